@@ -1,0 +1,87 @@
+"""The `SAGAS` setting, validated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from datetime import timedelta
+from functools import cache
+from typing import Any
+
+from django.conf import settings
+from django.core.signals import setting_changed
+from django.dispatch import receiver
+from django.utils.module_loading import import_string
+
+from sagas._durations import to_timedelta
+from sagas._text import suggest
+from sagas.errors import ConfigurationError
+
+
+@dataclass(frozen=True)
+class Config:
+    QUEUE: str = "default"
+    STEP_TIMEOUT: timedelta = timedelta(seconds=180)
+    LEASE: timedelta = timedelta(seconds=30)
+    SWEEP_INTERVAL: timedelta = timedelta(seconds=1)
+    MAX_RECOVERIES: int = 3
+    STALL_TIMEOUT: timedelta = timedelta(minutes=5)
+    OVERDUE_AFTER: timedelta = timedelta(minutes=5)
+    EVENT_TTL: timedelta = timedelta(days=7)
+    MAX_CONTEXT_BYTES: int = 1024 * 1024
+    MIDDLEWARE: tuple[Callable[..., Any], ...] = ()
+    ESCALATION_EMAILS: tuple[str, ...] = ()
+    BASE_URL: str = ""
+    TRACING: bool = False
+
+
+NAMES = tuple(field.name for field in fields(Config))
+
+
+@cache
+def config() -> Config:
+    """The settings in force. Unknown names are left to the system checks."""
+    given = getattr(settings, "SAGAS", {})
+    if not isinstance(given, dict):
+        raise ConfigurationError(f"The SAGAS setting must be a dict, not {type(given).__name__}.")
+    return Config(**{name: _parse(name, given[name]) for name in NAMES if name in given})
+
+
+def _parse(name: str, value: Any) -> Any:
+    label, default = f"SAGAS[{name!r}]", getattr(Config, name)
+    if isinstance(default, timedelta):
+        return to_timedelta(value, label, ConfigurationError, positive=True)
+    if isinstance(default, tuple):
+        if not isinstance(value, list | tuple):
+            raise ConfigurationError(f"{label} must be a list, not {value!r}.")
+        return tuple(map(_middleware, value)) if name == "MIDDLEWARE" else tuple(value)
+    if type(value) is not type(default):
+        raise ConfigurationError(f"{label} must be of type {type(default).__name__}, not {value!r}.")
+    if isinstance(value, int) and value < 0:
+        raise ConfigurationError(f"{label} must not be negative.")
+    return value
+
+
+def _middleware(entry: Any) -> Any:
+    try:
+        function = import_string(entry) if isinstance(entry, str) else entry
+    except ImportError as error:
+        raise ConfigurationError(f"SAGAS['MIDDLEWARE'] names {entry!r}, but: {error}") from error
+    if not callable(function):
+        raise ConfigurationError(f"SAGAS['MIDDLEWARE'] holds {entry!r}, which is not callable.")
+    return function
+
+
+def queue_names() -> list[str]:
+    return list(getattr(settings, "RQ_QUEUES", None) or ())
+
+
+def require_queue(name: str, wanted_by: str) -> None:
+    names = queue_names()
+    if name not in names:
+        remedy = suggest(name, names) or " Add it there."
+        raise ConfigurationError(f"{wanted_by} needs the queue {name!r}, which is not in RQ_QUEUES.{remedy}")
+
+
+@receiver(setting_changed)
+def _forget(*, setting: str, **kwargs: Any) -> None:
+    if setting == "SAGAS":
+        config.cache_clear()

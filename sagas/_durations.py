@@ -1,0 +1,19 @@
+from datetime import timedelta
+from typing import TypeAlias
+
+from sagas.errors import SagaError
+
+Duration: TypeAlias = timedelta | float
+
+# Far enough for any business process, and near enough that no date overflows.
+LONGEST = timedelta(days=36_500)
+
+
+def to_timedelta(value: object, label: str, error: type[SagaError], *, positive: bool = False) -> timedelta:
+    if isinstance(value, bool) or not isinstance(value, timedelta | int | float):
+        raise error(f"{label} must be a timedelta or a number of seconds, not {value!r}.")
+    seconds = value.total_seconds() if isinstance(value, timedelta) else value
+    if not 0 <= seconds <= LONGEST.total_seconds() or (positive and seconds == 0):
+        least = "more than zero" if positive else "zero or more"
+        raise error(f"{label} must be {least}, and at most 100 years, not {value!r}.")
+    return value if isinstance(value, timedelta) else timedelta(seconds=value)

@@ -1,0 +1,129 @@
+"""`Saga` and `StateMachine`: a declaration, plus the verbs that put it to work.
+
+The runtime is imported on use, since `from sagas import Saga` must work before Django has loaded models.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from enum import Enum
+from typing import TYPE_CHECKING, Any
+
+from asgiref.sync import sync_to_async
+
+from sagas._durations import Duration
+from sagas.definition import registry
+from sagas.definition.blueprint import Blueprint, build
+from sagas.definition.declaration import C, Declaration
+from sagas.definition.event import Event
+from sagas.definition.names import Key
+from sagas.definition.phases import build_graph
+from sagas.definition.step import BaseStep
+from sagas.definition.transition import Transition
+from sagas.errors import DefinitionError
+
+if TYPE_CHECKING:
+    from sagas.models import SagaEvent, SagaInstance
+
+
+class SagaType(Declaration[C]):
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "name" in vars(cls):
+            registry.register(cls._build())
+
+    @classmethod
+    def _build(cls) -> Blueprint:
+        raise NotImplementedError
+
+    @classmethod
+    def _require(cls, *attributes: str) -> None:
+        for attribute in attributes:
+            if not hasattr(cls, attribute):
+                raise DefinitionError(f"{cls.name} does not set `{attribute}`.")
+
+    @classmethod
+    def _blueprint(cls) -> Blueprint:
+        if "name" not in vars(cls):
+            raise DefinitionError(f"{cls.__name__} sets no `name` of its own, so it is an abstract base.")
+        return registry.lookup(cls.name)
+
+    @classmethod
+    def start(
+        cls, context: C | Mapping[str, Any], *, key: Key | None = None, delay: Duration | None = None
+    ) -> "SagaInstance":
+        """Store the saga in the caller's transaction, for workers to run after the commit.
+
+        If a saga of this type already holds `key`, that one is returned and nothing is started.
+        """
+        from sagas.runtime import starting
+
+        return starting.start(cls._blueprint(), context, key, delay)[0]
+
+    @classmethod
+    async def astart(
+        cls, context: C | Mapping[str, Any], *, key: Key | None = None, delay: Duration | None = None
+    ) -> "SagaInstance":
+        return await sync_to_async(cls.start)(context, key=key, delay=delay)
+
+    @classmethod
+    def run(cls, context: C | Mapping[str, Any], *, key: Key | None = None, durable: bool = True) -> "SagaInstance":
+        """Store the saga and drive it in this process until it ends or must wait; workers do the rest.
+
+        With `durable=False` nothing is stored, and the instance that comes back is unsaved.
+        """
+        from sagas.runtime import starting, volatile
+
+        return (starting.run if durable else volatile.run)(cls._blueprint(), context, key)
+
+    @classmethod
+    def send(cls, key: Key, event: Event, *, event_id: Key | None = None) -> "SagaEvent":
+        """Send an event to the saga with this key, in the caller's transaction. The saga need not exist yet.
+
+        If `event_id` has been sent to this key before, the earlier event is returned and nothing is sent.
+        """
+        from sagas.runtime import sending
+
+        return sending.send(cls._blueprint(), key, event, event_id)
+
+    @classmethod
+    async def asend(cls, key: Key, event: Event, *, event_id: Key | None = None) -> "SagaEvent":
+        return await sync_to_async(cls.send)(key, event, event_id=event_id)
+
+
+class Saga(SagaType[C]):
+    """Steps that run in order. When one fails, the finished ones are undone, last first."""
+
+    steps: Sequence[BaseStep[C]]
+
+    @classmethod
+    def _build(cls) -> Blueprint:
+        cls._require("steps")
+        return build(cls, steps=cls.steps)
+
+
+class StateMachine(SagaType[C]):
+    """A saga whose steps are chosen by the events that arrive."""
+
+    phases: type[Enum]
+    initial: Enum
+    #: Reaching one of these completes the saga.
+    final: Enum | Iterable[Enum]
+    transitions: Sequence[Transition[C]]
+    #: Events of these types are kept for a later phase, where others would be ignored.
+    deferred: Sequence[type[Event]] = ()
+
+    @classmethod
+    def _build(cls) -> Blueprint:
+        cls._require("phases", "initial", "final", "transitions")
+        graph = build_graph(cls.name, cls.phases, cls.initial, cls.final, cls.transitions, cls.deferred)
+        return build(cls, graph=graph)
+
+
+def publish(event: Event, *, key: Key, event_id: Key | None = None) -> "list[SagaEvent]":
+    """Send an event to this key of every saga type that listens for it, in the caller's transaction."""
+    from sagas.runtime import sending
+
+    return sending.publish(event, key, event_id)
+
+
+async def apublish(event: Event, *, key: Key, event_id: Key | None = None) -> "list[SagaEvent]":
+    return await sync_to_async(publish)(event, key=key, event_id=event_id)

@@ -1,0 +1,22 @@
+from importlib import import_module
+
+from django.apps import AppConfig
+from django.conf import settings
+from django.db.models.signals import post_delete
+from django.utils.module_loading import autodiscover_modules
+from django.utils.translation import gettext_lazy as _
+
+
+class SagasConfig(AppConfig):
+    name = "sagas"
+    verbose_name = _("Sagas")
+    default_auto_field = "django.db.models.BigAutoField"
+
+    def ready(self) -> None:
+        from sagas.store.sagas import unassign
+
+        import_module("sagas.checks")
+        # A forking worker would otherwise import the runtime again for every job.
+        import_module("sagas.runtime.jobs")
+        post_delete.connect(unassign, sender=settings.AUTH_USER_MODEL)
+        autodiscover_modules("sagas")

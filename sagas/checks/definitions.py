@@ -1,0 +1,135 @@
+"""Declarations that are legal, but probably not what was meant."""
+
+import collections.abc
+import dataclasses
+import inspect
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
+
+from django.core import checks
+from pydantic import BaseModel, PydanticUserError, TypeAdapter
+
+from sagas._text import suggest
+from sagas.definition import registry
+from sagas.definition.blueprint import Blueprint
+
+#: What other libraries call them.
+_SYNONYMS = {
+    "undo": "compensate",
+    "rollback": "compensate",
+    "revert": "compensate",
+    "compensation": "compensate",
+    "retries": "retry",
+    "max_retries": "retry",
+    "retry_policy": "retry",
+    "should_execute": "applies",
+    "condition": "applies",
+    "on_success": "on_completed",
+    "on_failure": "on_failed",
+}
+_UNTYPED = (Any, object, dict, list, tuple, set, frozenset)
+_NOT_DATA = (
+    type,
+    collections.abc.Callable,
+    collections.abc.Iterable,
+    collections.abc.Iterator,
+    collections.abc.Generator,
+)
+
+
+@checks.register("sagas")
+def check_definitions(**kwargs: Any) -> list[checks.CheckMessage]:
+    messages: list[checks.CheckMessage] = []
+    for blueprint in registry.blueprints.values():
+        found = [*_undo_after_irreversible(blueprint)]
+        for holder in (blueprint.saga, *blueprint.steps.values()):
+            found += _misspellings(holder)
+        for model in (blueprint.context_type, *blueprint.event_types):
+            found += _fields(model, model.__name__, set())
+        messages += [message for message in found if message not in messages]
+    return messages
+
+
+def _undo_after_irreversible(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
+    point = None
+    for name in blueprint.plan:
+        rules = blueprint.rules.steps[name]
+        if rules.irreversible and not rules.conditional:
+            point = point or name
+        if rules.undoable and (point or rules.irreversible):
+            yield checks.Warning(
+                f"The undo of {name} can never run, since {point or name} is irreversible.",
+                hint="Put irreversible steps last, and give them no `compensate`.",
+                obj=blueprint.name,
+                id="sagas.W002",
+            )
+
+
+def _misspellings(holder: object) -> Iterator[checks.CheckMessage]:
+    ours = [cls for cls in type(holder).__mro__ if cls.__module__.partition(".")[0] == "sagas"]
+    known = {name for cls in ours for name in (*vars(cls), *inspect.get_annotations(cls)) if name[0] != "_"}
+    written = {name for cls in type(holder).__mro__ if cls not in ours for name in vars(cls) if name[0] != "_"}
+    unused = known - written
+    for name in sorted(written - known):
+        meant = _SYNONYMS.get(name)
+        hint = f"Did you mean {meant!r}?" if meant in unused else suggest(name, unused, cutoff=0.8).strip()
+        if hint:
+            message = f"{type(holder).__name__}.{name} means nothing to the engine."
+            yield checks.Warning(message, hint=f"{hint} If not, begin its name with _.", id="sagas.W003")
+
+
+def _fields(model: type[BaseModel], path: str, seen: set[type]) -> Iterator[checks.CheckMessage]:
+    for name, field in model.model_fields.items():
+        if field.exclude:
+            message = f"{path}.{name} is excluded, so its value would be lost in storage."
+            yield checks.Error(message, hint="Remove exclude=True. For a secret, use SecretStr.", id="sagas.E006")
+        elif not _brings_own_schema(field.metadata):
+            yield from _annotation(field.annotation, f"{path}.{name}", seen)
+
+
+def _brings_own_schema(metadata: Any) -> bool:
+    return any(
+        hasattr(each, "__get_pydantic_core_schema__") and "Validator" not in repr(type(each)) for each in metadata
+    )
+
+
+def _annotation(annotation: Any, path: str, seen: set[type]) -> Iterator[checks.CheckMessage]:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        if not _brings_own_schema(arguments[1:]):
+            yield from _annotation(arguments[0], path, seen)
+    elif annotation in _UNTYPED or (origin in _UNTYPED and not arguments):
+        yield checks.Warning(
+            f"{path} has no exact type, so a Decimal, a date or a tuple in it will be refused.",
+            hint="Give it an exact type; for plain JSON, pydantic.JsonValue.",
+            id="sagas.W007",
+        )
+    elif (origin or annotation) in _NOT_DATA:
+        yield _unstorable(path)
+    elif origin is not None:
+        for argument in () if origin is Literal else arguments:
+            yield from _annotation(argument, path, seen)
+    elif isinstance(annotation, type) and annotation not in seen:
+        if issubclass(annotation, BaseModel):
+            yield from _fields(annotation, path, seen | {annotation})
+        elif dataclasses.is_dataclass(annotation):
+            for name, hint in _hints(annotation).items():
+                yield from _annotation(hint, f"{path}.{name}", seen | {annotation})
+        else:
+            try:
+                TypeAdapter(annotation)
+            except PydanticUserError as error:
+                if error.code == "schema-for-unknown-type":
+                    yield _unstorable(path)
+
+
+def _hints(cls: type) -> dict[str, Any]:
+    try:
+        return get_type_hints(cls, include_extras=True)
+    except NameError:
+        return {}
+
+
+def _unstorable(path: str) -> checks.CheckMessage:
+    message = f"{path} has a type that cannot be stored as JSON and loaded again."
+    return checks.Error(message, hint="Keep plain data in a context: an id, not the object.", id="sagas.E006")

@@ -1,0 +1,92 @@
+"""The settings, the queues and the database."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from django.apps import apps
+from django.conf import settings
+from django.core import checks
+from django.db import DEFAULT_DB_ALIAS
+
+from sagas._conf import NAMES, config, queue_names
+from sagas._text import suggest
+from sagas.definition import registry
+from sagas.errors import ConfigurationError
+from sagas.runtime import tracing
+from sagas.store import database
+
+_SQLITE_OPTIONS = "{'transaction_mode': 'IMMEDIATE', 'timeout': 20, 'init_command': 'PRAGMA journal_mode=WAL;'}"
+
+
+@checks.register("sagas")
+def check_project(**kwargs: Any) -> list[checks.CheckMessage]:
+    try:
+        if config().TRACING:
+            tracing.require()
+    except ConfigurationError as error:
+        return [checks.Error(str(error), hint="Correct the SAGAS setting.", id="sagas.E001")]
+    return [*_settings(), *_queues(), *_database()]
+
+
+def _settings() -> Iterator[checks.CheckMessage]:
+    for name in getattr(settings, "SAGAS", {}):
+        if name not in NAMES:
+            hint = suggest(str(name), NAMES).strip() or f"The settings are {', '.join(NAMES)}."
+            yield checks.Error(f"SAGAS has no setting {name!r}.", hint=hint, id="sagas.E002")
+    if not apps.is_installed("django_rq"):
+        yield checks.Error("Sagas run on django-rq.", hint="Add 'django_rq' to INSTALLED_APPS.", id="sagas.E004")
+    if not settings.USE_TZ:
+        message = "Leases and timers need times that a change of the clocks cannot make ambiguous."
+        yield checks.Error(message, hint="Set USE_TZ = True.", id="sagas.E005")
+
+
+def _queues() -> Iterator[checks.CheckMessage]:
+    users = {queue: f"The saga {each.name!r}" for each in registry.blueprints.values() for queue in each.queues()}
+    configured: Any = getattr(settings, "RQ_QUEUES", None) or {}
+    for queue, user in (users or {config().QUEUE: "SAGAS['QUEUE']"}).items():
+        if queue not in configured:
+            hint = suggest(queue, queue_names()).strip() or f"Add {queue!r} to RQ_QUEUES."
+            yield checks.Error(
+                f"{user} needs the queue {queue!r}, which is not in RQ_QUEUES.", hint=hint, id="sagas.E003"
+            )
+        elif not configured[queue].get("ASYNC", True):
+            yield checks.Warning(
+                f"The queue {queue!r} has ASYNC off, which sagas do not follow: they still need a worker.",
+                hint="Run `manage.py sagas worker`, and in tests call sagas.testing.drain().",
+                id="sagas.W001",
+            )
+
+
+def _database() -> Iterator[checks.CheckMessage]:
+    db = database.connection()
+    options = db.settings_dict.get("OPTIONS", {})
+    if db.alias != DEFAULT_DB_ALIAS:
+        yield checks.Warning(
+            f"Sagas are stored in the database {db.alias!r}, so start() and atomic steps share its transactions only.",
+            hint=f"Use atomic(using={db.alias!r}), and silence this check if that is what you mean.",
+            id="sagas.W005",
+        )
+    level = options.get("isolation_level", "read committed")
+    if db.vendor != "sqlite" and not _is_read_committed(level, db.vendor):
+        yield checks.Warning(
+            f"The database {db.alias!r} is not set to READ COMMITTED, so concurrent starts and events can fail.",
+            hint="Remove 'isolation_level' from its OPTIONS.",
+            id="sagas.W006",
+        )
+    in_memory = db.vendor == "sqlite" and db.is_in_memory_db()  # type: ignore[attr-defined]
+    if db.vendor == "sqlite" and not in_memory:
+        immediate = str(options.get("transaction_mode")).upper() in ("IMMEDIATE", "EXCLUSIVE")
+        if not (immediate and "WAL" in options.get("init_command", "").upper() and options.get("timeout", 5) >= 5):
+            yield checks.Warning(
+                "With these options, SQLite will answer 'database is locked' once a worker runs.",
+                hint=f"Set its OPTIONS to {_SQLITE_OPTIONS}.",
+                id="sagas.W004",
+            )
+
+
+def _is_read_committed(level: Any, vendor: str) -> bool:
+    if vendor == "postgresql" and isinstance(level, int):
+        from django.db.backends.postgresql.psycopg_any import IsolationLevel
+
+        return bool(level == IsolationLevel.READ_COMMITTED)
+    return str(level).lower() == "read committed"

@@ -1,0 +1,1 @@
+"""What users declare, validated and registered. Imports no ORM and no RQ."""

@@ -1,0 +1,202 @@
+"""A declaration, validated and laid out for the runtime."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from sagas._conf import config, require_queue
+from sagas._durations import to_timedelta
+from sagas.definition.context import SagaContext
+from sagas.definition.declaration import Declaration
+from sagas.definition.event import Event, is_event_type
+from sagas.definition.generics import type_arguments
+from sagas.definition.names import check_name
+from sagas.definition.phases import PhaseGraph
+from sagas.definition.retry import NO_RETRY, Retry, are_exception_types
+from sagas.definition.rules import SagaRules, StepRules
+from sagas.definition.states import HOOKS
+from sagas.definition.step import BaseStep, Sleep, Step, WaitFor, overrides
+from sagas.errors import DefinitionError
+
+MAX_STEPS = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    name: str
+    saga: Declaration[Any]
+    context_type: type[SagaContext]
+    #: The step names that a new saga is given. A state machine adds its own as it goes.
+    plan: tuple[str, ...]
+    #: Every step that a stored saga may name, the retired ones included.
+    steps: dict[str, BaseStep[Any]]
+    rules: SagaRules
+    graph: PhaseGraph | None
+    timeout: timedelta | None
+    event_types: tuple[type[Event], ...]
+
+    @property
+    def events(self) -> dict[str, type[Event]]:
+        return {event.event_name: event for event in self.event_types}
+
+    @property
+    def queue(self) -> str:
+        return self.saga.queue or config().QUEUE
+
+    def queue_of(self, step_name: str) -> str:
+        step = self.steps.get(step_name)
+        return (step and step.queue) or self.queue
+
+    def queues(self) -> set[str]:
+        return {self.queue} | {step.queue for step in self.steps.values() if step.queue}
+
+    def require_queues(self) -> None:
+        for queue in self.queues():
+            require_queue(queue, f"The saga {self.name!r}")
+
+    def awaited(self, step_name: str, phase: str) -> list[type[Event]]:
+        """The event types that would move a saga that waits at this step or, with none, in this phase."""
+        if step_name:
+            step = self.steps.get(step_name)
+            return [event_type_of(step)] if isinstance(step, WaitFor) else []
+        ways = self.graph.exits.get(phase, []) if self.graph else []
+        return list(dict.fromkeys(way.on for way in ways if way.on))
+
+
+def event_type_of(step: WaitFor[Any, Any]) -> type[Event]:
+    event_type: type[Event] = type_arguments(type(step), WaitFor)[1]
+    return event_type
+
+
+def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | None = None) -> Blueprint:
+    """Check a declaration, and raise `DefinitionError` for its first mistake."""
+    name = check_name(cls.name, f"{cls.__name__}.name")
+    saga = cls()
+    context_type = type_arguments(cls, Declaration)[0]
+    if not (isinstance(context_type, type) and issubclass(context_type, SagaContext)):
+        raise DefinitionError(
+            f"{name} does not name its context: declare it as in `class {cls.__name__}(Saga[MyContext])`, "
+            "with a subclass of SagaContext."
+        )
+    _check_options(name, saga)
+    for label, value in (("steps", steps), ("retired_steps", saga.retired_steps), ("middleware", saga.middleware)):
+        if not isinstance(value, list | tuple):
+            raise DefinitionError(f"{name}: `{label}` must be a list, not {value!r}.")
+    if len(steps) > MAX_STEPS:
+        raise DefinitionError(f"{name} has {len(steps):,} steps; a saga can have at most {MAX_STEPS:,}.")
+    if not all(map(callable, saga.middleware)):
+        raise DefinitionError(f"{name}: `middleware` must list functions, not {saga.middleware!r}.")
+
+    transitions = graph.transitions if graph else ()
+    # One instance may serve several transitions.
+    on_transitions = {id(each.step): each.step for each in transitions if each.step is not None}
+    by_name = _index_steps(name, context_type, [*steps, *on_transitions.values(), *saga.retired_steps])
+    for transition in transitions:
+        _check_transition_step(f"{name}: {transition!r}", transition.step, transition.on)
+
+    return Blueprint(
+        name=name,
+        saga=saga,
+        context_type=context_type,
+        plan=tuple(step.name for step in steps),
+        steps=by_name,
+        rules=SagaRules(
+            steps={step.name: _rules_of(step, saga) for step in by_name.values()},
+            hooks=frozenset(hook for hook in HOOKS.values() if overrides(saga, Declaration, hook)),
+            continue_compensating=saga.continue_compensating,
+            retry=saga.retry or NO_RETRY,
+            compensation_retry=saga.compensation_retry,
+            phases={phase: phase in graph.final for phase in graph.exits} if graph else {},
+        ),
+        graph=graph,
+        timeout=None if saga.timeout is None else to_timedelta(saga.timeout, name, DefinitionError),
+        event_types=_event_types(name, saga, by_name.values(), [each.on for each in transitions if each.on]),
+    )
+
+
+def _check_options(owner: str, holder: Declaration[Any] | BaseStep[Any]) -> None:
+    for option in "retry", "compensation_retry":
+        policy = getattr(holder, option)
+        optional = option == "retry" or isinstance(holder, BaseStep)
+        if not isinstance(policy, Retry) and not (optional and policy is None):
+            raise DefinitionError(f"{owner}: `{option}` must be a Retry, not {policy!r}.")
+    if holder.timeout is not None:
+        to_timedelta(holder.timeout, f"{owner}: `timeout`", DefinitionError, positive=True)
+    if holder.queue is not None:
+        check_name(holder.queue, f"{owner}: `queue`")
+
+
+def _index_steps(saga: str, context_type: type[SagaContext], steps: Sequence[Any]) -> dict[str, BaseStep[Any]]:
+    by_name: dict[str, BaseStep[Any]] = {}
+    for step in steps:
+        if isinstance(step, type) and issubclass(step, BaseStep):
+            raise DefinitionError(f"{saga}: steps are instances, so write {step.__name__}(), with brackets.")
+        if not isinstance(step, Step | WaitFor | Sleep):
+            raise DefinitionError(f"{saga}: {step!r} is not a Step, a WaitFor or a Sleep.")
+        if check_name(step.name, f"{saga}: a step's name") in by_name:
+            raise DefinitionError(
+                f"{saga} has two steps named {step.name!r}. Give one another name, "
+                f"as in {type(step).__name__}(name=...)."
+            )
+        _check_step(f"{saga}, step {step.name}", step, context_type)
+        by_name[step.name] = step
+    return by_name
+
+
+def _check_step(owner: str, step: BaseStep[Any], context_type: type[SagaContext]) -> None:
+    _check_options(owner, step)
+    wanted = type_arguments(type(step), BaseStep)[0]
+    if isinstance(wanted, type) and wanted is not Any and not issubclass(context_type, wanted):
+        raise DefinitionError(
+            f"{owner} is written for {wanted.__name__}, but the saga's context is {context_type.__name__}."
+        )
+    if not are_exception_types(step.in_doubt_on):
+        raise DefinitionError(f"{owner}: `in_doubt_on` must be a tuple of exception types.")
+    if isinstance(step, Step) and not overrides(step, Step, "execute"):
+        raise DefinitionError(f"{owner} has no `execute` method.")
+    if isinstance(step, WaitFor):
+        if not is_event_type(event_type_of(step)):
+            raise DefinitionError(f"{owner} does not name its event: declare it as WaitFor[MyContext, MyEvent].")
+        if step.wait_timeout is not None:
+            to_timedelta(step.wait_timeout, f"{owner}: `wait_timeout`", DefinitionError)
+
+
+def _check_transition_step(owner: str, step: object, on: type[Event] | None) -> None:
+    if isinstance(step, Sleep):
+        raise DefinitionError(f"{owner} has a Sleep as its step. Use a phase and Transition(after=).")
+    if isinstance(step, WaitFor):
+        wanted = event_type_of(step)
+        if on is None or not issubclass(on, wanted):
+            raise DefinitionError(f"{owner} has the step {step.name}, which takes a {wanted.__name__}.")
+        if step.wait_timeout is not None:
+            raise DefinitionError(f"{owner}: {step.name} sets `wait_timeout`. Use Transition(after=).")
+
+
+def _rules_of(step: BaseStep[Any], saga: Declaration[Any]) -> StepRules:
+    return StepRules(
+        undoable=overrides(step, BaseStep, "compensate"),
+        conditional=overrides(step, BaseStep, "applies"),
+        atomic=step.atomic,
+        irreversible=step.irreversible,
+        waits=not isinstance(step, Step),
+        retry=step.retry or saga.retry or NO_RETRY,
+        compensation_retry=step.compensation_retry or saga.compensation_retry,
+    )
+
+
+def _event_types(
+    name: str, saga: Declaration[Any], steps: Iterable[BaseStep[Any]], on: list[type[Event]]
+) -> tuple[type[Event], ...]:
+    types = [*on, *(event_type_of(step) for step in steps if isinstance(step, WaitFor))]
+    if saga.starts_on is not None:
+        if not is_event_type(saga.starts_on):
+            raise DefinitionError(f"{name}: `starts_on` must be a subclass of Event, not {saga.starts_on!r}.")
+        if not overrides(saga, Declaration, "context_from"):
+            raise DefinitionError(f"{name} sets `starts_on`, so it needs a method context_from(self, event).")
+        types.append(saga.starts_on)
+    by_name: dict[str, type[Event]] = {}
+    for event in types:
+        if by_name.setdefault(event.event_name, event) is not event:
+            raise DefinitionError(f"{name} listens for two events named {event.event_name!r}. Set `event_name`.")
+    return tuple(by_name.values())

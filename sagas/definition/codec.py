@@ -1,0 +1,205 @@
+"""Contexts and events to and from JSON. A value comes back as it went in, or is refused by name."""
+
+import dataclasses
+import json
+from collections import deque
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, Secret, SecretBytes, SecretStr, ValidationError
+from pydantic_core import ErrorDetails, to_jsonable_python
+
+from sagas._conf import config
+from sagas._text import suggest
+from sagas.definition.document import MASK, Document, Path, dotted, to_json
+from sagas.definition.event import Event
+from sagas.errors import InvalidContext, InvalidEvent, SagaError
+
+M = TypeVar("M", bound=BaseModel)
+
+MAX_DEPTH = 64
+
+_SECRET_TYPES = (SecretStr, SecretBytes, Secret)
+_SEQUENCES = (list, tuple, set, frozenset, deque)
+_DUMP: dict[str, Any] = {"by_alias": False, "round_trip": True, "warnings": False}
+
+
+def _refusal(model: type[BaseModel], problem: str) -> SagaError:
+    error = InvalidEvent if issubclass(model, Event) else InvalidContext
+    return error(f"{model.__name__}: {problem}")
+
+
+def _explain(model: type[BaseModel], details: list[ErrorDetails]) -> str:
+    problems = []
+    for detail in details[:10]:
+        path, message = detail["loc"], detail["msg"]
+        if detail["type"] == "extra_forbidden":
+            hint = suggest(str(path[0]), model.model_fields) if len(path) == 1 else ""
+            message = f"No such field.{hint}".rstrip(".")
+        problems.append(f"{dotted(path)}: {message}" if path else message)
+    return "; ".join(problems)
+
+
+def coerce(model: type[M], value: object, *, strict: bool | None = None) -> M:
+    """An instance of exactly `model`, from one or from a dict. A misspelt field is an error at any depth."""
+    if type(value) is model:
+        return value
+    if not isinstance(value, Mapping):
+        raise _refusal(model, f"expected an instance of this class or a dict, not {type(value).__name__}.")
+    fields = dict(value)
+    try:
+        return model.model_validate(fields, strict=strict, by_name=True, extra="forbid")
+    except ValidationError as error:
+        details = error.errors(include_input=False)
+    if all(detail["type"] == "extra_forbidden" for detail in details):
+        # Models that ask for extra fields keep them, and then nothing was misspelt.
+        try:
+            lenient = model.model_validate(fields, strict=strict, by_name=True)
+            details = [detail for detail in details if not _holds(lenient, detail["loc"])]
+            if not details:
+                return lenient
+        except ValidationError:
+            pass
+    raise _refusal(model, _explain(model, details))
+
+
+def _holds(value: Any, path: Path) -> bool:
+    try:
+        for part in path:
+            value = _parts(value)[part]
+    except LookupError:
+        return False
+    return True
+
+
+def load(model: type[M], document: Document) -> M:
+    text = to_json(document.data) if document.secrets else document.text
+    try:
+        try:
+            return model.model_validate_json(text, by_name=True, by_alias=False)
+        except ValidationError:
+            # Newer code may have stored fields that this code lacks.
+            return model.model_validate_json(text, by_name=True, by_alias=False, extra="ignore")
+    except ValidationError as error:
+        raise _refusal(model, _explain(model, error.errors(include_input=False))) from None
+    except Exception as error:
+        raise _refusal(model, f"a validator raised {type(error).__name__}: {error}") from error
+
+
+def serialize(value: BaseModel) -> Document:
+    """The stored form, with no check that it loads again."""
+    model = type(value)
+    try:
+        text = value.model_dump_json(**_DUMP)
+        data = json.loads(text)
+    except Exception as error:
+        culprit = next((name for name in model.model_fields if not _dumps(value, name)), "a field")
+        raise _refusal(model, f"{culprit}: cannot be stored as JSON ({error})") from None
+    if text.count("{") + text.count("[") > MAX_DEPTH:
+        for name, item in data.items():
+            if _deeper_than(item, MAX_DEPTH - 1):
+                raise _refusal(model, f"{name}: nests deeper than the limit of {MAX_DEPTH} levels.")
+    secrets = tuple(_reveal(value, data, ()))
+    return Document.of(data, secrets) if secrets else Document(text, data)
+
+
+def dump(value: BaseModel) -> Document:
+    """The stored form, proved to load as an equal value."""
+    model = type(value)
+    document = serialize(value)
+    size, limit = len(document.text.encode(errors="surrogatepass")), config().MAX_CONTEXT_BYTES
+    if size > limit:
+        largest = max(document.data, key=lambda name: len(to_json(document.data[name])), default="none")
+        raise _refusal(
+            model, f"{size:,} bytes as JSON is over MAX_CONTEXT_BYTES ({limit:,}). The largest field is {largest}."
+        )
+    path = _first_difference(value, load(model, document), ())
+    if path is not None:
+        raise _refusal(
+            model,
+            f"{dotted(path)}: would not come back from storage as it went in. Give the field an exact type, "
+            "and do not exclude it or change it in a validator.",
+        )
+    return document
+
+
+def update(model: type[BaseModel], stored: Document, values: Mapping[str, Any]) -> tuple[Document, Document]:
+    """A stored value as this code sees it, and the same with some fields replaced."""
+    try:
+        current = load(model, stored)
+    except SagaError:
+        # The new values may be what lets it load again.
+        seen = Document.of(
+            {name: item for name, item in stored.data.items() if name in model.model_fields}, stored.secrets
+        )
+        fields: Mapping[str, Any] = seen.data
+    else:
+        seen, fields = serialize(current), _parts(current)
+    return seen, dump(coerce(model, {**fields, **values}, strict=False))
+
+
+def _dumps(value: BaseModel, field: str) -> bool:
+    try:
+        json.loads(value.model_dump_json(include={field}, **_DUMP))
+    except Exception:
+        return False
+    return True
+
+
+def _deeper_than(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(_deeper_than(item, levels - 1) for item in items)
+
+
+def _parts(value: Any) -> Mapping[Any, Any]:
+    """What a container holds, by field name, key or position."""
+    if isinstance(value, BaseModel):
+        fields = {name: item for name, item in value.__dict__.items() if name in value.__pydantic_fields__}
+        return fields | (value.__pydantic_extra__ or {})
+    if isinstance(value, Mapping):
+        return value
+    if isinstance(value, _SEQUENCES):
+        return dict(enumerate(value))
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return {}
+
+
+def _reveal(value: Any, data: Any, path: Path) -> Iterator[Path]:
+    """Put each secret's value into `data`, where pydantic wrote asterisks, and yield its path."""
+    while getattr(value, "__pydantic_root_model__", False):
+        value = value.root
+    parts = _parts(value)
+    if isinstance(value, Mapping) and isinstance(data, dict) and len(data) == len(parts):
+        parts = dict(zip(data, parts.values(), strict=True))  # JSON has turned its keys into text
+    for key, item in parts.items():
+        if type(item) in (str, int, float, bool, type(None)):
+            continue
+        try:
+            dumped = data[key]
+        except (LookupError, TypeError):
+            continue  # Excluded, or reshaped by a serializer: the round trip is the judge.
+        if isinstance(item, _SECRET_TYPES):
+            if dumped == MASK or (isinstance(item, Secret) and dumped == str(item)):
+                holder = value.model_config if isinstance(value, BaseModel) else {"ser_json_bytes": "base64"}
+                mode: Any = holder.get("ser_json_bytes", "utf8")
+                data[key] = to_jsonable_python(item.get_secret_value(), bytes_mode=mode)
+            yield (*path, key)
+        elif isinstance(dumped, dict | list):
+            yield from _reveal(item, dumped, (*path, key))
+
+
+def _first_difference(before: Any, after: Any, path: Path) -> Path | None:
+    if isinstance(before, datetime) and isinstance(after, datetime):
+        # Not ==, which is never true across zones for the hour that a clock change repeats.
+        return None if before.isoformat() == after.isoformat() else path
+    if before == after:
+        return None
+    old, new = _parts(before), _parts(after)
+    if type(before) is not type(after) or old.keys() != new.keys() or not (old or path == ()):
+        return path
+    found = (_first_difference(old[key], new[key], (*path, key)) for key in old)
+    return next((difference for difference in found if difference is not None), None)

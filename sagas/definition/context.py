@@ -1,0 +1,82 @@
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+from sagas import _clock
+from sagas.definition.states import Direction, Reason, SagaState
+from sagas.errors import DefinitionError
+
+STORED_MODEL = ConfigDict(
+    allow_inf_nan=False, extra="forbid", hide_input_in_errors=True, ser_json_bytes="base64", val_json_bytes="base64"
+)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SagaInfo:
+    """`ctx.saga`: the saga and the attempt that a context belongs to."""
+
+    id: uuid.UUID
+    key: str
+    started_at: datetime
+    state: SagaState = SagaState.RUNNING
+    step: str = ""
+    phase: str = ""
+    attempt: int = 1
+    reason: Reason | None = None
+    last_error: str = ""
+    original_error: str = ""
+    _index: int = field(default=0, repr=False)
+    _direction: Direction = field(default=Direction.EXECUTE, repr=False)
+    _round: int = field(default=0, repr=False)
+    _poll_cancel: Callable[[], bool] = field(default=bool, repr=False)
+
+    @property
+    def cancel_requested(self) -> bool:
+        """Whether the saga is to stop after this attempt. Each read asks the database."""
+        return self._poll_cancel()
+
+    @property
+    def idempotency_key(self) -> str:
+        """One per saga, step and direction; the same on every retry and recovery."""
+        return self._key(self._direction, self._round)
+
+    @property
+    def execute_key(self) -> str:
+        """The `idempotency_key` of this step's `execute`, by which an undo can find the effect."""
+        return self._key(Direction.EXECUTE, 0)
+
+    def _key(self, direction: Direction, round_: int) -> str:
+        # Providers hold these keys for sagas in flight: the recipe can never change.
+        return str(uuid.uuid5(self.id, f"{self._index}:{self.step}:{direction}:{round_}"))
+
+
+class SagaContext(BaseModel):
+    """The data of one saga. Steps read and change it, and it is stored after each of them."""
+
+    # A slot, not a private attribute, so that it takes no part in equality or copies.
+    __slots__ = ("_saga_info",)
+
+    model_config = STORED_MODEL
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        if "saga" in vars(cls) or "saga" in vars(cls).get("__annotations__", ()):
+            raise DefinitionError(f"{cls.__name__} has a field named 'saga', which hides ctx.saga. Rename it.")
+        super().__init_subclass__(**kwargs)
+
+    @property
+    def saga(self) -> SagaInfo:
+        try:
+            info: SagaInfo = object.__getattribute__(self, "_saga_info")
+        except AttributeError:
+            made_up = uuid.uuid4()
+            info = SagaInfo(id=made_up, key=str(made_up), started_at=_clock.now())
+            attach(self, info)
+        return info
+
+
+def attach(context: SagaContext, info: SagaInfo) -> None:
+    object.__setattr__(context, "_saga_info", info)

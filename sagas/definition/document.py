@@ -1,0 +1,135 @@
+"""A context or an event in its stored form, which can be shown and compared without its class."""
+
+import copy
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+Path: TypeAlias = tuple[str | int, ...]
+
+MASK = "**********"
+# Lists the paths of the secrets, so that they stay masked once the code is gone. No field has this name.
+_SECRETS = "$secrets"
+_ABSENT: Any = object()
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+
+
+def dotted(path: Path) -> str:
+    return ".".join(map(str, path))
+
+
+@dataclass(frozen=True, slots=True)
+class Document:
+    #: What is stored.
+    text: str
+    #: The fields as JSON values, with the secrets in the clear. Never changed in place.
+    data: dict[str, Any]
+    secrets: tuple[Path, ...] = ()
+
+    @classmethod
+    def parse(cls, text: str) -> "Document":
+        data = json.loads(text)
+        return cls(text, data, tuple(map(tuple, data.pop(_SECRETS, ()))))
+
+    @classmethod
+    def of(cls, data: dict[str, Any], secrets: tuple[Path, ...]) -> "Document":
+        return cls(to_json({**data, _SECRETS: secrets} if secrets else data), data, secrets)
+
+    def masked(self) -> dict[str, Any]:
+        if not self.secrets:
+            return self.data
+        data = copy.deepcopy(self.data)
+        for path in self.secrets:
+            parent = _at(data, path[:-1])
+            if isinstance(parent, dict | list) and _at(parent, path[-1:]) is not _ABSENT:
+                parent[path[-1]] = MASK  # type: ignore[index]
+        return data
+
+
+def _at(value: Any, path: Path) -> Any:
+    for part in path:
+        if value == MASK:
+            break
+        try:
+            value = value[part] if isinstance(value, dict | list) else _ABSENT  # type: ignore[index]
+        except (LookupError, TypeError):
+            return _ABSENT
+    return value
+
+
+def changes(before: Document, after: Document) -> list[dict[str, Any]]:
+    """What differs, as `path`, `before` and `after`, with secrets masked. An absent side is left out."""
+    if before.text == after.text:
+        return []
+    sides = {"before": before.masked(), "after": after.masked()}
+    found = []
+    for path in _differing(before.data, after.data, (), {*before.secrets, *after.secrets}):
+        values = {side: value for side, data in sides.items() if (value := _at(data, path)) is not _ABSENT}
+        found.append({"path": dotted(path), **values})
+    return found
+
+
+def _differing(before: Any, after: Any, path: Path, secrets: set[Path]) -> Iterator[Path]:
+    if before == after:
+        return
+    if path in secrets:
+        yield path
+    elif isinstance(before, dict) and isinstance(after, dict):
+        for key in before | after:
+            yield from _differing(before.get(key, _ABSENT), after.get(key, _ABSENT), (*path, key), secrets)
+    elif isinstance(before, list) and isinstance(after, list) and len(before) <= len(after):
+        for index, item in enumerate(after):
+            old = before[index] if index < len(before) else _ABSENT
+            yield from _differing(old, item, (*path, index), secrets)
+    else:
+        yield path
+
+
+def keep_unknown(stored: Document, seen: Document, after: Document) -> Document:
+    """`after`, plus whatever `stored` held that this code did not see when it loaded it."""
+    if stored.data == seen.data:
+        return after
+    moved: dict[Path, Path] = {}
+    data = _graft(stored.data, seen.data, after.data, (), (), moved)
+    kept = [
+        (*new, *secret[len(old) :])
+        for old, new in moved.items()
+        for secret in stored.secrets
+        if secret[: len(old)] == old
+    ]
+    return Document.of(data, (*after.secrets, *kept))
+
+
+def _graft(stored: Any, seen: Any, after: Any, old: Path, new: Path, moved: dict[Path, Path]) -> Any:
+    if stored == seen:
+        return after
+    if all(isinstance(each, dict) for each in (stored, seen, after)):
+        merged = dict(after)
+        for key, value in stored.items():
+            if key in seen and key in after:
+                merged[key] = _graft(value, seen[key], after[key], (*old, key), (*new, key), moved)
+            elif key not in seen and key not in after:
+                merged[key] = value
+                moved[(*old, key)] = (*new, key)
+        return merged
+    if all(isinstance(each, list) for each in (stored, seen, after)) and len(stored) == len(seen):
+        origins = _origins(seen, after)
+        return [
+            item if was is None else _graft(stored[was], seen[was], item, (*old, was), (*new, index), moved)
+            for index, (item, was) in enumerate(zip(after, origins, strict=True))
+        ]
+    return after
+
+
+def _origins(seen: list[Any], after: list[Any]) -> list[int | None]:
+    """Where each item was before: an equal item's place if it moved, or its own if it was edited."""
+    places: dict[str, list[int]] = {}
+    for index in reversed(range(len(seen))):
+        places.setdefault(to_json(seen[index]), []).append(index)
+    equal = [free.pop() if (free := places.get(to_json(item))) else None for item in after]
+    unclaimed = set(range(len(seen))) - set(equal)
+    return [index if was is None and index in unclaimed else was for index, was in enumerate(equal)]

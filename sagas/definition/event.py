@@ -1,0 +1,35 @@
+from typing import Any, ClassVar
+
+from django.apps import apps
+from pydantic import BaseModel
+
+from sagas.definition.context import STORED_MODEL
+from sagas.definition.names import check_name
+
+
+class Event(BaseModel):
+    """Something that happened elsewhere, and that a saga can wait for."""
+
+    model_config = STORED_MODEL
+
+    #: The name that it is stored under; `app_label.ClassName` by default. Not inherited.
+    event_name: ClassVar[str]
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "event_name" in vars(cls):
+            check_name(cls.event_name, f"{cls.__name__}.event_name")
+        else:
+            cls.event_name = _DefaultName()  # type: ignore[assignment]
+
+
+class _DefaultName:
+    """Looked up on use, since an event may be declared before Django has loaded the apps."""
+
+    def __get__(self, instance: object, owner: type) -> str:
+        app = apps.get_containing_app_config(owner.__module__) if apps.apps_ready else None
+        return f"{app.label if app else owner.__module__.partition('.')[0]}.{owner.__name__}"
+
+
+def is_event_type(value: object) -> bool:
+    return isinstance(value, type) and issubclass(value, Event) and value is not Event

@@ -1,0 +1,31 @@
+"""The saga types that this process knows, by name."""
+
+from sagas._text import suggest
+from sagas.definition.blueprint import Blueprint
+from sagas.errors import DefinitionError, UnknownSagaType
+
+blueprints: dict[str, Blueprint] = {}
+
+
+def _path(blueprint: Blueprint) -> str:
+    cls = type(blueprint.saga)
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def register(blueprint: Blueprint) -> None:
+    if holder := blueprints.get(blueprint.name):
+        # A class in a function, such as a test, is made anew by each call.
+        redeclared = _path(holder) == _path(blueprint) and "<locals>" in _path(holder)
+        if not redeclared:
+            raise DefinitionError(
+                f"Two sagas are named {blueprint.name!r}: {_path(holder)} and {_path(blueprint)}. Rename one."
+            )
+    blueprints[blueprint.name] = blueprint
+
+
+def lookup(name: str) -> Blueprint:
+    try:
+        return blueprints[name]
+    except KeyError:
+        hint = suggest(name, blueprints) or " Sagas are found in the sagas.py of each installed app."
+        raise UnknownSagaType(f"No saga is named {name!r}.{hint}") from None

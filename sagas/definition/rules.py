@@ -1,0 +1,31 @@
+"""What the engine needs to know about a definition: plain facts, with no user code to call."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from sagas.definition.retry import NO_RETRY, Retry
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class StepRules:
+    undoable: bool = False
+    conditional: bool = False
+    atomic: bool = False
+    irreversible: bool = False
+    #: It waits for an event or a time before anything runs.
+    waits: bool = False
+    retry: Retry = NO_RETRY
+    compensation_retry: Retry = NO_RETRY
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SagaRules:
+    steps: Mapping[str, StepRules]
+    hooks: frozenset[str] = frozenset()
+    continue_compensating: bool = False
+    #: For a state machine's guards.
+    retry: Retry = NO_RETRY
+    #: For hooks.
+    compensation_retry: Retry = NO_RETRY
+    #: A state machine's phases, each with whether it is final.
+    phases: Mapping[str, bool] = field(default_factory=dict)

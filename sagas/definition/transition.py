@@ -1,0 +1,77 @@
+from collections.abc import Callable, Iterable
+from enum import Enum
+from typing import Any, Generic, TypeVar, overload
+
+from sagas._durations import Duration, to_timedelta
+from sagas.definition.context import SagaContext
+from sagas.definition.event import Event, is_event_type
+from sagas.definition.step import Step, WaitFor
+from sagas.errors import DefinitionError
+
+C_contra = TypeVar("C_contra", bound=SagaContext, contravariant=True)
+E = TypeVar("E", bound=Event)
+
+
+class Transition(Generic[C_contra]):
+    """A way out of one or more phases of a `StateMachine`, taken `on` an event or `after` a duration.
+
+    `to` is a phase, `SagaState.COMPENSATING` or `SagaState.FAILED`. It is reached once `step` has
+    succeeded. A `WaitFor` as the step is given the event.
+    """
+
+    @overload
+    def __init__(
+        self,
+        source: Enum | Iterable[Enum],
+        /,
+        *,
+        on: type[E],
+        to: Enum,
+        guard: Callable[[C_contra, E], bool] | None = None,
+        step: Step[C_contra] | WaitFor[C_contra, E] | None = None,
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self,
+        source: Enum | Iterable[Enum],
+        /,
+        *,
+        after: Duration,
+        to: Enum,
+        guard: Callable[[C_contra], bool] | None = None,
+        step: Step[C_contra] | None = None,
+    ) -> None: ...
+
+    def __init__(
+        self,
+        source: Enum | Iterable[Enum],
+        /,
+        *,
+        to: Enum,
+        on: type[Event] | None = None,
+        after: Duration | None = None,
+        guard: Callable[..., bool] | None = None,
+        step: Step[C_contra] | WaitFor[C_contra, Any] | None = None,
+    ) -> None:
+        if (on is None) == (after is None):
+            raise DefinitionError(f"The transition from {source} to {to} needs one of on= and after=.")
+        if on is not None and not is_event_type(on):
+            raise DefinitionError(f"Transition(on=) must be a subclass of Event, not {on!r}.")
+        if guard is not None and not callable(guard):
+            raise DefinitionError(f"Transition(guard=) must be callable, not {guard!r}.")
+        single = isinstance(source, Enum | str) or not isinstance(source, Iterable)
+        self.sources: tuple[Any, ...] = (source,) if single else tuple(source)  # type: ignore[arg-type]
+        self.on = on
+        self.after = None if after is None else to_timedelta(after, "Transition(after=)", DefinitionError)
+        self.to = to
+        self.guard = guard
+        self.step = step
+
+    def __repr__(self) -> str:
+        trigger = f"on {self.on.__name__}" if self.on else f"after {self.after}"
+        return f"the transition from {', '.join(map(_label, self.sources))} {trigger} to {_label(self.to)}"
+
+
+def _label(phase: object) -> str:
+    return phase.name if isinstance(phase, Enum) else repr(phase)

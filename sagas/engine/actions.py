@@ -1,0 +1,97 @@
+"""What the engine asks a worker to do, and what the worker reports back."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from enum import Enum, auto
+
+from sagas.definition.states import SagaState
+
+
+class Do(Enum):
+    #: Let go of the saga until `Action.until`, or for good.
+    REST = auto()
+    #: Call `applies`.
+    ASK = auto()
+    #: Look for an event, and at the time.
+    LISTEN = auto()
+    EXECUTE = auto()
+    COMPENSATE = auto()
+    HOOK = auto()
+    #: This code lacks what the saga needs next; `Action.cause` says what.
+    HAND_BACK = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Action:
+    do: Do
+    until: datetime | None = None
+    cause: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Succeeded:
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Failed:
+    error: str
+    in_doubt: bool = False
+    retryable: bool = False
+    #: A random number in [0, 1), for jitter.
+    roll: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Stalled:
+    """Our own trouble kept the action from a verdict. It uses up no attempt."""
+
+    cause: str
+    #: User code had begun, and so may have had its effect.
+    began: bool = False
+    #: The hook of the state `failed` could not run either.
+    without_code: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Answered:
+    applies: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Quiet:
+    """Nothing has arrived, and it is not yet time."""
+
+    since: datetime
+    until: datetime | None
+    timers_passed: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Heard:
+    event: int
+
+
+@dataclass(frozen=True, slots=True)
+class Elapsed:
+    #: A sleep is done when its time comes; a wait for an event still has to expire.
+    done: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Ignored:
+    """An event was set aside, as the phase does not permit it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Fired:
+    """A state machine takes a transition."""
+
+    trigger: str
+    event: int | None = None
+    step: str = ""
+    phase: str = ""
+    state: SagaState | None = None
+
+
+Outcome = Succeeded | Failed | Stalled | Answered | Quiet | Heard | Elapsed | Ignored | Fired

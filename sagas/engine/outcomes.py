@@ -1,0 +1,206 @@
+"""What an outcome does to a saga, including the outcomes that nobody reported in time."""
+
+from datetime import timedelta
+from typing import assert_never
+
+from sagas.definition.retry import Retry, pause
+from sagas.definition.rules import SagaRules, StepRules
+from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.engine.actions import (
+    Action,
+    Answered,
+    Do,
+    Elapsed,
+    Failed,
+    Fired,
+    Heard,
+    Ignored,
+    Outcome,
+    Quiet,
+    Stalled,
+    Succeeded,
+)
+from sagas.engine.move import Move, Remark
+from sagas.engine.planner import advance, honour_cancel, rest
+from sagas.engine.progress import OWED, Mark, Progress
+
+_SHORTEST_STALL = timedelta(seconds=0.25)
+_LONGEST_STALL = timedelta(seconds=15)
+
+
+def policy_for(p: Progress, rules: SagaRules) -> Retry:
+    """The retry policy of the current action."""
+    source = rules.steps[p.step] if p.step and not p.hook else rules
+    return source.compensation_retry if p.hook or p.backward else source.retry
+
+
+def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: timedelta) -> Action:
+    """Apply the outcome of the current action, and say what comes next."""
+    p = move.progress
+    if isinstance(outcome, Stalled):
+        return stall(move, outcome, stall_timeout)
+    p.stalled_since = p.not_before = None
+    match outcome:
+        case Succeeded():
+            succeed(move, rules.steps.get(p.step))
+        case Failed():
+            _fail(move, rules, outcome)
+        case Answered(applies=applies):
+            if applies:
+                p.admitted = True
+            else:
+                move.pass_step(Mark.SKIPPED)
+        case Quiet():
+            p.waiting_since, p.wait_until = outcome.since, outcome.until
+            p.timers_passed, p.recoveries = outcome.timers_passed, 0
+            if not honour_cancel(move):
+                move.enter(SagaState.WAITING)
+                return rest(p, outcome.until)
+        case Heard():
+            p.event = outcome.event
+        case Elapsed(done=done):
+            if done:
+                succeed(move, rules.steps[p.step])
+            else:
+                p.elapsed = True
+        case Fired():
+            move.go_to(len(p.plan))
+            p.target_phase, p.target_state, p.trigger = outcome.phase, outcome.state, outcome.trigger
+            if outcome.step:
+                p.plan, p.event = (*p.plan, outcome.step), outcome.event
+        case Ignored():
+            pass
+        case _:
+            assert_never(outcome)
+    return advance(move, rules)
+
+
+def succeed(move: Move, step: StepRules | None) -> None:
+    p = move.progress
+    if p.hook:
+        move.drop_hook()
+    elif p.backward:
+        p.set_mark(p.index, Mark.UNDONE)
+        move.go_to_next_undo()
+    else:
+        if step is not None and step.irreversible and p.sealed is None:
+            p.sealed = p.index
+        move.pass_step(Mark.DONE)
+
+
+def _fail(move: Move, rules: SagaRules, outcome: Failed) -> None:
+    p = move.progress
+    policy = policy_for(p, rules)
+    if outcome.in_doubt:
+        move.doubt()
+    p.failures += 1
+    if outcome.retryable and p.failures < policy.attempts:
+        _try_again(p, outcome.error)
+        p.not_before = move.now + pause(policy, p.failures, outcome.roll)
+    else:
+        _give_up(move, outcome.error, keep_unwinding=rules.continue_compensating)
+
+
+def _try_again(p: Progress, error: str) -> None:
+    if p.hook:
+        p.hook_error, p.hook_attempt = error, p.hook_attempt + 1
+    else:
+        p.last_error, p.attempt = error, p.attempt + 1
+
+
+def _give_up(move: Move, error: str, *, keep_unwinding: bool) -> None:
+    """The current action has failed for good."""
+    p = move.progress
+    if p.hook:
+        p.hook_error, p.hook_given_up = error, True
+    elif p.backward:
+        p.last_error = error
+        if p.mark(p.index) in OWED:
+            p.set_mark(p.index, Mark.STUCK)
+        if not keep_unwinding:
+            move.fail(error)
+    else:
+        if p.step and p.mark(p.index) != Mark.IN_DOUBT:
+            p.set_mark(p.index, Mark.FAILED)
+        if p.sealed is None and (p.step or p.cancel_requested):
+            move.turn_back(Reason.CANCELLED if p.cancel_requested else Reason.STEP_FAILED, error)
+        else:
+            # Past the point of no return; or a guard is broken, which is no cause to undo anything.
+            honour_cancel(move)
+            move.fail(error)
+
+
+def stall(move: Move, outcome: Stalled, timeout: timedelta) -> Action:
+    """Hand the saga back, to be delivered again. If that goes on for `timeout`, a person must look."""
+    p = move.progress
+    if outcome.began:
+        move.doubt()
+    if p.state not in ACTIVE and (not p.hook or p.hook_given_up):
+        return Action(Do.REST)
+    if p.stalled_since is None:
+        p.stalled_since = move.now
+        if not outcome.began:
+            move.note(Remark.HANDED_BACK, outcome.cause)
+    stalled_for = move.now - p.stalled_since
+    if p.hook:
+        p.hook_error = outcome.cause
+    else:
+        p.last_error = outcome.cause
+    if stalled_for < timeout:
+        return Action(Do.REST, move.now + min(max(stalled_for / 2, _SHORTEST_STALL), _LONGEST_STALL))
+    move.note(Remark.GAVE_UP, outcome.cause)
+    if p.hook:
+        p.hook_given_up = True
+        return Action(Do.REST)
+    move.fail(outcome.cause)
+    if outcome.without_code:
+        move.drop_hook()
+    return Action(Do.REST, move.now if p.hook else None)
+
+
+def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool) -> None:
+    """The worker that held the saga was lost, at any point of the current action."""
+    p = move.progress
+    if p.state not in ACTIVE and (not p.hook or p.hook_given_up):
+        return
+    move.doubt()
+    p.recoveries += 1
+    if p.recoveries <= max_recoveries:
+        _try_again(p, error)
+    else:
+        error = f"{error} Given up after {max_recoveries} recoveries (MAX_RECOVERIES)."
+        _give_up(move, error, keep_unwinding=keep_unwinding)
+
+
+def finish_late(move: Move, index: int, step: StepRules) -> bool:
+    """The `execute` of this step took effect under a lost lease. True if that leaves work to do.
+
+    If the step's undo has begun, it may have run before the effect, so it is owed once more.
+    """
+    p = move.progress
+    mark, name = p.mark(index), p.plan[index]
+    if not p.backward:
+        return False
+    if step.irreversible and mark == Mark.FAILED:
+        # An operator ruled that it never happened, and now it has.
+        p.set_mark(index, Mark.STUCK)
+        p.last_error = f"The irreversible step {name} took effect after the saga was cancelled."
+    elif step.undoable:
+        begun = mark not in OWED or p.index == index
+        # Also if it has not begun: an undo that waits for an operator's retry has used its key.
+        p.rounds = {**p.rounds, index: p.rounds.get(index, 0) + 1}
+        if mark == Mark.UNDONE:
+            p.set_mark(index, Mark.IN_DOUBT)
+        if not begun:
+            return False
+    else:
+        return False
+    move.note(Remark.OWED_AGAIN, step=name)
+    if p.state == SagaState.COMPENSATED:
+        move.resume()
+        move.go_to_next_undo()
+    elif p.state == SagaState.RESOLVED:
+        move.fail(f"The step {name} took effect after its undo had begun, and the saga was resolved.")
+    else:
+        return False
+    return True

@@ -1,0 +1,133 @@
+"""Where a saga stands."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import StrEnum
+
+from sagas.definition.states import Direction, Reason, SagaState
+
+
+class Mark(StrEnum):
+    """What became of one step of the plan. Stored, one character a step."""
+
+    NOT_REACHED = "."
+    SKIPPED = "s"
+    DONE = "d"
+    IN_DOUBT = "?"
+    #: It failed, and had no effect.
+    FAILED = "f"
+    UNDONE = "u"
+    #: The unwinding passed it, as it has no undo.
+    NOTHING_TO_UNDO = "n"
+    #: Its undo failed for good.
+    STUCK = "x"
+
+
+#: The marks of steps whose undo is still to be tried.
+OWED = (Mark.DONE, Mark.IN_DOUBT)
+
+
+class Exposure(StrEnum):
+    """What a worker that is lost while it holds this progress may have done.
+
+    It is stored ahead of the attempt, so that recovery needs neither the lost worker nor its code.
+    """
+
+    NONE = ""
+    EFFECT = "effect"
+    IRREVERSIBLE = "irreversible"
+
+
+@dataclass(slots=True)
+class Progress:
+    plan: tuple[str, ...] = ()
+    state: SagaState = SagaState.PENDING
+    index: int = 0
+    marks: str = ""
+    backward: bool = False
+    reason: Reason | None = None
+    last_error: str = ""
+    original_error: str = ""
+    #: When the saga as a whole expires.
+    deadline: datetime | None = None
+    #: Set by a cancel that found a worker at work.
+    cancel_requested: bool = False
+    #: The index of the first irreversible step that may have taken effect.
+    sealed: int | None = None
+    #: How many times each step's undo has been owed anew, by index. Never changed in place.
+    rounds: dict[int, int] = field(default_factory=dict)
+
+    # The current action.
+    exposure: Exposure = Exposure.NONE
+    attempt: int = 1
+    failures: int = 0
+    recoveries: int = 0
+    not_before: datetime | None = None
+    stalled_since: datetime | None = None
+    #: `applies` has said yes.
+    admitted: bool = False
+
+    # The current wait, of a step or in a phase.
+    waiting_since: datetime | None = None
+    wait_until: datetime | None = None
+    #: The id of the consumed event that the current step is to receive.
+    event: int | None = None
+    #: The wait ran out, so the current step is to expire.
+    elapsed: bool = False
+
+    # State machines only.
+    phase: str = ""
+    #: Where the transition under way leads, a phase or a state, and what set it off.
+    target_phase: str = ""
+    target_state: SagaState | None = None
+    trigger: str = ""
+    timers_passed: int = 0
+
+    # The hook that is owed for the state reached.
+    hook: str = ""
+    hook_attempt: int = 1
+    hook_error: str = ""
+    hook_given_up: bool = False
+
+    def mark(self, index: int) -> Mark:
+        return Mark(self.marks[index]) if index < len(self.marks) else Mark.NOT_REACHED
+
+    def set_mark(self, index: int, mark: Mark) -> None:
+        self.marks = self.marks[:index].ljust(index, Mark.NOT_REACHED) + mark + self.marks[index + 1 :]
+
+    def last_marked(self, *marks: Mark) -> int | None:
+        index = max(self.marks.rfind(mark) for mark in marks)
+        return None if index < 0 else index
+
+    @property
+    def step(self) -> str:
+        """The current step's name, if there is one."""
+        if self.index >= len(self.plan) or self.state in (SagaState.COMPLETED, SagaState.COMPENSATED):
+            return ""
+        return self.plan[self.index]
+
+    @property
+    def direction(self) -> Direction:
+        if self.hook:
+            return Direction.HOOK
+        return Direction.COMPENSATE if self.backward else Direction.EXECUTE
+
+    @property
+    def action_name(self) -> str:
+        return self.hook or self.step
+
+    @property
+    def action_attempt(self) -> int:
+        return self.hook_attempt if self.hook else self.attempt
+
+    @property
+    def round(self) -> int:
+        """Part of the idempotency key, so that an undo that is owed anew is not taken for a repeat."""
+        if self.hook:
+            return sum(self.rounds.values())
+        return self.rounds.get(self.index, 0) if self.backward else 0
+
+    @property
+    def position(self) -> tuple[Direction, str, int, int]:
+        """Identifies the current action. An outcome counts only at the position where it was earned."""
+        return self.direction, self.action_name, self.index, self.round

@@ -1,0 +1,89 @@
+"""What operators can do to a saga. Each `why_not_*` gives the reason why it does not apply, or ''."""
+
+from sagas.definition.rules import StepRules
+from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.engine.move import Move
+from sagas.engine.outcomes import succeed
+from sagas.engine.planner import CANCELLED, honour_cancel
+from sagas.engine.progress import OWED, Mark, Progress
+
+
+def why_not_retry(p: Progress) -> str:
+    if p.state == SagaState.FAILED or p.hook_given_up:
+        return ""
+    return f"it is {p.state}, not failed"
+
+
+def retry(move: Move) -> None:
+    p = move.progress
+    if p.state != SagaState.FAILED:
+        p.hook_given_up = False
+        move.fresh_attempts()
+        return
+    move.resume()
+    if p.backward:
+        p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
+        move.go_to_next_undo()
+    elif p.mark(p.index) == Mark.FAILED:
+        p.set_mark(p.index, Mark.NOT_REACHED)
+
+
+def mark_done(move: Move, step: StepRules | None) -> None:
+    """`step` is the current step's rules, if the code still has it."""
+    p = move.progress
+    if p.state != SagaState.FAILED:
+        move.drop_hook()
+        return
+    move.resume()
+    if p.step and (not p.backward or p.mark(p.index) in (*OWED, Mark.STUCK)):
+        succeed(move, step)
+    if p.backward:
+        p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
+        move.go_to_next_undo()
+
+
+def why_not_resolve(p: Progress) -> str:
+    return "" if p.state == SagaState.FAILED else f"it is {p.state}, not failed"
+
+
+def resolve(move: Move) -> None:
+    move.finish(SagaState.RESOLVED)
+
+
+def rests_on_doubt(p: Progress) -> bool:
+    """Whether all that forbids a cancel is an irreversible step in doubt, which a person can look into."""
+    return p.state == SagaState.FAILED and p.sealed == p.index and p.mark(p.index) == Mark.IN_DOUBT
+
+
+def why_not_cancel(p: Progress) -> str:
+    if p.state not in ACTIVE and p.state != SagaState.FAILED:
+        return f"it is already {p.state}"
+    if p.backward:
+        return "it has already turned back"
+    if p.sealed is not None and not rests_on_doubt(p):
+        return f"its step {p.plan[p.sealed]} cannot be undone"
+    if p.cancel_requested and p.state != SagaState.FAILED:
+        return "it is already being cancelled"
+    return ""
+
+
+def cancel(move: Move, *, held: bool) -> None:
+    """`held` says that a worker has the saga, so that an attempt may be under way."""
+    p = move.progress
+    if p.state == SagaState.FAILED:
+        if rests_on_doubt(p):
+            p.sealed = None
+            p.set_mark(p.index, Mark.FAILED)
+        move.turn_back(Reason.CANCELLED, CANCELLED)
+        return
+    p.cancel_requested = True
+    if not held:
+        honour_cancel(move)
+
+
+def why_not_restart(p: Progress) -> str:
+    if p.state != SagaState.COMPENSATED:
+        return f"it is {p.state}, not compensated"
+    if p.hook:
+        return f"its hook {p.hook} has not succeeded yet"
+    return ""

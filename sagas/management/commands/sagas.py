@@ -1,0 +1,64 @@
+import argparse
+from typing import Any
+
+from django.core.management.base import BaseCommand, CommandError, CommandParser
+from django.db import DatabaseError
+from redis.exceptions import RedisError
+
+from sagas._text import printable
+from sagas.errors import SagaError
+from sagas.management.verbs import inspecting, purging, repairing, starting, working
+from sagas.management.verbs.base import Verb
+
+VERBS: list[type[Verb]] = [
+    starting.Start,
+    inspecting.List,
+    inspecting.Show,
+    repairing.Retry,
+    repairing.Escalate,
+    repairing.MarkDone,
+    repairing.Resolve,
+    repairing.Cancel,
+    repairing.Restart,
+    starting.Send,
+    working.Worker,
+    working.Sweep,
+    purging.Purge,
+    inspecting.Health,
+    inspecting.Diagram,
+]
+
+
+class Command(BaseCommand):
+    help = "Start, run, inspect and repair sagas."
+    stealth_options = ("stdin",)
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        subparsers = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
+        for verb in VERBS:
+            subparser = subparsers.add_parser(verb.name, help=verb.__doc__, description=verb.__doc__)
+            verb.add_arguments(subparser)
+            if verb.prints_data:
+                subparser.add_argument("--json", action="store_true", help="Print JSON.")
+            _accept_common_options(subparser)
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        verb = next(verb for verb in VERBS if verb.name == options["verb"])
+        try:
+            verb(self, argparse.Namespace(**options)).run()
+        except SagaError as error:
+            raise CommandError(printable(str(error))) from error
+        except DatabaseError as error:
+            raise CommandError(f"The database refused: {printable(str(error).strip())}") from error
+        except RedisError as error:
+            raise CommandError(f"Redis refused: {printable(str(error))}") from error
+
+
+def _accept_common_options(parser: argparse.ArgumentParser) -> None:
+    """Django's own options may come after the verb, as they may after any other command."""
+    hidden: dict[str, Any] = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
+    parser.add_argument("-v", "--verbosity", type=int, choices=range(4), **hidden)
+    for option in "--settings", "--pythonpath":
+        parser.add_argument(option, **hidden)
+    for flag in "--traceback", "--no-color", "--force-color", "--skip-checks":
+        parser.add_argument(flag, action="store_true", **hidden)

@@ -1,0 +1,101 @@
+import argparse
+import getpass
+from typing import Any
+
+from django.contrib.auth import get_user_model
+
+from sagas import operations
+from sagas.definition.parsing import parse_object
+from sagas.errors import InvalidArgument
+from sagas.management.verbs.base import Verb, find_saga
+from sagas.reporting import export
+
+
+class Repair(Verb):
+    """Calls the operation of the same name."""
+
+    @classmethod
+    def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("saga", metavar="ID", help="The saga's id, or its key.")
+        parser.add_argument("--note", default="", help="For the history.")
+        parser.add_argument("--actor", help="For the history; the login name by default.")
+        parser.add_argument("--expected-version", type=int, metavar="N", help="Refuse if the saga has moved on.")
+
+    def arguments(self) -> dict[str, Any]:
+        return {}
+
+    def run(self) -> None:
+        options = self.options
+        row = getattr(operations, self.name.replace("-", "_"))(
+            find_saga(options.saga),
+            actor=options.actor or _login(),
+            note=options.note,
+            expected_version=options.expected_version,
+            **self.arguments(),
+        )
+        self.answer(export.brief(row), f"Done. {row} ({row.pk}) is {row.state}.")
+
+
+def _login() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # A container's user often has no name.
+        return "manage.py"
+
+
+class Retry(Repair):
+    """Resume a failed saga at what is still owed."""
+
+    name = "retry"
+
+
+class Escalate(Repair):
+    """Mark a failed or overdue saga, and notify people."""
+
+    name = "escalate"
+
+    @classmethod
+    def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
+        super().add_arguments(parser)
+        parser.add_argument("--assignee", metavar="USERNAME")
+        parser.add_argument("--ticket", default="", metavar="URL")
+
+    def arguments(self) -> dict[str, Any]:
+        users, name = get_user_model(), self.options.assignee
+        try:
+            assignee = None if name is None else users._default_manager.get(**{users.USERNAME_FIELD: name})
+        except users.DoesNotExist:
+            raise InvalidArgument(f"No user is named {name!r}.") from None
+        return {"assignee": assignee, "ticket": self.options.ticket}
+
+
+class MarkDone(Repair):
+    """Say that the stuck action was done by hand, and go on."""
+
+    name = "mark-done"
+
+    @classmethod
+    def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
+        super().add_arguments(parser)
+        parser.add_argument("--context", default="{}", metavar="JSON", help="New values for some fields.")
+
+    def arguments(self) -> dict[str, Any]:
+        return {"context": parse_object(self.options.context, "--context")}
+
+
+class Resolve(Repair):
+    """Close a failed saga with no more code run. It needs --note."""
+
+    name = "resolve"
+
+
+class Cancel(Repair):
+    """Stop an unfinished saga and undo what it did."""
+
+    name = "cancel"
+
+
+class Restart(Repair):
+    """Start a compensated saga's input anew."""
+
+    name = "restart"

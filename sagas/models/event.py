@@ -1,0 +1,61 @@
+from typing import Any
+
+from django.db import models
+from django.utils.translation import gettext_lazy as _
+
+from sagas.definition.document import Document
+from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
+from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
+from sagas.models.instance import SagaInstance
+from sagas.models.routing import PrimaryQuerySet
+
+
+class SagaEvent(models.Model):
+    """An event that was sent to one saga type and key."""
+
+    class State(models.TextChoices):
+        PENDING = "pending", _("Pending")
+        CONSUMED = "consumed", _("Consumed")
+        IGNORED = "ignored", _("Ignored")
+        DEAD = "dead", _("Dead")
+
+    #: Empty for a published event that nothing listens for.
+    saga_type = ExactCharField(_("saga type"), max_length=MAX_NAME_LENGTH, blank=True)
+    key = ExactCharField(_("key"), max_length=MAX_KEY_LENGTH)
+    name = ExactCharField(_("event"), max_length=MAX_KEY_LENGTH)
+    event_id = ExactCharField(_("event id"), max_length=MAX_KEY_LENGTH, null=True)
+    state = models.CharField(_("state"), max_length=16, choices=State, default=State.PENDING)
+    #: Why it was ignored, or is dead.
+    reason = ExactTextField(_("reason"), blank=True)
+    # No constraint: MySQL would check it by taking a lock on the saga.
+    saga = models.ForeignKey(SagaInstance, models.CASCADE, null=True, related_name="events", db_constraint=False)
+    created_at = models.DateTimeField(_("sent"))
+    handled_at = models.DateTimeField(_("handled"), null=True)
+
+    # The columns below are private.
+    #: While it is pending, when to look for its saga next.
+    due_at = models.DateTimeField(null=True)
+    queue = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
+    payload_json = ExactTextField()
+
+    objects = PrimaryQuerySet.as_manager()
+
+    class Meta:
+        verbose_name = _("event")
+        verbose_name_plural = _("events")
+        base_manager_name = "objects"
+        default_permissions = ("view",)
+        ordering = ["id"]
+        constraints = [models.UniqueConstraint(fields=["key", "saga_type", "event_id"], name="sagas_event_id")]
+        indexes = [
+            SparseIndex(fields=["queue", "due_at"], present="due_at", name="sagas_event_due"),
+            models.Index(fields=["state", "id"], name="sagas_event_state"),
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.name} for {self.key}"
+
+    @property
+    def payload(self) -> dict[str, Any]:
+        """The event's fields as JSON values, with secrets masked."""
+        return Document.parse(self.payload_json).masked()

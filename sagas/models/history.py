@@ -1,0 +1,89 @@
+import json
+from typing import Any
+
+from django.db import models
+from django.utils.translation import gettext_lazy as _
+
+from sagas.definition.names import MAX_NAME_LENGTH
+from sagas.models.fields import ExactCharField, ExactTextField
+from sagas.models.instance import SagaInstance
+from sagas.models.routing import PrimaryQuerySet
+
+MAX_ACTOR_LENGTH = 255
+
+
+class HistoryEntry(models.Model):
+    """One thing that happened to a saga. Entries are only ever added, under the saga's row lock."""
+
+    class Kind(models.TextChoices):
+        ATTEMPT = "attempt", _("Attempt")
+        EVENT = "event", _("Event")
+        OPERATION = "operation", _("Operation")
+        NOTE = "note", _("Note")
+
+    class Outcome(models.TextChoices):
+        # Attempts.
+        SUCCEEDED = "succeeded", _("Succeeded")
+        FAILED = "failed", _("Failed")
+        IN_DOUBT = "in_doubt", _("In doubt")
+        TIMED_OUT = "timed_out", _("Timed out")
+        LOST = "lost", _("Worker lost")
+        INTERRUPTED = "interrupted", _("Interrupted")
+        LATE = "late", _("Finished late")
+        SKIPPED = "skipped", _("Skipped")
+        # Events.
+        CONSUMED = "consumed", _("Consumed")
+        IGNORED = "ignored", _("Ignored")
+        # Operations.
+        RETRY = "retry", _("Retried")
+        ESCALATE = "escalate", _("Escalated")
+        MARK_DONE = "mark_done", _("Marked as done")
+        RESOLVE = "resolve", _("Resolved")
+        CANCEL = "cancel", _("Cancelled")
+        RESTART = "restart", _("Restarted")
+        SEND = "send", _("Event sent")
+        # Notes.
+        CANCEL_TOO_LATE = "cancel_too_late", _("Too late to cancel")
+        EXPIRED = "expired", _("Expired")
+        HANDED_BACK = "handed_back", _("Handed back")
+        GAVE_UP = "gave_up", _("Given up")
+        OWED_AGAIN = "owed_again", _("Undo owed again")
+        PHASE = "phase", _("Phase entered")
+
+    saga = models.ForeignKey(SagaInstance, models.CASCADE, related_name="history")
+    kind = models.CharField(max_length=16, choices=Kind)
+    outcome = models.CharField(max_length=16, choices=Outcome)
+    #: The step's name, or the hook's.
+    step = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
+    direction = models.CharField(max_length=16, blank=True)
+    attempt = models.IntegerField(null=True)
+    started_at = models.DateTimeField()
+    duration = models.DurationField(null=True)
+    error = ExactTextField(blank=True)
+    traceback = ExactTextField(blank=True)
+    worker = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
+    job_id = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
+    #: A name and not a foreign key, so that it outlives the user.
+    actor = ExactCharField(max_length=MAX_ACTOR_LENGTH, blank=True)
+    note = ExactTextField(blank=True)
+    #: The event's name, the phase entered, an escalation's assignee and ticket, or a restart's other saga.
+    detail = ExactTextField(blank=True)
+    changes_json = ExactTextField(blank=True)
+
+    objects = PrimaryQuerySet.as_manager()
+
+    class Meta:
+        verbose_name = _("history entry")
+        verbose_name_plural = _("history entries")
+        base_manager_name = "objects"
+        default_permissions = ()
+        ordering = ["id"]
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, [self.step, self.direction, self.outcome]))
+
+    @property
+    def changes(self) -> list[dict[str, Any]]:
+        """What it changed in the context: `path`, `before` and `after`, with secrets masked."""
+        changes: list[dict[str, Any]] = json.loads(self.changes_json or "[]")
+        return changes

@@ -1,0 +1,138 @@
+from typing import Any, Self
+
+from django.conf import settings
+from django.db import models
+from django.utils.translation import gettext_lazy as _
+
+from sagas import _clock
+from sagas._conf import config
+from sagas.definition import codec, registry
+from sagas.definition.document import Document
+from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
+from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
+from sagas.models.ids import new_id
+from sagas.models.routing import PrimaryQuerySet
+
+STATE_LABELS = {
+    SagaState.PENDING.value: _("Pending"),
+    SagaState.RUNNING.value: _("Running"),
+    SagaState.WAITING.value: _("Waiting"),
+    SagaState.COMPENSATING.value: _("Compensating"),
+    SagaState.COMPLETED.value: _("Completed"),
+    SagaState.COMPENSATED.value: _("Compensated"),
+    SagaState.FAILED.value: _("Failed"),
+    SagaState.RESOLVED.value: _("Resolved"),
+}
+REASON_LABELS = {
+    Reason.STEP_FAILED.value: _("A step failed"),
+    Reason.CANCELLED.value: _("Cancelled"),
+    Reason.EXPIRED.value: _("Expired"),
+}
+MAX_TICKET_LENGTH = 500
+
+
+class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
+    def active(self) -> Self:
+        """Pending, running, waiting or compensating."""
+        return self.filter(state__in=sorted(ACTIVE))
+
+    def needs_attention(self) -> Self:
+        """Failed, due for longer than `OVERDUE_AFTER`, or with a hook that was given up on."""
+        overdue = models.Q(due_at__lt=_clock.now() - config().OVERDUE_AFTER)
+        return self.filter(models.Q(failure__isnull=False) | overdue)
+
+
+class SagaInstance(models.Model):
+    """One run of a saga."""
+
+    id = models.UUIDField(_("id"), primary_key=True, default=new_id)
+    saga_type = ExactCharField(_("type"), max_length=MAX_NAME_LENGTH)
+    key = ExactCharField(_("key"), max_length=MAX_KEY_LENGTH)
+    state = models.CharField(_("state"), max_length=16, choices=STATE_LABELS)
+    reason = models.CharField(_("reason"), max_length=16, choices=REASON_LABELS, null=True)  # noqa: DJ001
+    current_step = ExactCharField(_("current step"), max_length=MAX_NAME_LENGTH, blank=True)
+    current_step_index = models.IntegerField(default=0)
+    phase = ExactCharField(_("phase"), max_length=MAX_NAME_LENGTH, blank=True)
+    attempt = models.IntegerField(_("attempt"), default=1)
+    last_error = ExactTextField(_("last error"), blank=True)
+    original_error = ExactTextField(_("original error"), blank=True)
+    version = models.BigIntegerField(default=0)
+    created_at = models.DateTimeField(_("created"))
+    started_at = models.DateTimeField(_("started"), null=True)
+    #: When it stopped being active, as failed too.
+    completed_at = models.DateTimeField(_("ended"), null=True)
+    #: When a worker is next needed: now, after a pause, at a deadline, or when the lease ends.
+    due_at = models.DateTimeField(_("due"), null=True)
+    queue = ExactCharField(_("queue"), max_length=MAX_NAME_LENGTH)
+
+    escalated_at = models.DateTimeField(_("escalated"), null=True)
+    ticket = ExactCharField(_("ticket"), max_length=MAX_TICKET_LENGTH, blank=True)
+    # No constraint, since users may live in another database. Deleting one clears this through a signal.
+    assignee = models.ForeignKey(
+        settings.AUTH_USER_MODEL,
+        models.DO_NOTHING,
+        verbose_name=_("assignee"),
+        null=True,
+        related_name="+",
+        db_constraint=False,
+        db_index=False,
+    )
+    restarted_from = models.ForeignKey(
+        "self", models.SET_NULL, null=True, related_name="+", db_constraint=False, db_index=False
+    )
+
+    # The columns below are private.
+    #: True, or null once a restart has taken the key over. Nulls never collide in a unique index.
+    holds_key = models.BooleanField(null=True, default=True)
+    #: The fencing token of the lease, while a worker holds one.
+    token = models.BigIntegerField(null=True)
+    worker = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
+    #: Set by a claim that took over a lease, until that loss has been checkpointed.
+    lost_worker = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
+    #: A digest of the type, step and folded error, while only an operator can move the saga or its hook.
+    failure = models.CharField(max_length=16, null=True)  # noqa: DJ001
+    # Text, since JSON columns reorder keys, change numbers and refuse characters, each database its own way.
+    progress_json = ExactTextField(default="{}")
+    plan_json = ExactTextField(default="[]")
+    context_json = ExactTextField(default="{}")
+    input_json = ExactTextField(default="{}")
+    trace_json = ExactTextField(blank=True)
+
+    objects = SagaQuerySet.as_manager()
+
+    class Meta:
+        verbose_name = _("saga")
+        verbose_name_plural = _("sagas")
+        base_manager_name = "objects"
+        default_permissions = ("view",)
+        permissions = [
+            ("retry_sagainstance", _("Can retry a saga")),
+            ("escalate_sagainstance", _("Can escalate a saga")),
+            ("mark_done_sagainstance", _("Can mark a saga's step as done")),
+            ("resolve_sagainstance", _("Can resolve a saga")),
+            ("cancel_sagainstance", _("Can cancel a saga")),
+            ("restart_sagainstance", _("Can restart a saga")),
+            ("send_sagainstance", _("Can send an event to a saga")),
+        ]
+        constraints = [models.UniqueConstraint(fields=["key", "saga_type", "holds_key"], name="sagas_key")]
+        # A checkpoint between two steps changes none of these columns, so it writes to no index.
+        indexes = [
+            SparseIndex(fields=["queue", "due_at"], present="due_at", name="sagas_due"),
+            models.Index(fields=["state", "id"], name="sagas_state"),
+            models.Index(fields=["saga_type", "id"], name="sagas_type"),
+            SparseIndex(fields=["reason", "id"], present="reason", name="sagas_reason"),
+            SparseIndex(fields=["completed_at", "saga_type", "state"], present="completed_at", name="sagas_end"),
+            SparseIndex(fields=["failure", "completed_at"], present="failure", name="sagas_failure"),
+            SparseIndex(fields=["escalated_at"], present="escalated_at", name="sagas_escalated"),
+            SparseIndex(fields=["assignee", "id"], present="assignee", name="sagas_assignee"),
+            SparseIndex(fields=["restarted_from"], present="restarted_from", name="sagas_restarted"),
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.saga_type} {self.key}"
+
+    @property
+    def context(self) -> Any:
+        """The last checkpoint, as an instance of the saga's context class. Changing it stores nothing."""
+        return codec.load(registry.lookup(self.saga_type).context_type, Document.parse(self.context_json))

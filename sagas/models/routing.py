@@ -1,0 +1,21 @@
+from typing import TypeVar
+
+from django.apps import apps
+from django.db import models, router
+
+M = TypeVar("M", bound=models.Model)
+
+
+def write_alias() -> str:
+    """The one database that holds all of this app's tables."""
+    return router.db_for_write(apps.get_model("sagas", "SagaInstance"))
+
+
+class PrimaryQuerySet(models.QuerySet[M]):
+    """Reads from the write alias: a replica's view of a saga is out of date by the time it is used."""
+
+    _db: str | None
+
+    @property
+    def db(self) -> str:
+        return self._db or write_alias()

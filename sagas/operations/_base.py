@@ -1,0 +1,146 @@
+"""What every operation does: lock the saga, check that it applies, write, and record who did it."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, TypeAlias
+from uuid import UUID
+
+from sagas import _clock
+from sagas._conf import config
+from sagas._text import storable
+from sagas.definition import registry
+from sagas.definition.states import ACTIVE, SagaState
+from sagas.engine import repairs
+from sagas.engine.move import Move
+from sagas.engine.progress import Progress
+from sagas.errors import InvalidArgument, NotApplicable, SagaNotFound, StaleVersion
+from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.history import MAX_ACTOR_LENGTH
+from sagas.runtime.announcing import announce, release_events, wake_if_due
+from sagas.runtime.logs import log
+from sagas.store import database
+from sagas.store import sagas as store
+from sagas.store.change import Change, Entry
+from sagas.store.columns import progress_of
+
+if TYPE_CHECKING:
+    from django.contrib.auth.base_user import AbstractBaseUser
+    from django.contrib.auth.models import AnonymousUser
+
+Target: TypeAlias = SagaInstance | UUID | str
+Actor: TypeAlias = "AbstractBaseUser | AnonymousUser | str | None"
+
+MAX_NOTE_LENGTH = 4_000
+
+
+def saga_id(saga: Target) -> UUID:
+    if isinstance(saga, SagaInstance):
+        return saga.pk
+    try:
+        return UUID(str(saga).strip())
+    except ValueError:
+        raise SagaNotFound(f"{saga!r} is not a saga's id.") from None
+
+
+def not_found(pk: UUID) -> SagaNotFound:
+    return SagaNotFound(f"No saga has the id {pk}.")
+
+
+def name_of(actor: Actor) -> str:
+    name = "" if actor is None else actor if isinstance(actor, str) else actor.get_username()
+    return storable(str(name), MAX_ACTOR_LENGTH)
+
+
+def is_overdue(row: SagaInstance, now: datetime) -> bool:
+    return row.due_at is not None and row.due_at < now - config().OVERDUE_AFTER
+
+
+def _why_not_escalate(row: SagaInstance, p: Progress) -> str:
+    if row.failure is not None or is_overdue(row, _clock.now()):
+        return ""
+    return f"it is {p.state}, and neither failed nor overdue"
+
+
+def _why_not_restart(row: SagaInstance, p: Progress) -> str:
+    return repairs.why_not_restart(p) or ("" if row.holds_key else "it has been restarted already")
+
+
+def _why_not_send(row: SagaInstance, p: Progress) -> str:
+    blueprint = registry.blueprints.get(row.saga_type)
+    waits = p.state == SagaState.WAITING and blueprint is not None and blueprint.awaited(p.step, p.phase)
+    return "" if waits else "it is not waiting for an event"
+
+
+#: For each operation, why it does not apply to a saga, or ''.
+WHY_NOT: dict[str, Callable[[SagaInstance, Progress], str]] = {
+    "retry": lambda row, p: repairs.why_not_retry(p),
+    "mark_done": lambda row, p: repairs.why_not_retry(p),
+    "escalate": _why_not_escalate,
+    "resolve": lambda row, p: repairs.why_not_resolve(p),
+    "cancel": lambda row, p: repairs.why_not_cancel(p),
+    "restart": _why_not_restart,
+    "send": _why_not_send,
+}
+
+
+@dataclass
+class Operation:
+    row: SagaInstance
+    move: Move
+    entry: Entry
+    columns: dict[str, Any] = field(default_factory=dict)
+
+
+@contextmanager
+def operating(name: str, saga: Target, actor: Actor, note: str, expected_version: int | None) -> Iterator[Operation]:
+    """The block changes the move, the entry and the columns, which are then written together."""
+    pk = saga_id(saga)
+    if len(note) > MAX_NOTE_LENGTH:
+        raise InvalidArgument(f"A note can have at most {MAX_NOTE_LENGTH:,} characters, not {len(note):,}.")
+    with database.atomic():
+        row = store.read(pk, lock=True)
+        if row is None:
+            raise not_found(pk)
+        before = progress_of(row)
+        refusal = f"Cannot {name.replace('_', ' ')} {row.saga_type} {row.key!r}"
+        if why_not := WHY_NOT[name](row, before):
+            raise NotApplicable(f"{refusal}: {why_not}.")
+        if expected_version is not None and expected_version != row.version:
+            raise StaleVersion(f"{refusal}: it has moved from version {expected_version} to {row.version}.")
+
+        move = Move(before, _clock.now())
+        entry = {
+            "kind": HistoryEntry.Kind.OPERATION.value,
+            "outcome": name,
+            "step": before.step if before.state == SagaState.FAILED else before.action_name,
+            "started_at": move.now,
+            "actor": name_of(actor),
+            "note": storable(note, 6 * MAX_NOTE_LENGTH),
+        }
+        operation = Operation(row, move, entry)
+        yield operation
+
+        change = Change.of(row, before, move, [entry])
+        change.columns.update(operation.columns)
+        # While a worker holds the saga, `due_at` is its lease, and it will find this change by itself.
+        if move.progress != before and row.token is None:
+            change.columns.update(_schedule(row, move))
+        if not store.write(row, change):
+            raise StaleVersion(f"{refusal}: it has just moved.")
+        change.apply_to(row)
+        log(logging.INFO, row, before, "%s by %r", name, entry["actor"])
+        announce(row, move)
+        release_events(row, move)
+        wake_if_due(row, move.now)
+
+
+def _schedule(row: SagaInstance, move: Move) -> dict[str, Any]:
+    p = move.progress
+    if p.state not in ACTIVE and (not p.hook or p.hook_given_up):
+        return {"due_at": None}
+    blueprint = registry.blueprints.get(row.saga_type)
+    queue = row.queue if blueprint is None else blueprint.queue_of("" if p.hook else p.step)
+    return {"due_at": move.now, "queue": queue}

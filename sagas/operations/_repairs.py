@@ -1,0 +1,84 @@
+from collections.abc import Mapping
+from typing import Any
+
+from sagas.definition import codec, registry
+from sagas.definition.document import Document, changes, keep_unknown, to_json
+from sagas.engine import repairs
+from sagas.errors import InvalidArgument
+from sagas.models import SagaInstance
+from sagas.operations._base import Actor, Operation, Target, operating
+from sagas.runtime.starting import new_row, store_new
+from sagas.store import database, events
+from sagas.store import sagas as store
+
+
+def retry(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
+    """Resume a failed saga at what is still owed, or a hook that was given up on, with fresh attempts."""
+    with operating("retry", saga, actor, note, expected_version) as operation:
+        repairs.retry(operation.move)
+    return operation.row
+
+
+def mark_done(
+    saga: Target,
+    *,
+    context: Mapping[str, Any] | None = None,
+    actor: Actor = None,
+    note: str = "",
+    expected_version: int | None = None,
+) -> SagaInstance:
+    """Say that the stuck action was done by hand, and go on. `context` has new values for some fields."""
+    with operating("mark_done", saga, actor, note, expected_version) as operation:
+        if context:
+            _update_context(operation, context)
+        blueprint = registry.blueprints.get(operation.row.saga_type)
+        step = blueprint.rules.steps.get(operation.move.progress.step) if blueprint else None
+        repairs.mark_done(operation.move, step)
+    return operation.row
+
+
+def _update_context(operation: Operation, values: Mapping[str, Any]) -> None:
+    model = registry.lookup(operation.row.saga_type).context_type
+    stored = Document.parse(operation.row.context_json)
+    seen, after = codec.update(model, stored, values)
+    operation.columns["context_json"] = keep_unknown(stored, seen, after).text
+    operation.entry["changes_json"] = to_json(changes(seen, after))
+
+
+def resolve(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
+    """Close a failed saga, with no more of its code run. The note must say how it was settled."""
+    with operating("resolve", saga, actor, note, expected_version) as operation:
+        if not note.strip():
+            raise InvalidArgument("Resolving a saga needs a note that says how it was settled.")
+        repairs.resolve(operation.move)
+    return operation.row
+
+
+def cancel(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
+    """Stop an unfinished saga and undo what it did. An attempt that is under way settles first."""
+    with operating("cancel", saga, actor, note, expected_version) as operation:
+        p = operation.move.progress
+        if repairs.rests_on_doubt(p) and not note.strip():
+            raise InvalidArgument(
+                f"The irreversible step {p.step} is in doubt. Cancel only if it never happened, "
+                "with a note that says how you know."
+            )
+        repairs.cancel(operation.move, held=operation.row.token is not None)
+    return operation.row
+
+
+def restart(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
+    """Start a compensated saga's input anew. Returns the new saga, which takes over the key."""
+    with database.atomic():
+        with operating("restart", saga, actor, note, expected_version) as operation:
+            old = operation.row
+            blueprint = registry.lookup(old.saga_type)
+            codec.load(blueprint.context_type, Document.parse(old.input_json))
+            new = new_row(blueprint, old.input_json, old.key)
+            new.restarted_from = old
+            operation.columns["holds_key"] = None
+            operation.entry["detail"] = str(new.pk)
+            events.bury_pending(old, "The saga was restarted without claiming it.", operation.move.now)
+        store_new(blueprint, new)
+        store.record(new, {**operation.entry, "step": "", "detail": str(old.pk)})
+    return new

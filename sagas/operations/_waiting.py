@@ -1,0 +1,27 @@
+import time
+
+from sagas._durations import Duration, to_timedelta
+from sagas.definition.states import ACTIVE
+from sagas.errors import InvalidArgument, WaitTimeout
+from sagas.models import SagaInstance
+from sagas.operations._base import Target, not_found, saga_id
+from sagas.store import database
+
+
+def wait(saga: Target, *, timeout: Duration | None = None) -> SagaInstance:
+    """Block until the saga is completed, compensated, failed or resolved. Raises `WaitTimeout`."""
+    database.refuse_inside_transaction("wait()", "Workers see a saga only once its start is committed.")
+    pk, began, pause = saga_id(saga), time.monotonic(), 0.005
+    limit = float("inf") if timeout is None else to_timedelta(timeout, "timeout", InvalidArgument).total_seconds()
+    rows = SagaInstance.objects.filter(pk=pk)
+    while True:
+        state = rows.values_list("state", flat=True).first()
+        if state is None:
+            raise not_found(pk)
+        if state not in ACTIVE and (row := rows.exclude(state__in=ACTIVE).first()):
+            return row
+        left = limit - (time.monotonic() - began)
+        if left <= 0:
+            raise WaitTimeout(f"The saga {pk} is still {state} after {limit:g} s.")
+        time.sleep(min(pause, left))
+        pause = min(pause * 1.5, 0.25)

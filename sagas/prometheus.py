@@ -1,0 +1,38 @@
+"""A collector for prometheus-client. It needs the `prometheus` extra."""
+
+from collections.abc import Iterator
+
+from django.db.models import Count
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from sagas.definition import registry
+from sagas.definition.states import SagaState
+from sagas.models import SagaInstance
+from sagas.reporting.health import queue_lags
+from sagas.store import database
+
+__all__ = ["SagaCollector"]
+
+
+class SagaCollector(Collector):
+    """Reads the database at each scrape, so register it in one process, not in every one."""
+
+    def describe(self) -> Iterator[GaugeMetricFamily]:
+        """Having this keeps registration from querying the database."""
+        yield GaugeMetricFamily("sagas", "Stored sagas.", labels=["saga_type", "state"])
+        yield GaugeMetricFamily("sagas_needing_attention", "Sagas that need an operator.")
+        yield GaugeMetricFamily("sagas_oldest_due_seconds", "How long due work has waited.", labels=["queue"])
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        by_state, attention, lag = self.describe()
+        database.drop_connections(only_broken=True)  # A scrape's thread may be outside any request cycle.
+        counts = {(name, state.value): 0 for name in registry.blueprints for state in SagaState}
+        for name, state, count in SagaInstance.objects.values_list("saga_type", "state").annotate(n=Count("*")):
+            counts[name, state] = count
+        for labels, count in counts.items():
+            by_state.add_metric(labels, count)
+        attention.add_metric([], SagaInstance.objects.needs_attention().count())
+        for queue, waited in queue_lags().items():
+            lag.add_metric([queue], waited.total_seconds())
+        yield from (by_state, attention, lag)

@@ -1,0 +1,88 @@
+"""Sagas as JSON, with secrets masked."""
+
+from typing import Any
+
+from sagas.definition.document import Document
+from sagas.models import HistoryEntry, SagaEvent, SagaInstance
+from sagas.reporting.steps import steps_of
+from sagas.reporting.summary import summarize
+from sagas.store.columns import progress_of
+
+BRIEF_FIELDS = (
+    "id",
+    "saga_type",
+    "key",
+    "state",
+    "reason",
+    "phase",
+    "current_step",
+    "current_step_index",
+    "attempt",
+    "last_error",
+    "original_error",
+    "version",
+    "queue",
+    "created_at",
+    "started_at",
+    "completed_at",
+    "due_at",
+    "escalated_at",
+    "assignee_id",
+    "ticket",
+    "restarted_from_id",
+)
+_ENTRY_FIELDS = (
+    "kind",
+    "outcome",
+    "step",
+    "direction",
+    "attempt",
+    "started_at",
+    "error",
+    "traceback",
+    "worker",
+    "job_id",
+    "actor",
+    "note",
+    "detail",
+    "changes",
+)
+_EVENT_FIELDS = ("id", "saga_type", "key", "name", "event_id", "state", "reason", "created_at", "handled_at", "payload")
+
+
+def _pick(source: object, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names}
+
+
+def brief(row: SagaInstance) -> dict[str, Any]:
+    return _pick(row, BRIEF_FIELDS)
+
+
+def event(row: SagaEvent) -> dict[str, Any]:
+    return _pick(row, _EVENT_FIELDS)
+
+
+def _entry(entry: HistoryEntry) -> dict[str, Any]:
+    seconds = None if entry.duration is None else entry.duration.total_seconds()
+    return {**_pick(entry, _ENTRY_FIELDS), "duration": seconds}
+
+
+def events_of(row: SagaInstance) -> Any:
+    """Its own, and those sent to its key that no saga has yet."""
+    events = SagaEvent.objects.filter(key=row.key, saga_type=row.saga_type)
+    own = events.filter(saga=row)
+    return own | events.filter(saga=None, state=SagaEvent.State.PENDING) if row.holds_key else own
+
+
+def full(row: SagaInstance) -> dict[str, Any]:
+    p = progress_of(row)
+    steps = steps_of(row, p)
+    return {
+        **brief(row),
+        "summary": str(summarize(row, p, steps)),
+        "steps": [{"name": step.name, "status": step.status} for step in steps],
+        "input": Document.parse(row.input_json).masked(),
+        "context": Document.parse(row.context_json).masked(),
+        "history": [_entry(entry) for entry in row.history.all()],
+        "events": [event(each) for each in events_of(row)],
+    }

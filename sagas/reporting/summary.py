@@ -1,0 +1,143 @@
+"""A saga in a few words: what happened, what is still in effect, and what comes next."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from django.utils import timezone
+from django.utils.formats import date_format
+from django.utils.text import Truncator, get_text_list
+from django.utils.translation import gettext as _
+
+from sagas import _clock
+from sagas._conf import config
+from sagas.definition import registry
+from sagas.definition.states import Reason, SagaState
+from sagas.engine.progress import Mark, Progress
+from sagas.models import SagaInstance
+from sagas.reporting.steps import Status, StepView
+
+_IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED)
+_MOST_NAMES = 5
+
+
+@dataclass(frozen=True)
+class Summary:
+    happened: str
+    in_effect: str
+    next: str
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, [self.happened, self.in_effect, self.next]))
+
+
+def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
+    return Summary(_happened(p), _in_effect(p, steps), _next(row, p))
+
+
+def awaited_names(row: SagaInstance) -> list[str]:
+    """The events that would move a waiting saga."""
+    blueprint = registry.blueprints.get(row.saga_type)
+    if blueprint is None or row.state != SagaState.WAITING:
+        return []
+    return [event.event_name for event in blueprint.awaited(row.current_step, row.phase)]
+
+
+def _brief(error: str) -> str:
+    return Truncator(error.strip().partition("\n")[0].rstrip(".")).chars(160)
+
+
+def _time(moment: datetime) -> str:
+    return date_format(timezone.localtime(moment), "Y-m-d H:i:s T")
+
+
+def _names(names: list[str], conjunction: str) -> str:
+    if len(names) > _MOST_NAMES:
+        names = [*names[: _MOST_NAMES - 1], _("%(count)d more") % {"count": len(names) - _MOST_NAMES + 1}]
+    return str(get_text_list(list(names), conjunction))
+
+
+def _why_it_turned_back(p: Progress) -> str:
+    if p.reason == Reason.STEP_FAILED:
+        facts = {"step": p.plan[len(p.marks) - 1] if p.marks else "", "error": _brief(p.original_error)}
+        return _("%(step)s failed (%(error)s)") % facts
+    if p.phase and p.original_error:
+        return _brief(p.original_error)
+    return _("It was cancelled") if p.reason == Reason.CANCELLED else _("It ran out of time")
+
+
+def _happened(p: Progress) -> str:
+    facts = {"step": p.step or p.phase, "error": _brief(p.last_error), "phase": p.phase}
+    facts["cause"] = _why_it_turned_back(p) if p.backward else ""
+    match p.state:
+        case SagaState.PENDING:
+            return _("It has not begun yet.")
+        case SagaState.RUNNING | SagaState.WAITING if p.failures or p.recoveries or p.stalled_since:
+            return _("%(step)s has not succeeded yet (%(error)s).") % facts
+        case SagaState.RUNNING | SagaState.WAITING:
+            return (_("It has reached %(step)s.") if p.step else _("It is in the phase %(phase)s.")) % facts
+        case SagaState.COMPENSATING:
+            return _("%(cause)s, so it is being undone.") % facts
+        case SagaState.COMPLETED:
+            return (_("It completed in the phase %(phase)s.") if p.phase else _("It completed.")) % facts
+        case SagaState.COMPENSATED:
+            return _("%(cause)s, and everything was undone.") % facts
+        case SagaState.RESOLVED:
+            return _("It stopped at %(step)s (%(error)s), and an operator closed it.") % facts
+    if p.backward and p.mark(p.index) == Mark.STUCK:
+        return _("%(cause)s, and then the undo of %(step)s failed (%(error)s).") % facts
+    if p.backward:
+        return _("%(cause)s, and then the unwinding stopped (%(error)s).") % facts
+    if p.sealed is not None:
+        facts["sealed"] = p.plan[p.sealed]
+        return _("It stopped at %(step)s (%(error)s), and %(sealed)s cannot be undone.") % facts
+    return _("It stopped at %(step)s (%(error)s).") % facts
+
+
+def _in_effect(p: Progress, steps: list[StepView]) -> str:
+    if p.state in (SagaState.PENDING, SagaState.COMPLETED, SagaState.COMPENSATED):
+        return ""
+    names = [step.name for step in steps if step.status in _IN_EFFECT]
+    names += [_("possibly %(step)s") % {"step": step.name} for step in steps if step.status == Status.IN_DOUBT]
+    if not names:
+        return _("Nothing is in effect.")
+    sentence = _("Left as they were: %(steps)s.") if p.state == SagaState.RESOLVED else _("Still in effect: %(steps)s.")
+    return sentence % {"steps": _names(names, _("and"))}
+
+
+def _next(row: SagaInstance, p: Progress) -> str:
+    now = _clock.now()
+    facts = {"action": p.action_name or p.phase, "attempt": p.action_attempt, "queue": row.queue}
+    facts["when"] = _time(row.due_at) if row.due_at else ""
+    if p.backward and not p.hook:
+        facts["action"] = _("the undo of %(step)s") % {"step": p.step} if p.step else _("the last checkpoint")
+    if p.state == SagaState.FAILED:
+        return _("Nothing more happens until an operator acts.")
+    if p.hook_given_up:
+        facts["error"] = _brief(p.hook_error)
+        return _("Its hook %(action)s was given up on (%(error)s), and waits for an operator.") % facts
+    if row.due_at is not None and row.due_at < now - config().OVERDUE_AFTER:
+        return _("It has been due since %(when)s, and no worker of the queue %(queue)s has taken it.") % facts
+    if p.cancel_requested:
+        return _("It will be cancelled once the attempt under way has settled.")
+    if p.state == SagaState.WAITING:
+        return _waiting(row)
+    if row.due_at is None:
+        return ""
+    if row.token is not None and row.due_at > now:
+        return _("A worker is on attempt %(attempt)d of %(action)s.") % facts
+    if row.due_at > now:
+        return _("Next is attempt %(attempt)d of %(action)s, at %(when)s.") % facts
+    return _("Next is %(action)s, as soon as a worker is free.") % facts
+
+
+def _waiting(row: SagaInstance) -> str:
+    facts = {"events": _names(awaited_names(row), _("or")), "when": _time(row.due_at) if row.due_at else ""}
+    if row.token is not None:
+        return _("A worker is looking for its events.")
+    if facts["events"] and row.due_at:
+        return _("It is waiting for %(events)s until %(when)s.") % facts
+    if row.due_at:
+        return _("It is waiting until %(when)s.") % facts
+    if facts["events"]:
+        return _("It is waiting for %(events)s, with no deadline.") % facts
+    return _("It is waiting for an event, with no deadline.")

@@ -1,0 +1,1 @@
+"""Running attempts, waking workers and sweeping. The only code that touches RQ."""

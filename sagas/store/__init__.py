@@ -1,0 +1,1 @@
+"""Rows, claims and checkpoints: the only code that writes to the tables."""

@@ -1,0 +1,67 @@
+"""Reading and writing event rows. An event leaves `pending` once, by a conditional update."""
+
+from collections.abc import Collection
+from datetime import datetime
+from uuid import UUID
+
+from django.db import IntegrityError
+from django.db.models import QuerySet
+
+from sagas.models import SagaEvent, SagaInstance
+from sagas.store.change import Handled
+from sagas.store.database import atomic
+
+PENDING = SagaEvent.State.PENDING
+
+
+def insert(row: SagaEvent) -> SagaEvent:
+    """Store a new event. Returns `row` itself, or the earlier event with the same `event_id`."""
+    if row.event_id is None:
+        row.save(force_insert=True, using=SagaEvent.objects.db)
+        return row
+    earlier = SagaEvent.objects.filter(key=row.key, saga_type=row.saga_type, event_id=row.event_id)
+    try:
+        with atomic():
+            row.save(force_insert=True, using=earlier.db)
+    except IntegrityError:
+        return earlier.get()
+    return row
+
+
+def pending_for(saga: SagaInstance) -> QuerySet[SagaEvent]:
+    return SagaEvent.objects.filter(key=saga.key, saga_type=saga.saga_type, state=PENDING)
+
+
+def first_pending(
+    saga: SagaInstance, *, named: str | None = None, skipping: Collection[int] = (), unless: Collection[str] = ()
+) -> SagaEvent | None:
+    rows = pending_for(saga).exclude(pk__in=skipping).exclude(name__in=unless)
+    # Not ORDER BY id LIMIT 1, which tempts a planner to walk every pending event in search of this key.
+    ids = (rows if named is None else rows.filter(name=named)).order_by().values_list("pk", flat=True)
+    return SagaEvent.objects.filter(pk=min(ids)).first() if ids else None
+
+
+def mark_handled(event: Handled, saga_id: UUID | None, now: datetime) -> bool:
+    return bool(_close(SagaEvent.objects.filter(pk=event.id), event.state, event.reason, saga_id, now))
+
+
+def bury_pending(saga: SagaInstance, reason: str, now: datetime) -> None:
+    _close(pending_for(saga), SagaEvent.State.DEAD, reason, saga.pk, now)
+
+
+def _close(rows: QuerySet[SagaEvent], state: str, reason: str, saga_id: UUID | None, now: datetime) -> int:
+    return rows.filter(state=PENDING).update(state=state, reason=reason, saga_id=saga_id, handled_at=now, due_at=None)
+
+
+def lock_next_due(queue: str, now: datetime) -> SagaEvent | None:
+    due = SagaEvent.objects.filter(queue=queue, due_at__lte=now).defer("payload_json").order_by("due_at")
+    return due.select_for_update(skip_locked=True).first()
+
+
+def postpone(event: SagaEvent, until: datetime, saga_id: UUID | None) -> None:
+    SagaEvent.objects.filter(pk=event.pk, state=PENDING).update(due_at=until, saga_id=saga_id)
+
+
+def make_pending_due(saga: SagaInstance, now: datetime) -> bool:
+    """Have the events that a saga left unclaimed looked at again. True if there are any."""
+    return bool(pending_for(saga).update(due_at=now))

@@ -1,0 +1,43 @@
+"""Deleting what is over, in short transactions."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+from django.db.models import QuerySet
+
+from sagas.definition.states import ENDED
+from sagas.models import SagaEvent, SagaInstance
+from sagas.store.database import atomic
+
+BATCH = 500
+
+
+def purgeable_sagas(before: datetime) -> QuerySet[SagaInstance]:
+    # A hook that is still owed keeps `due_at` set, and one that was given up on keeps `failure`.
+    return SagaInstance.objects.filter(completed_at__lt=before, state__in=ENDED, due_at=None, failure=None)
+
+
+def purgeable_events(before: datetime) -> QuerySet[SagaEvent]:
+    """The dead events. The others go with their saga."""
+    return SagaEvent.objects.filter(state=SagaEvent.State.DEAD, handled_at__lt=before)
+
+
+def purge_sagas(before: datetime) -> Iterator[int]:
+    """Yields the size of each batch once it is deleted."""
+    remaining = purgeable_sagas(before).order_by("completed_at")
+    while batch := list(remaining.values_list("pk", "completed_at")[:BATCH]):
+        with atomic():
+            # Checked again under the lock, since a late finisher can reopen a saga.
+            chosen = purgeable_sagas(before).filter(pk__in=[pk for pk, _ in batch])
+            ids = list(chosen.select_for_update().values_list("pk", flat=True))
+            # An event that has not been judged yet, or is dead for less long, still has to be seen.
+            kept = SagaEvent.objects.filter(saga__in=ids, state__in=[SagaEvent.State.PENDING, SagaEvent.State.DEAD])
+            kept.update(saga=None)
+            SagaInstance.objects.filter(pk__in=ids).only("pk").delete()
+        yield len(ids)
+        remaining = purgeable_sagas(before).filter(completed_at__gte=batch[-1][1]).order_by("completed_at")
+
+
+def purge_events(before: datetime) -> Iterator[int]:
+    while ids := list(purgeable_events(before).values_list("pk", flat=True)[:BATCH]):
+        yield SagaEvent.objects.filter(pk__in=ids).delete()[0]

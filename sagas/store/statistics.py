@@ -1,0 +1,77 @@
+"""Figures about all sagas, each in a time that does not grow with their number."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from django.db.models import Count, Max, Min, QuerySet
+from django.db.models.functions import TruncHour
+
+from sagas.definition.states import SagaState
+from sagas.models import SagaInstance
+from sagas.store.columns import PROGRESS_COLUMNS
+from sagas.store.database import connection
+
+Sagas = QuerySet[SagaInstance]
+
+
+def count_up_to(rows: QuerySet[Any], most: int) -> int:
+    """`most + 1` stands for any greater number."""
+    return rows.order_by().values("pk")[: most + 1].count()
+
+
+def stored_types() -> list[str]:
+    db, table = connection(), SagaInstance._meta.db_table
+    if db.vendor == "mysql":  # It skips through the index by itself.
+        return list(SagaInstance.objects.order_by("saga_type").values_list("saga_type", flat=True).distinct())
+    with db.cursor() as cursor:
+        cursor.execute(f"""
+            WITH RECURSIVE types (name) AS (
+                SELECT MIN(saga_type) FROM {table}
+                UNION ALL
+                SELECT (SELECT MIN(saga_type) FROM {table} WHERE saga_type > name) FROM types WHERE name IS NOT NULL
+            )
+            SELECT name FROM types WHERE name IS NOT NULL
+        """)
+        return [name for (name,) in cursor.fetchall()]
+
+
+@dataclass(frozen=True)
+class FailureGroup:
+    digest: str
+    count: int
+    first_seen: datetime
+    last_seen: datetime
+    example: SagaInstance
+
+
+def failure_groups(sagas: Sagas, most: int) -> list[FailureGroup]:
+    """The causes for which sagas stand before an operator, the largest group first."""
+    blocked = sagas.filter(failure__isnull=False).order_by()
+    groups = list(
+        blocked.values_list("failure")
+        .annotate(size=Count("*"), first=Min("completed_at"), last=Max("completed_at"))
+        .order_by("-size", "-last")[:most]
+    )
+    latest = blocked.filter(failure__in=[group[0] for group in groups], completed_at__in=[group[3] for group in groups])
+    examples = {row.failure: row for row in latest.only("saga_type", "failure", *PROGRESS_COLUMNS)[: most * 20]}
+    return [
+        FailureGroup(str(digest), size, first, last, examples[digest])
+        for digest, size, first, last in groups
+        if digest in examples  # Or it has been repaired between the two queries.
+    ]
+
+
+def outcomes_by_hour(sagas: Sagas, since: datetime, most: int) -> tuple[list[Any], datetime | None]:
+    """Rows of type, state, hour and count. If more than `most` ended, the time of the first one counted."""
+    ended = sagas.filter(completed_at__gte=since)
+    cut = next(iter(ended.order_by("-completed_at").values_list("completed_at", flat=True)[most : most + 1]), None)
+    counted = ended if cut is None else sagas.filter(completed_at__gt=cut)
+    by_hour = counted.annotate(hour=TruncHour("completed_at", tzinfo=UTC)).order_by()
+    return list(by_hour.values_list("saga_type", "state", "hour").annotate(size=Count("*"))), cut
+
+
+def recent_durations(sagas: Sagas, saga_type: str, most: int) -> list[timedelta]:
+    """From creation to the end, for the completed ones among a type's newest `most`."""
+    newest = sagas.filter(saga_type=saga_type).order_by("-pk").values_list("state", "created_at", "completed_at")
+    return sorted(end - start for state, start, end in newest[:most] if end and state == SagaState.COMPLETED)
