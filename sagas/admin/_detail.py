@@ -1,0 +1,75 @@
+"""What the detail page shows."""
+
+from typing import Any
+
+from django.http import HttpRequest
+from django.utils.translation import gettext as _
+
+from sagas.admin import _display
+from sagas.admin._operator import OperatorAdmin
+from sagas.admin._repairs import REPAIRS
+from sagas.definition import registry
+from sagas.definition.document import Document
+from sagas.definition.states import ACTIVE, Direction
+from sagas.models import HistoryEntry, SagaInstance
+from sagas.operations._base import WHY_NOT
+from sagas.reporting.export import events_of
+from sagas.reporting.steps import steps_of
+from sagas.reporting.summary import summarize
+from sagas.store.columns import progress_of
+
+_MOST_ENTRIES = 200
+_MOST_EVENTS = 50
+_MOST_CHANGES = 20
+
+
+def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -> dict[str, Any]:
+    p, blueprint = progress_of(row), registry.blueprints.get(row.saga_type)
+    steps = steps_of(row, p)
+    latest = list(row.history.order_by("-pk")[: _MOST_ENTRIES + 1])
+    events = list(events_of(row).order_by("-pk")[: _MOST_EVENTS + 1])
+    phases = list(blueprint.rules.phases) if blueprint else []
+    _display.attach_assignees([row])
+    return {
+        "title": str(row),
+        "saga": row,
+        "summary": summarize(row, p, steps),
+        "live": row.state in ACTIVE or row.due_at is not None,
+        "code_is_gone": blueprint is None,
+        "hook_error": p.hook_error,
+        "buttons": [
+            {"name": repair.name, "label": repair.label_for(p), "url": admin.url(repair.name, row.pk)}
+            for repair in REPAIRS.values()
+            if not WHY_NOT[repair.name](row, p) and admin.may(request, repair.name, row)
+        ],
+        "steps": steps,
+        "phases": list(dict.fromkeys([*phases, row.phase])) if row.phase else [],
+        "timeline": [_entry(admin, entry) for entry in reversed(latest[:_MOST_ENTRIES])],
+        "timeline_is_cut": len(latest) > _MOST_ENTRIES,
+        "events": [{"row": each, "payload": _display.json_value(each.payload)} for each in events[:_MOST_EVENTS][::-1]],
+        "events_are_cut": len(events) > _MOST_EVENTS,
+        "fields": [
+            (name, _display.json_value(value)) for name, value in Document.parse(row.context_json).masked().items()
+        ],
+        "took": _display.span(row.completed_at - row.created_at) if row.completed_at else "",
+        "download_url": admin.url("download", row.pk),
+        "restarted_from_url": admin.url("change", row.restarted_from_id) if row.restarted_from_id else "",
+    }
+
+
+def _entry(admin: OperatorAdmin, entry: HistoryEntry) -> dict[str, Any]:
+    changes, is_restart = entry.changes, entry.outcome == HistoryEntry.Outcome.RESTART
+    return {
+        "row": entry,
+        "subject": _("Undo %(step)s") % {"step": entry.step} if entry.direction == Direction.COMPENSATE else entry.step,
+        "duration": "" if entry.duration is None else _display.span(entry.duration),
+        "link": admin.url("change", entry.detail) if is_restart else "",
+        "changes": [
+            {
+                name: value if name == "path" else _display.json_value(value, indent=None)
+                for name, value in change.items()
+            }
+            for change in changes[:_MOST_CHANGES]
+        ],
+        "more_changes": max(len(changes) - _MOST_CHANGES, 0),
+    }

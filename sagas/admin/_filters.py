@@ -1,0 +1,112 @@
+"""The list's filters. Their choices cost at most one query, and an index serves each of them."""
+
+from collections.abc import Iterable
+from datetime import timedelta
+from typing import Any
+
+from django.contrib import admin
+from django.contrib.admin.options import IncorrectLookupParameters
+from django.http import HttpRequest
+from django.utils.translation import gettext_lazy as _
+
+from sagas import _clock
+from sagas._text import is_storable
+from sagas.definition import registry
+from sagas.definition.states import ACTIVE, SagaState
+from sagas.models.ids import id_at
+from sagas.models.instance import REASON_LABELS, STATE_LABELS
+from sagas.store.statistics import stored_types
+
+_MOST_STEPS = 40
+
+
+class _Filter(admin.SimpleListFilter):
+    """By default it compares the field of the parameter's name."""
+
+    options: Iterable[tuple[str, Any]] = ()
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return list(self.options)
+
+    def has_output(self) -> bool:
+        # Django does not apply a filter that has no output, and a bulk action would then take every saga.
+        return bool(self.lookup_choices or self.value())
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        if not (value := self.value()):
+            return queryset
+        if not is_storable(value):
+            raise IncorrectLookupParameters(value)
+        return self.narrow(request, queryset, value)
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        return rows.filter(**{str(self.parameter_name): value})
+
+
+class StateFilter(_Filter):
+    title, parameter_name, options = _("state"), "state", tuple(STATE_LABELS.items())
+
+
+class ReasonFilter(_Filter):
+    title, parameter_name, options = _("reason"), "reason", tuple(REASON_LABELS.items())
+
+
+class TypeFilter(_Filter):
+    title, parameter_name = _("type"), "saga_type"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [(name, name) for name in sorted({*registry.blueprints, *stored_types()})]
+
+
+class AttentionFilter(_Filter):
+    title, parameter_name = _("attention"), "attention"
+    options = (("needed", _("Needs attention")), ("escalated", _("Escalated")), ("mine", _("Assigned to me")))
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        if value == "needed":
+            return rows.needs_attention()
+        if value == "escalated":
+            return rows.filter(escalated_at__isnull=False)
+        if value == "mine":
+            return rows.filter(assignee_id=request.user.pk)
+        raise IncorrectLookupParameters(value)
+
+
+class StepFilter(_Filter):
+    title, parameter_name = _("current step"), "step"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        chosen = request.GET.get(TypeFilter.parameter_name)
+        blueprints = [each for each in registry.blueprints.values() if chosen in (None, each.name)]
+        names = list(dict.fromkeys(step for blueprint in blueprints for step in blueprint.steps))[:_MOST_STEPS]
+        return [(name, name) for name in dict.fromkeys([*names, *filter(None, [self.value()])])]
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        # The other states have no current step, and naming these lets an index do the work.
+        return rows.filter(state__in=sorted({*ACTIVE, SagaState.FAILED, SagaState.RESOLVED}), current_step=value)
+
+
+class DateFilter(_Filter):
+    title, parameter_name = _("date created"), "created"
+    options = (
+        ("1", _("Past hour")),
+        ("24", _("Past 24 hours")),
+        ("168", _("Past 7 days")),
+        ("720", _("Past 30 days")),
+        ("-720", _("Over 30 days ago")),
+    )
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        if value not in dict(self.options):
+            raise IncorrectLookupParameters(value)
+        boundary = id_at(_clock.now() - timedelta(hours=abs(int(value))))
+        return rows.filter(pk__gte=boundary) if int(value) > 0 else rows.filter(pk__lt=boundary)
+
+
+class FailureFilter(_Filter):
+    """Shown only to those who come from a row of the overview."""
+
+    title, parameter_name = _("cause"), "failure"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [(value, _("One group of the overview"))] if (value := self.value()) else []

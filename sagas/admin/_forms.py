@@ -1,0 +1,157 @@
+from collections.abc import Sequence
+from enum import Enum
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
+
+from django import forms
+from django.contrib.auth import get_user_model
+from django.core.exceptions import FieldError, ValidationError
+from django.utils.text import capfirst
+from django.utils.translation import gettext_lazy as _
+from pydantic import BaseModel, SecretStr
+from pydantic.fields import FieldInfo
+
+from sagas.definition import codec
+from sagas.definition.event import Event
+from sagas.definition.parsing import DECODER, parse_object
+from sagas.errors import SagaError
+from sagas.models.instance import MAX_TICKET_LENGTH
+from sagas.operations._base import MAX_NOTE_LENGTH
+from sagas.operations._escalation import check_ticket
+
+_MOST_SUGGESTED_USERS = 100
+
+
+class NoteForm(forms.Form):
+    """`arguments()` are the keyword arguments of the operation."""
+
+    note = forms.CharField(
+        label=_("Note"),
+        required=False,
+        max_length=MAX_NOTE_LENGTH,
+        widget=forms.Textarea({"rows": 3}),
+        help_text=_("What you found, and why you are doing this. It is kept in the history."),
+    )
+
+    def __init__(self, *args: Any, note_required: bool = False, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.fields["note"].required = note_required
+        self.fields["note"] = self.fields.pop("note")
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.cleaned_data)
+
+
+class EscalateForm(NoteForm):
+    assignee = forms.CharField(
+        label=_("Assignee"),
+        required=False,
+        widget=forms.TextInput({"list": "saga-users", "autocomplete": "off"}),
+        help_text=_("A username. They are sent an email."),
+    )
+    ticket = forms.CharField(
+        label=_("Ticket link"), required=False, max_length=MAX_TICKET_LENGTH, widget=forms.URLInput
+    )
+
+    def suggested_users(self) -> Sequence[str]:
+        users = get_user_model()
+        try:
+            staff = users._default_manager.filter(is_staff=True, is_active=True).order_by(users.USERNAME_FIELD)
+        except FieldError:
+            return []
+        return list(staff.values_list(users.USERNAME_FIELD, flat=True)[:_MOST_SUGGESTED_USERS])
+
+    def clean_assignee(self) -> Any:
+        users, name = get_user_model(), self.cleaned_data["assignee"]
+        try:
+            return users._default_manager.get(**{users.USERNAME_FIELD: name}) if name else None
+        except (users.DoesNotExist, ValueError):
+            raise ValidationError(_("No user is named “%(name)s”."), params={"name": name}) from None
+
+    def clean_ticket(self) -> str:
+        ticket: str = self.cleaned_data["ticket"]
+        try:
+            return check_ticket(ticket)
+        except SagaError:
+            raise ValidationError(_("Enter an http or https link.")) from None
+
+
+class MarkDoneForm(NoteForm):
+    context = forms.CharField(
+        label=_("Context fields to update"),
+        required=False,
+        widget=forms.Textarea({"rows": 3, "class": "saga-json"}),
+        help_text=_('What the step would have stored, as a JSON object such as {"payment_id": "ch_123"}.'),
+    )
+
+    def clean_context(self) -> dict[str, Any]:
+        try:
+            return parse_object(self.cleaned_data["context"] or "{}", "This")
+        except SagaError as error:
+            raise ValidationError("%(error)s", params={"error": error}) from None
+
+
+class _JSONField(forms.CharField):
+    widget = forms.Textarea({"rows": 3, "class": "saga-json"})
+
+    def clean(self, value: Any) -> Any:
+        try:
+            return DECODER.decode(text) if (text := super().clean(value)) else ""
+        except (ValueError, RecursionError):
+            raise ValidationError(_("Enter valid JSON.")) from None
+
+
+class EventForm(NoteForm):
+    """A field for each of the event's. They gather text, and the event's own class is the judge of it."""
+
+    _PREFIX = "event."
+
+    def __init__(self, *args: Any, event_type: type[Event], **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.event_type = event_type
+        own = {self._PREFIX + name: _form_field(name, info) for name, info in event_type.model_fields.items()}
+        self.fields = own | self.fields
+
+    def clean(self) -> None:
+        if self.errors:
+            return
+        values = {}
+        for name, info in self.event_type.model_fields.items():
+            value = self.cleaned_data[self._PREFIX + name]
+            if value != "" or info.is_required():
+                values[name] = None if value == "" else value
+        try:
+            self.event = codec.coerce(self.event_type, values, strict=False)
+        except SagaError as error:
+            raise ValidationError("%(error)s", params={"error": error}) from None
+
+    def arguments(self) -> dict[str, Any]:
+        return {"note": self.cleaned_data["note"], "event": self.event}
+
+
+def _form_field(name: str, info: FieldInfo) -> forms.Field:
+    kinds = get_args(info.annotation) if get_origin(info.annotation) in (Union, UnionType) else (info.annotation,)
+    kind = next((each for each in kinds if each is not NoneType), str)
+    common: dict[str, Any] = {
+        "label": info.title or capfirst(name.replace("_", " ")),
+        "required": info.is_required() and NoneType not in kinds,
+        "help_text": info.description or "",
+    }
+    if choices := _choices(kind):
+        labels = [("", "---------"), *((text, label) for text, (label, _value) in choices.items())]
+        return forms.TypedChoiceField(choices=labels, coerce=lambda text: choices[text][1], **common)
+    plain = get_origin(kind) or kind
+    if isinstance(plain, type) and issubclass(plain, list | tuple | set | frozenset | dict | BaseModel):
+        return _JSONField(**{**common, "help_text": common["help_text"] or _("As JSON.")})
+    return forms.CharField(widget=forms.PasswordInput if kind is SecretStr else forms.TextInput, **common)
+
+
+def _choices(kind: Any) -> dict[str, tuple[Any, Any]]:
+    """By the text that is posted: a label and the value."""
+    if kind is bool:
+        return {"true": (_("Yes"), True), "false": (_("No"), False)}
+    if get_origin(kind) is Literal:
+        return {str(value): (str(value), value) for value in get_args(kind)}
+    if isinstance(kind, type) and issubclass(kind, Enum):
+        return {str(member.value): (str(member.value), member) for member in kind}
+    return {}

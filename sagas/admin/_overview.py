@@ -1,0 +1,94 @@
+"""What the overview page shows."""
+
+import math
+from collections import Counter, defaultdict
+from datetime import datetime, timedelta
+from typing import Any
+
+from django.db.models import QuerySet
+from django.http import HttpRequest
+
+from sagas import _clock
+from sagas._text import fold
+from sagas.admin import _display
+from sagas.admin._operator import OperatorAdmin
+from sagas.definition.states import SagaState
+from sagas.models import SagaInstance
+from sagas.models.instance import STATE_LABELS
+from sagas.reporting.health import queue_health
+from sagas.store import statistics
+from sagas.store.columns import blocker, progress_of
+
+MOST_GROUPS = 50
+MOST_OUTCOMES = 20_000
+SAMPLE = 500
+
+_HOURS = 24
+_OUTCOMES = (SagaState.COMPLETED, SagaState.COMPENSATED, SagaState.RESOLVED, SagaState.FAILED)
+_BAR_PITCH, _CHART_HEIGHT = 10, 60
+
+
+def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
+    sagas = admin.get_queryset(request)
+    first_hour = _clock.now().replace(minute=0, second=0, microsecond=0) - timedelta(hours=_HOURS - 1)
+    rows, cut = statistics.outcomes_by_hour(sagas, first_hour, MOST_OUTCOMES)
+    by_type: dict[str, Counter[tuple[datetime, str]]] = defaultdict(Counter)
+    for saga_type, state, hour, count in rows:
+        by_type[saga_type][hour, state] = count
+    groups = statistics.failure_groups(sagas, MOST_GROUPS)
+    return {
+        "groups": [_group(group) for group in groups],
+        "groups_are_cut": len(groups) == MOST_GROUPS,
+        "may_retry": admin.may(request, "retry"),
+        "queues": [{"health": queue, "lag": _display.span(queue.lag) if queue.lag else ""} for queue in queue_health()],
+        "types": [_saga_type(sagas, name, counts, first_hour) for name, counts in sorted(by_type.items())],
+        "first_hour": first_hour,
+        "counted_since": cut,
+        "most_outcomes": _display.count(MOST_OUTCOMES),
+        "sample": _display.count(SAMPLE),
+        "list_url": admin.url("changelist"),
+    }
+
+
+def _group(group: statistics.FailureGroup) -> dict[str, Any]:
+    p = progress_of(group.example)
+    step, error = blocker(p) or ("", "")
+    is_undo = p.backward and p.state == SagaState.FAILED
+    return {
+        "group": group,
+        "count": _display.count(group.count),
+        "step": step,
+        "is_undo": is_undo,
+        "error": fold(error),
+    }
+
+
+def _saga_type(
+    sagas: QuerySet[SagaInstance], name: str, counts: Counter[tuple[datetime, str]], first_hour: datetime
+) -> dict[str, Any]:
+    hours = [first_hour + timedelta(hours=index) for index in range(_HOURS)]
+    peak = max(1, *(sum(counts[hour, state] for state in _OUTCOMES) for hour in hours))
+    bars = []
+    for index, hour in enumerate(hours):
+        top = float(_CHART_HEIGHT)
+        for state in _OUTCOMES:
+            if count := counts[hour, state]:
+                # At least a sliver, so that one failure among thousands can be seen.
+                height = max(count / peak * (_CHART_HEIGHT - 3), 1)
+                top -= height
+                bar = {"x": str(index * _BAR_PITCH + 1), "y": f"{top:.1f}", "height": f"{height:.1f}"}
+                bars.append({**bar, "state": state, "label": STATE_LABELS[state], "count": count, "hour": hour})
+    totals = {state: sum(counts[hour, state] for hour in hours) for state in _OUTCOMES}
+    durations = statistics.recent_durations(sagas, name, SAMPLE)
+    return {
+        "name": name,
+        "bars": bars,
+        "peak": _display.count(peak),
+        "totals": [(state, STATE_LABELS[state], _display.count(total)) for state, total in totals.items() if total],
+        "p50": _percentile(durations, 0.5),
+        "p95": _percentile(durations, 0.95),
+    }
+
+
+def _percentile(ordered: list[timedelta], share: float) -> str:
+    return _display.span(ordered[math.ceil(share * len(ordered)) - 1]) if ordered else ""

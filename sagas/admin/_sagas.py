@@ -1,0 +1,187 @@
+import json
+from collections.abc import Callable
+from typing import Any
+
+from django.contrib import admin
+from django.contrib.admin.views.main import ChangeList
+from django.core.exceptions import PermissionDenied
+from django.db.models import QuerySet
+from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
+from django.urls import URLPattern, path
+from django.utils.html import format_html
+from django.utils.text import Truncator
+from django.utils.translation import gettext_lazy as _
+
+from sagas import _clock
+from sagas.admin import _bulk, _detail, _display, _filters, _overview, _single
+from sagas.admin._operator import OperatorAdmin
+from sagas.admin._repairs import REPAIRS
+from sagas.definition.states import SagaState
+from sagas.models import SagaInstance
+from sagas.models.instance import STATE_LABELS
+from sagas.operations._base import is_overdue
+from sagas.reporting import export
+from sagas.reporting.search import matching
+from sagas.store.columns import progress_of
+from sagas.store.statistics import count_up_to
+
+_MOST_COUNTED = 1_000
+
+
+class _SagaChangeList(ChangeList):
+    def get_queryset(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        return super().get_queryset(request, *args, **kwargs).defer("context_json", "input_json")
+
+    def get_results(self, request: HttpRequest) -> None:
+        super().get_results(request)
+        _display.attach_assignees(self.result_list)
+
+
+def _list_action(name: str) -> Callable[..., HttpResponse | None]:
+    def action(model_admin: OperatorAdmin, request: HttpRequest, selected: QuerySet[SagaInstance]) -> Any:
+        return _bulk.act(model_admin, request, selected, REPAIRS[name])
+
+    action.__name__ = name
+    return admin.action(description=REPAIRS[name].label, permissions=[name])(action)
+
+
+class SagaInstanceAdmin(OperatorAdmin):
+    actions = [_list_action(name) for name in ("retry", "escalate", "cancel", "restart", "resolve")]
+    list_display = ("saga_key", "state_badge", "saga_type", "progress", "current_attempt", "age", "error", "assigned")
+    list_filter = (
+        _filters.FailureFilter,
+        _filters.AttentionFilter,
+        _filters.StateFilter,
+        _filters.TypeFilter,
+        _filters.ReasonFilter,
+        _filters.DateFilter,
+        _filters.StepFilter,
+    )
+    search_fields = ("key",)
+    search_help_text = _("A whole key or id.")
+
+    # Pages
+
+    def get_urls(self) -> list[URLPattern]:
+        def route(pattern: str, view: Callable[..., HttpResponse], name: str, **extra: Any) -> URLPattern:
+            return path(pattern, self.view(view), extra, name=f"sagas_sagainstance_{name}")
+
+        return [
+            route("overview/", self.overview_view, "overview"),
+            route("<uuid:object_id>/history.json", self.download_view, "download"),
+            *(
+                route(f"<uuid:object_id>/{name.replace('_', '-')}/", self.repair_view, name, operation=name)
+                for name in REPAIRS
+            ),
+            *super().get_urls(),
+        ]
+
+    def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[ChangeList]:
+        return _SagaChangeList
+
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
+        return (matching(queryset, search_term) if search_term.strip() else queryset), False
+
+    def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
+        # A callable, so that a POST, which shows no counts, does not pay for them.
+        extra = {
+            "title": _("Sagas"),
+            "state_counts": lambda: self._state_counts(request),
+            "overview_url": self.url("overview"),
+        }
+        return super().changelist_view(request, {**extra, **(extra_context or {})})
+
+    def _state_counts(self, request: HttpRequest) -> list[dict[str, Any]]:
+        sagas: Any = self.get_queryset(request)
+        tiles = [("attention", "attention=needed", _("Needs attention"), sagas.needs_attention())]
+        tiles += [(state, f"state={state}", label, sagas.filter(state=state)) for state, label in STATE_LABELS.items()]
+        return [
+            {
+                "kind": kind,
+                "query": query,
+                "label": label,
+                "count": _display.count(count_up_to(rows, _MOST_COUNTED), _MOST_COUNTED),
+                "chosen": request.GET.urlencode() == query,
+            }
+            for kind, query, label, rows in tiles
+        ]
+
+    def _viewable(self, request: HttpRequest, object_id: object) -> SagaInstance:
+        row: SagaInstance | None = self.get_object(request, str(object_id))
+        if not self.has_view_permission(request, row):
+            raise PermissionDenied
+        if row is None:
+            raise Http404(_("No saga has this id. It may have been purged."))
+        return row
+
+    def change_view(
+        self, request: HttpRequest, object_id: str, form_url: str = "", extra_context: dict[str, Any] | None = None
+    ) -> HttpResponse:
+        if request.method not in ("GET", "HEAD"):
+            raise PermissionDenied
+        context = _detail.context_for(self, request, self._viewable(request, object_id))
+        return self.page(request, "detail.html", {**context, **(extra_context or {})})
+
+    def download_view(self, request: HttpRequest, object_id: object) -> HttpResponse:
+        row = self._viewable(request, object_id)
+        headers = {"Content-Disposition": f'attachment; filename="saga-{row.pk}.json"'}
+        return JsonResponse(export.full(row), json_dumps_params={"indent": 2}, headers=headers)
+
+    def overview_view(self, request: HttpRequest) -> HttpResponse:
+        if not self.has_view_permission(request):
+            raise PermissionDenied
+        return self.page(request, "overview.html", {"title": _("Overview"), **_overview.context_for(self, request)})
+
+    def repair_view(self, request: HttpRequest, object_id: object, operation: str) -> HttpResponse:
+        row = self._viewable(request, object_id)
+        if not self.may(request, operation, row):
+            raise PermissionDenied
+        return _single.confirm(self, request, row, REPAIRS[operation])
+
+    # Columns
+
+    @admin.display(description=_("key"))
+    def saga_key(self, row: SagaInstance) -> str:
+        return Truncator(row.key).chars(48) if row.key.strip() else repr(row.key)
+
+    @admin.display(description=_("state"))
+    def state_badge(self, row: SagaInstance) -> str:
+        flags = [
+            ("attention", _("Overdue"), is_overdue(row, _clock.now())),
+            ("attention", _("Hook failed"), row.failure and row.state != SagaState.FAILED),
+            ("escalate", _("Escalated"), row.escalated_at),
+        ]
+        badges = [_display.badge(row.state, row.get_state_display())]
+        badges += [_display.badge(kind, label) for kind, label, shown in flags if shown]
+        return format_html(" ".join(["{}"] * len(badges)), *badges)
+
+    @admin.display(description=_("progress"))
+    def progress(self, row: SagaInstance) -> str:
+        facts = {"at": row.current_step_index + 1, "of": len(json.loads(row.plan_json)), "step": row.current_step}
+        if row.reason and row.current_step:
+            facts["step"] = _("undo %(step)s") % facts
+        if row.phase:
+            return f"{row.phase}: {facts['step']}" if row.current_step else row.phase
+        if row.state == SagaState.COMPLETED:
+            return str(_("%(of)d of %(of)d") % facts)
+        return str(_("%(at)d of %(of)d: %(step)s") % facts) if row.current_step else ""
+
+    @admin.display(description=_("attempt"))
+    def current_attempt(self, row: SagaInstance) -> int | None:
+        return row.attempt if row.current_step else None
+
+    @admin.display(description=_("age"))
+    def age(self, row: SagaInstance) -> str:
+        moment = row.created_at.isoformat(timespec="seconds")
+        return format_html(
+            '<time datetime="{0}" title="{0}">{1}</time>', moment, _display.span(_clock.now() - row.created_at)
+        )
+
+    @admin.display(description=_("last error"))
+    def error(self, row: SagaInstance) -> str:
+        of_hook = row.failure and row.state != SagaState.FAILED
+        return Truncator(progress_of(row).hook_error if of_hook else row.last_error).chars(90)
+
+    @admin.display(description=_("assignee"))
+    def assigned(self, row: SagaInstance) -> str:
+        return row.assignee.get_username() if row.assignee else ""

@@ -1,0 +1,91 @@
+"""The confirmation page of an operation on one saga."""
+
+from typing import Any
+
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.utils.translation import gettext as _
+
+from sagas.admin._operator import OperatorAdmin
+from sagas.admin._repairs import Repair
+from sagas.definition import registry
+from sagas.definition.states import ACTIVE
+from sagas.errors import NotApplicable, SagaError, SagaNotFound, StaleVersion
+from sagas.models import SagaInstance
+from sagas.operations._base import WHY_NOT
+from sagas.reporting.steps import steps_of
+from sagas.reporting.summary import summarize
+from sagas.store import database
+from sagas.store import sagas as store
+from sagas.store.columns import progress_of
+
+#: In place of a version, on a form that is about a saga on the move and not about any one step.
+_ON_THE_MOVE = "active"
+
+
+def confirm(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, repair: Repair) -> HttpResponse:
+    p = progress_of(row)
+
+    def back(level: int, message: str, to: SagaInstance = row) -> HttpResponse:
+        admin.message_user(request, message, level)
+        return HttpResponseRedirect(admin.url("change", to.pk))
+
+    if why_not := WHY_NOT[repair.name](row, p):
+        return back(messages.WARNING, _("Nothing was done: %(why)s.") % {"why": why_not})
+    stale = _("Nothing was done, as the saga has moved since that page was shown. This is how it stands now.")
+    options: dict[str, Any] = {"note_required": repair.note_required or bool(repair.warning_for(p))}
+    events = []
+    if repair.name == "send":
+        events = registry.lookup(row.saga_type).awaited(row.current_step, row.phase)
+        named = [event for event in events if request.GET.get("event") in (None, event.event_name)]
+        if not named:
+            return back(messages.WARNING, stale)
+        options["event_type"] = named[0]
+
+    form = repair.form(request.POST if request.method == "POST" else None, **options)
+    shown = _ON_THE_MOVE if repair.name == "cancel" and p.state in ACTIVE else str(row.version)
+    if form.is_bound and request.POST.get("version") != shown:
+        return back(messages.WARNING, stale)
+    if form.is_valid():
+        try:
+            result = _apply(admin, request, row, repair, form.arguments(), on_the_move=shown == _ON_THE_MOVE)
+        except StaleVersion:
+            return back(messages.WARNING, stale)
+        except (NotApplicable, SagaNotFound) as error:
+            return back(messages.WARNING, str(error))
+        except SagaError as error:
+            form.add_error(None, str(error))
+        else:
+            return back(messages.SUCCESS, _("%(action)s: done.") % {"action": repair.label_for(p)}, result)
+
+    context = {
+        "title": repair.label_for(p),
+        "saga": row,
+        "summary": summarize(row, p, steps_of(row, p)),
+        "repair": repair,
+        "warning": repair.warning_for(p),
+        "form": form,
+        "hidden": [("version", shown)],
+        "events": [event.event_name for event in events],
+        "event": options["event_type"].event_name if events else "",
+        "back_url": admin.url("change", row.pk),
+    }
+    return admin.page(request, "confirm.html", context)
+
+
+def _apply(
+    admin: OperatorAdmin,
+    request: HttpRequest,
+    row: SagaInstance,
+    repair: Repair,
+    arguments: dict[str, Any],
+    *,
+    on_the_move: bool,
+) -> SagaInstance:
+    with database.atomic():
+        version = row.version
+        if on_the_move and (now := store.read(row.pk, lock=True)) and now.state in ACTIVE:
+            version = now.version
+        result = repair.function(row, actor=request.user, expected_version=version, **arguments)
+        admin.log_repair(request, [row], repair, arguments["note"])
+    return result

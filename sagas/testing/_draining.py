@@ -1,0 +1,78 @@
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+
+from django.db import connections
+from django.db.models import Min
+
+from sagas import _clock
+from sagas._durations import Duration, to_timedelta
+from sagas.errors import InvalidArgument
+from sagas.models import SagaEvent, SagaInstance
+from sagas.runtime import waking
+from sagas.runtime.driver import claim, drive
+from sagas.runtime.logs import logger
+from sagas.runtime.matching import match_next
+from sagas.runtime.shift import Shift, this_process
+from sagas.testing._time import Jump, move_on
+
+
+def drain(advance: Duration | None = None) -> None:
+    """Run all due work in this process, through the real engine and the real serialization.
+
+    `advance` moves saga time on by that much, stopping at each backoff, sleep and deadline on the way.
+    Saga time stays moved until the test ends. It is not what `timezone.now()` returns.
+    """
+    left = timedelta() if advance is None else to_timedelta(advance, "advance", InvalidArgument)
+    with waking.muted():
+        while True:
+            _run_due()
+            due = _first_due()
+            step = left if due is None else min(left, max(due - _clock.now(), timedelta()))
+            move_on(step)
+            left -= step
+            if not left:
+                _run_due()
+                return
+
+
+def _run_due() -> None:
+    shift, busy = Shift(this_process(), queue=None), True
+    while busy:
+        busy = False
+        for queue in _due_queues():
+            with _as_if_committed():
+                while match_next(queue):
+                    busy = True
+                if claimed := claim(shift, queue, None):
+                    busy = True
+                    drive(*claimed, shift)
+
+
+def _due_queues() -> list[str]:
+    now = _clock.now()
+    tables = SagaInstance.objects.filter(due_at__lte=now), SagaEvent.objects.filter(due_at__lte=now)
+    return sorted({queue for due in tables for queue in due.order_by().values_list("queue", flat=True).distinct()})
+
+
+def _first_due() -> datetime | None:
+    times = [model.objects.aggregate(first=Min("due_at"))["first"] for model in (SagaInstance, SagaEvent)]
+    return min(filter(None, times), default=None)
+
+
+@contextmanager
+def _as_if_committed() -> Iterator[None]:
+    """A test's transaction never commits, so run the `on_commit` callbacks that a worker would have."""
+    marks = [(db, len(db.run_on_commit)) for db in connections.all(initialized_only=True) if db.in_atomic_block]
+    try:
+        yield
+    finally:
+        for db, position in marks:
+            while position < len(db.run_on_commit):
+                if isinstance(db.run_on_commit[position][1], Jump):
+                    position += 1
+                    continue
+                try:
+                    db.run_on_commit.pop(position)[1]()
+                except Exception:
+                    logger.exception("An on_commit callback raised.")

@@ -1,0 +1,50 @@
+"""Moving saga time on, for as long as the test's data lives.
+
+Neither kind of test case tells us when it ends, but both wipe the database. A rollback drops the
+`on_commit` callbacks, so each jump is kept as one; a flush sends `post_migrate`.
+"""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.models.signals import post_migrate
+from django.dispatch import receiver
+
+from sagas import _clock
+from sagas.store import database
+
+
+@dataclass(eq=False)
+class Jump:
+    length: timedelta
+    #: The connection whose transaction it belongs to, if it was made inside one.
+    db: BaseDatabaseWrapper | None
+
+    def __call__(self) -> None:
+        """Its transaction committed."""
+
+    def holds(self) -> bool:
+        return self.db is None or any(entry[1] is self for entry in self.db.run_on_commit)
+
+
+_jumps: list[Jump] = []
+
+
+def _offset() -> timedelta:
+    _jumps[:] = [jump for jump in _jumps if jump.holds()]
+    return sum((jump.length for jump in _jumps), timedelta())
+
+
+def move_on(length: timedelta) -> None:
+    if length > timedelta():
+        db = database.connection()
+        _jumps.append(Jump(length, db if db.in_atomic_block else None))
+        db.on_commit(_jumps[-1])
+        _clock.offset = _offset
+
+
+@receiver(post_migrate)
+def _flushed(**kwargs: Any) -> None:
+    _jumps.clear()

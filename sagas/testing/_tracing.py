@@ -1,0 +1,33 @@
+from collections.abc import Sequence
+
+from sagas.definition.states import Direction
+from sagas.models import HistoryEntry, SagaInstance
+from sagas.testing._faults import StepName, name_of
+
+
+def _label(entry: HistoryEntry) -> str:
+    return f"undo {entry.step}" if entry.direction == Direction.COMPENSATE else entry.step
+
+
+def trace(saga: SagaInstance) -> str:
+    """The history, a line an entry."""
+    lines = []
+    for entry in saga.history.all():
+        said = " ".join(filter(None, [entry.detail, entry.error]))
+        lines.append(f"  {_label(entry) or entry.kind}: {entry.outcome}" + (f" ({said})" if said else ""))
+    return "\n".join(lines) or "  nothing ran"
+
+
+def assert_ran(saga: SagaInstance, expected: Sequence[StepName]) -> None:
+    """Assert the attempts made, in order, as in `["Reserve", "Charge", "undo Reserve"]`.
+
+    A retry is an attempt of its own. Skipped steps and hooks are left out.
+    """
+    __tracebackhide__ = True
+    ran = [
+        _label(entry)
+        for entry in saga.history.all()
+        if entry.direction in (Direction.EXECUTE, Direction.COMPENSATE) and entry.outcome != entry.Outcome.SKIPPED
+    ]
+    if ran != (wanted := [name_of(step) for step in expected]):
+        raise AssertionError(f"Expected {wanted},\nbut ran {ran}:\n{trace(saga)}")

@@ -1,0 +1,79 @@
+"""factory-boy factories, for testing code that reads sagas. They need the `testing` extra."""
+
+from typing import Any
+
+from factory.declarations import Sequence
+from factory.django import DjangoModelFactory
+
+from sagas import _clock
+from sagas.definition import codec, registry
+from sagas.definition.document import to_json
+from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.engine.progress import Mark, Progress
+from sagas.models import SagaInstance
+from sagas.store.columns import columns_for
+
+__all__ = ["SagaInstanceFactory"]
+
+_BACKWARD = (SagaState.COMPENSATING, SagaState.COMPENSATED, SagaState.FAILED, SagaState.RESOLVED)
+
+
+class SagaInstanceFactory(DjangoModelFactory[SagaInstance]):
+    """A saga in any `state`, consistent enough for the admin and the operations, with no step run.
+
+    Give `saga_type` and `context` for one of your own sagas. One that has turned back did so because its
+    last step failed; a failed one is stuck at the undo of the step before that, with `last_error`.
+    """
+
+    class Meta:
+        model = SagaInstance
+
+    saga_type = "example.order"
+    key = Sequence("key-{}".format)  # type: ignore[no-untyped-call]
+    state = SagaState.PENDING
+
+    @classmethod
+    def _build(cls, model_class: type[SagaInstance], *args: Any, **fields: Any) -> SagaInstance:
+        blueprint, now = registry.blueprints.get(fields["saga_type"]), _clock.now()
+        state, context = SagaState(fields.pop("state")), fields.pop("context", {})
+        plan = blueprint.plan if blueprint else ("Reserve", "Charge", "Ship")
+        progress = _progress(plan, state, fields.pop("last_error", None))
+        progress.phase = fields.pop("phase", blueprint.graph.initial if blueprint and blueprint.graph else "")
+        text = codec.dump(codec.coerce(blueprint.context_type, context)).text if blueprint else to_json(context)
+        row = model_class(
+            saga_type=fields["saga_type"],
+            created_at=now,
+            started_at=None if state == SagaState.PENDING else now,
+            due_at=now if state in ACTIVE - {SagaState.WAITING} else None,
+            queue=blueprint.queue_of(progress.step) if blueprint else "default",
+            context_json=text,
+            input_json=text,
+        )
+        for name, value in (columns_for(row, Progress(), progress, now) | fields).items():
+            setattr(row, name, value)
+        return row
+
+    @classmethod
+    def _create(cls, model_class: type[SagaInstance], *args: Any, **fields: Any) -> SagaInstance:
+        row = cls._build(model_class, **fields)
+        row.save(force_insert=True)
+        return row
+
+
+def _progress(plan: tuple[str, ...], state: SagaState, error: str | None) -> Progress:
+    p, last = Progress(plan=plan, state=state, last_error=error or ""), max(len(plan) - 1, 0)
+    if state == SagaState.COMPLETED:
+        p.index, p.marks = len(plan), Mark.DONE * len(plan)
+    elif state in _BACKWARD:
+        p.backward, p.reason = True, Reason.STEP_FAILED
+        p.original_error = p.last_error = "The step failed."
+        p.marks = (Mark.UNDONE if state == SagaState.COMPENSATED else Mark.DONE) * last + Mark.FAILED * bool(plan)
+        p.index = 0 if state == SagaState.COMPENSATED else max(last - 1, 0)
+        if state in (SagaState.FAILED, SagaState.RESOLVED):
+            p.last_error = "The undo failed."
+            if plan:
+                p.set_mark(p.index, Mark.STUCK)
+        p.last_error = error or p.last_error
+    elif state != SagaState.PENDING:
+        p.index, p.marks = last, Mark.DONE * last
+    return p
