@@ -1,0 +1,1 @@
+"""The demo: a small shop whose orders, deliveries and renewals are sagas."""

@@ -1,0 +1,39 @@
+"""A stand-in courier."""
+
+import hmac
+import json
+import time
+import uuid
+
+from django.conf import settings
+from django.db import transaction
+
+from sagaproject.providers.models import Fault, ProviderError, Shipment
+
+
+class CourierUnavailable(ProviderError):
+    pass
+
+
+class Courier:
+    @transaction.atomic
+    def book(self, address: str, *, reference: str, key: str) -> str:
+        shipment, created = Shipment.enter(key, reference=reference)
+        if created and Fault.is_on(Fault.Kind.COURIER):
+            raise CourierUnavailable("The courier is taking no bookings.")
+        return f"TRK{shipment.pk:06}"
+
+    @transaction.atomic
+    def cancel(self, *, reference: str, booking_key: str) -> None:
+        Shipment.reverse(booking_key, reference)
+
+
+def signature(timestamp: str, body: bytes) -> str:
+    return hmac.new(settings.COURIER_WEBHOOK_SECRET.encode(), timestamp.encode() + b"." + body, "sha256").hexdigest()
+
+
+def notification(tracking: str, status: str) -> dict[str, str]:
+    """The body and the `Courier-Signature` header of a webhook call, as the courier would make it."""
+    body = json.dumps({"id": uuid.uuid4().hex, "tracking": tracking, "status": status})
+    timestamp = str(int(time.time()))
+    return {"body": body, "signature": f"{timestamp},{signature(timestamp, body.encode())}"}

@@ -1,0 +1,75 @@
+"""An order, from the form to the courier's booking."""
+
+from datetime import timedelta
+from decimal import Decimal
+
+from sagaproject.providers.courier import Courier
+from sagaproject.providers.payments import Payments
+from sagaproject.providers.warehouse import Warehouse
+from sagaproject.shop.models import Order
+from sagaproject.shop.sagas.delivery import ParcelBooked
+from sagaproject.shop.sagas.purchase import BookCourier, ChargePayment, Purchase, ReserveStock
+from sagas import Event, Result, Retry, Saga, Step, WaitFor, publish
+
+APPROVAL_LIMIT = Decimal(500)
+
+
+class OrderContext(Purchase):
+    approved_by: str | None = None
+
+
+class OrderDecided(Event):
+    approved: bool
+    by: str
+
+
+class CreateOrder(Step[OrderContext]):
+    # It writes only to our own database, so it can commit with its checkpoint: exactly once.
+    atomic = True
+
+    def execute(self, ctx: OrderContext) -> None:
+        # A restarted saga has the same key, and finds the order that its predecessor cancelled.
+        placed = {"amount": ctx.amount, "status": Order.Status.PLACED}
+        Order.objects.update_or_create(reference=ctx.saga.key, defaults=placed)
+
+    def compensate(self, ctx: OrderContext) -> None:
+        Order.objects.filter(reference=ctx.saga.key).update(status=Order.Status.CANCELLED)
+
+
+class AwaitApproval(WaitFor[OrderContext, OrderDecided]):
+    wait_timeout = timedelta(days=2)
+
+    def applies(self, ctx: OrderContext) -> bool:
+        return ctx.amount >= APPROVAL_LIMIT
+
+    def receive(self, ctx: OrderContext, event: OrderDecided) -> Result | None:
+        if not event.approved:
+            return Result.failure(f"Rejected by {event.by}.")
+        ctx.approved_by = event.by
+        return None
+
+
+class ConfirmOrder(Step[OrderContext]):
+    atomic = True
+    # Another saga acts on what it publishes, so there is no way back from here.
+    irreversible = True
+
+    def execute(self, ctx: OrderContext) -> None:
+        Order.objects.filter(reference=ctx.saga.key).update(status=Order.Status.CONFIRMED, tracking=ctx.tracking or "")
+        if ctx.tracking:
+            # In this step's transaction: a confirmed order always has its delivery, and has one only.
+            publish(ParcelBooked(order=ctx.saga.key), key=ctx.tracking)
+
+
+class OrderSaga(Saga[OrderContext]):
+    name = "shop.order"
+    # Short, to keep the demo brisk. A real shop would try for much longer.
+    compensation_retry = Retry(attempts=3, delay=0.5)
+    steps = [
+        CreateOrder(),
+        ReserveStock(Warehouse()),
+        AwaitApproval(),
+        ChargePayment(Payments()),
+        BookCourier(Courier()),
+        ConfirmOrder(),
+    ]

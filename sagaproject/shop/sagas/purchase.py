@@ -1,0 +1,91 @@
+"""The steps that call the providers, for any saga whose context is a `Purchase`.
+
+Each `execute` passes its idempotency key, so that a repeat has no second effect. Each `compensate` finds
+the effect by `execute_key`, not by an id in the context: after a step in doubt, no id was ever stored.
+"""
+
+from decimal import Decimal
+
+from pydantic import BaseModel, Field
+
+from sagaproject.providers.courier import Courier, CourierUnavailable
+from sagaproject.providers.payments import CardDeclined, Payments
+from sagaproject.providers.warehouse import OutOfStock, Warehouse
+from sagas import Result, Retry, SagaContext, Step
+
+
+class Line(BaseModel):
+    sku: str
+    quantity: int = Field(gt=0)
+    price: Decimal = Field(ge=0)
+    digital: bool = False
+
+
+class Purchase(SagaContext):
+    lines: list[Line] = Field(min_length=1)
+    address: str = ""
+    payment_id: str | None = None
+    tracking: str | None = None
+
+    @property
+    def amount(self) -> Decimal:
+        return sum((line.price * line.quantity for line in self.lines), Decimal(0))
+
+    @property
+    def physical_items(self) -> dict[str, int]:
+        items: dict[str, int] = {}
+        for line in self.lines:
+            if not line.digital:
+                items[line.sku] = items.get(line.sku, 0) + line.quantity
+        return items
+
+
+class ReserveStock(Step[Purchase]):
+    def __init__(self, warehouse: Warehouse) -> None:
+        self.warehouse = warehouse
+
+    def execute(self, ctx: Purchase) -> Result | None:
+        try:
+            self.warehouse.reserve(ctx.physical_items, reference=ctx.saga.key, key=ctx.saga.idempotency_key)
+        except OutOfStock as refusal:
+            return Result.failure(str(refusal))
+        return None
+
+    def compensate(self, ctx: Purchase) -> None:
+        self.warehouse.release(reference=ctx.saga.key, reservation_key=ctx.saga.execute_key)
+
+
+class ChargePayment(Step[Purchase]):
+    retry = Retry(attempts=4, on=(ConnectionError, TimeoutError))
+    timeout = 30
+
+    def __init__(self, payments: Payments) -> None:
+        self.payments = payments
+
+    def execute(self, ctx: Purchase) -> Result | None:
+        try:
+            ctx.payment_id = self.payments.charge(ctx.amount, reference=ctx.saga.key, key=ctx.saga.idempotency_key)
+        except CardDeclined as refusal:
+            return Result.failure(str(refusal))
+        return None
+
+    def compensate(self, ctx: Purchase) -> None:
+        # If no charge has this key, the provider voids it: a charge that is still on its way is refused.
+        self.payments.refund(reference=ctx.saga.key, charge_key=ctx.saga.execute_key)
+
+
+class BookCourier(Step[Purchase]):
+    retry = Retry(attempts=2, delay=0.5, on=(CourierUnavailable, ConnectionError, TimeoutError))
+    timeout = 30
+
+    def __init__(self, courier: Courier) -> None:
+        self.courier = courier
+
+    def applies(self, ctx: Purchase) -> bool:
+        return bool(ctx.physical_items)
+
+    def execute(self, ctx: Purchase) -> None:
+        ctx.tracking = self.courier.book(ctx.address, reference=ctx.saga.key, key=ctx.saga.idempotency_key)
+
+    def compensate(self, ctx: Purchase) -> None:
+        self.courier.cancel(reference=ctx.saga.key, booking_key=ctx.saga.execute_key)

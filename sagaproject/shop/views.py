@@ -1,0 +1,63 @@
+from uuid import UUID
+
+from django.contrib.auth.decorators import permission_required
+from django.http import Http404, HttpRequest, HttpResponse
+from django.shortcuts import redirect, render
+from django.views.decorators.http import require_POST
+
+from sagaproject.providers.courier import notification
+from sagaproject.providers.views import FaultForm, ledger_for
+from sagaproject.shop.forms import OrderForm
+from sagaproject.shop.models import Order
+from sagaproject.shop.sagas import Delivery, OrderSaga
+from sagaproject.shop.sagas.order import APPROVAL_LIMIT, OrderDecided
+from sagaproject.shop.webhooks import EVENTS
+from sagas import SagaState
+from sagas.models import SagaInstance
+
+
+def place_order(request: HttpRequest) -> HttpResponse:
+    form = OrderForm(request.POST or None)
+    if form.is_valid():
+        saga = OrderSaga.start(form.context(), key=form.cleaned_data["reference"])
+        return redirect("follow_order", saga.key)
+    return render(
+        request, "shop/place_order.html", {"form": form, "faults": FaultForm.current(), "limit": APPROVAL_LIMIT}
+    )
+
+
+def _latest(saga_type: str, key: object) -> SagaInstance | None:
+    """The latest, since a restart makes a new saga with the same key."""
+    return SagaInstance.objects.filter(saga_type=saga_type, key=key).order_by("id").last()
+
+
+def follow_order(request: HttpRequest, reference: UUID) -> HttpResponse:
+    if (saga := _latest(OrderSaga.name, reference)) is None:
+        raise Http404
+    order = Order.objects.filter(reference=reference).first()
+    delivery = _latest(Delivery.name, order.tracking) if order and order.tracking else None
+    under_way = delivery is not None and delivery.state != SagaState.COMPLETED
+    context = {
+        "saga": saga,
+        "order": order,
+        "attempts": saga.history.filter(kind="attempt"),
+        "delivery": delivery,
+        "courier_calls": {status: notification(delivery.key, status) for status in EVENTS}
+        if delivery and under_way
+        else {},
+        "live": under_way or saga.state not in (SagaState.COMPLETED, SagaState.COMPENSATED, SagaState.RESOLVED),
+        "ledger": ledger_for(saga.key),
+        "faults": FaultForm.current(),
+    }
+    return render(request, "shop/follow_order.html", context)
+
+
+@require_POST
+@permission_required("shop.change_order")
+def decide_order(request: HttpRequest, reference: UUID) -> HttpResponse:
+    if (saga := _latest(OrderSaga.name, reference)) is None:
+        raise Http404
+    decision = OrderDecided(approved="approve" in request.POST, by=request.user.get_username())
+    # One decision for each saga, however often the buttons are pressed.
+    OrderSaga.send(saga.key, decision, event_id=f"decision-{saga.id}")
+    return redirect("follow_order", reference)
