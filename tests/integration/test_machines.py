@@ -1,0 +1,174 @@
+import enum
+
+import pytest
+
+from sagas import Event, SagaState, StateMachine, Transition, operations
+from sagas.models import SagaEvent, SagaInstance
+from sagas.testing import drain
+from tests.lab.journal import calls, ran
+from tests.lab.sagas import Await, Go
+from tests.lab.script import Final, Script, Scripted, perform
+from tests.support.sagas import fresh, outcomes, scripted
+
+pytestmark = pytest.mark.django_db
+
+
+class Phase(enum.Enum):
+    NEW = enum.auto()
+    OPEN = enum.auto()
+    CLOSED = enum.auto()
+
+
+class Opened(Event):
+    pass
+
+
+class Closed(Event):
+    pass
+
+
+class Aborted(Event):
+    pass
+
+
+class Paid(Event):
+    pass
+
+
+class Again(Await):
+    def compensate(self, ctx):
+        perform(ctx, "undo again")
+
+
+def is_known(ctx, event):
+    return 1 / 0 if event.by == "broken" and not calls("k", "mended") else event.by != "stranger"
+
+
+@pytest.fixture
+def machine():
+    class Machine(StateMachine[Script]):
+        name = "test.machine"
+        phases, initial, final = Phase, Phase.NEW, [Phase.CLOSED]
+        starts_on = Opened
+        deferred = [Closed]
+        transitions = [
+            Transition(Phase.NEW, on=Opened, to=Phase.OPEN, step=Scripted("open")),
+            Transition(Phase.NEW, after=100, to=SagaState.FAILED),
+            Transition(Phase.OPEN, on=Go, guard=is_known, to=Phase.OPEN, step=Again()),
+            Transition(Phase.OPEN, on=Paid, to=Phase.OPEN, step=Final("pay", irreversible=True)),
+            Transition(Phase.OPEN, on=Closed, to=Phase.CLOSED, step=Scripted("close")),
+            Transition(Phase.OPEN, after=10, guard=lambda ctx: "eager" in ctx.script, to=Phase.CLOSED),
+            Transition(Phase.OPEN, after=50, to=SagaState.COMPENSATING),
+            Transition([Phase.NEW, Phase.OPEN], on=Aborted, to=SagaState.COMPENSATING),
+        ]
+
+        def context_from(self, event):
+            return Script()
+
+    return Machine
+
+
+@pytest.fixture
+def play(machine):
+    def play(*events, advance=None, **script):
+        saga = machine.start(scripted(**script), key="k")
+        for event in events:
+            machine.send("k", event)
+        drain(advance)
+        return fresh(saga)
+
+    return play
+
+
+def test_events_move_it_through_its_phases(play):
+    saga = play(Opened(), Go(by="ann"))
+    assert (saga.state, saga.phase, ran("k")) == ("waiting", "OPEN", ["open", "receive ann"])
+    saga = play(Closed())
+    assert (saga.state, saga.phase) == ("completed", "CLOSED")
+    assert [entry.detail for entry in saga.history.filter(outcome="phase")] == ["OPEN", "OPEN", "CLOSED"]
+
+
+def test_an_event_starts_it_once(machine):
+    machine.send("k", Opened())
+    machine.send("k", Opened())
+    drain()
+    assert (SagaInstance.objects.get().phase, ran("k")) == ("OPEN", ["open"])
+    assert [event.state for event in SagaEvent.objects.all()] == ["consumed", "ignored"]
+
+
+def test_an_event_out_of_place_is_ignored_unless_deferred(play):
+    saga = play(Go(), Closed(), Opened())
+    assert (saga.state, ran("k"), outcomes(saga)[0]) == ("completed", ["open", "close"], "ignored")
+    assert saga.events.get(state="ignored").reason == "The phase 'NEW' does not permit it."
+
+
+def test_an_event_that_no_guard_accepts_is_ignored(play):
+    saga = play(Opened(), Go(by="stranger"))
+    assert saga.events.get(state="ignored").reason == "No guard in the phase 'OPEN' accepted it."
+
+
+def test_a_broken_guard_undoes_nothing_and_keeps_the_event(play):
+    from tests.lab.journal import note
+
+    saga = play(Opened(), Go(by="broken"))
+    assert (saga.state, saga.last_error) == ("failed", "ZeroDivisionError: division by zero")
+    note("k", "mended")
+    operations.retry(saga)
+    drain()
+    assert ran("k") == ["open", "mended", "receive broken"]
+
+
+@pytest.mark.parametrize(("last", "reason"), [(Aborted(), "cancelled"), (Closed(), "step_failed"), (None, "cancelled")])
+def test_compensation_unwinds_each_visit_of_a_loop_under_its_own_key(play, last, reason):
+    saga = play(Opened(), Go(), Go(), *filter(None, [last]), close="fail")
+    if last is None:
+        operations.cancel(saga)
+        drain()
+    assert (fresh(saga).state, fresh(saga).reason) == ("compensated", reason)
+    assert ran("k")[-3:] == ["undo again", "undo again", "undo open"]
+    keys = [call["idempotency_key"] for call in calls("k", "receive")]
+    assert [call["execute_key"] for call in calls("k", "undo again")] == keys[::-1]
+    assert keys[0] != keys[1]
+
+
+def test_a_guarded_timer(play):
+    assert play(Opened(), advance=9, eager="ok").state == "waiting"
+    assert play(advance=2).state == "completed"
+
+
+def test_an_ignored_event_does_not_put_a_timer_back_but_a_transition_does(play):
+    play(Opened(), advance=40)
+    assert play(Go(), advance=40).state == "waiting"
+    saga = play(Go(by="stranger"), advance=11)
+    assert (saga.state, saga.reason, saga.original_error) == ("compensated", "expired", "The phase 'OPEN' timed out.")
+
+
+def test_after_a_transition_into_failed_a_retry_waits_anew(play):
+    saga = play(advance=101)
+    assert (saga.state, saga.phase) == ("failed", "NEW")
+    operations.retry(saga)
+    assert play(advance=99).state == "waiting"
+    assert play(Opened(), Closed()).state == "completed"
+
+
+def test_it_cannot_turn_back_past_an_irreversible_step(play):
+    saga = play(Opened(), Paid(), Aborted())
+    assert (saga.state, ran("k")) == ("failed", ["open", "pay"])
+    assert "pay cannot be undone" in saga.last_error
+
+
+def test_an_event_that_only_newer_code_knows_is_left_for_a_while(play):
+    saga = play(Opened(), Go())
+    SagaEvent.objects.create(
+        saga_type="test.machine",
+        key="k",
+        name="new.Event",
+        created_at=saga.created_at,
+        due_at=saga.created_at,
+        queue="default",
+        payload_json="{}",
+    )
+    drain(advance=10)
+    assert SagaEvent.objects.last().state == "pending"
+    drain(advance=200)
+    assert (SagaEvent.objects.last().state, fresh(saga).reason) == ("ignored", "expired")

@@ -1,0 +1,63 @@
+"""mypy accepts right usage, and reports exactly the lines that are marked wrong."""
+
+import re
+import subprocess
+import sys
+
+from tests.support.cluster import ROOT
+
+SAMPLE = """
+import enum
+from sagas import Event, Result, Saga, SagaContext, Sleep, StateMachine, Step, Transition, WaitFor
+
+class Order(SagaContext):
+    days: int
+class Refund(SagaContext): ...
+class Paid(Event): ...
+class Lost(Event): ...
+class P(enum.Enum):
+    A = 1
+
+class Log(Step[SagaContext]):
+    async def execute(self, ctx: SagaContext) -> None: ...
+class Charge(Step[Order]):
+    timeout = 30
+    def execute(self, ctx: Order) -> Result | None: ...
+class Repay(Step[Refund]):
+    def execute(self, ctx: Order) -> None: ...  # wrong
+class Answer(Step[Order]):
+    def execute(self, ctx: Order) -> bool:  # wrong
+        return False
+class OnPaid(WaitFor[Order, Paid]):
+    def receive(self, ctx: Order, event: Paid) -> None: ...
+def lost_guard(ctx: Order, event: Lost) -> bool:
+    return True
+
+class Good(Saga[Order]):
+    steps = [Log(), Charge(), OnPaid(), Sleep(1), Sleep(lambda ctx: ctx.days)]
+class Bad(Saga[Order]):
+    steps = [Repay()]  # wrong
+Good.start(Order(days=1))
+Good.start(Refund())  # wrong
+
+class Machine(StateMachine[Order]):
+    transitions = [
+        Transition(P.A, on=Paid, to=P.A, step=OnPaid()),
+        Transition(P.A, on=Lost, to=P.A, step=Log(), guard=lost_guard),
+        Transition(P.A, after=1, to=P.A, step=Charge()),
+        Transition(P.A, on=Lost, to=P.A, step=OnPaid()),  # wrong
+        Transition(P.A, on=Paid, to=P.A, guard=lost_guard),  # wrong
+        Transition(P.A, on=Paid, to=P.A, step=Repay()),  # wrong
+        Transition(P.A, after=1, to=P.A, step=OnPaid()),  # wrong
+    ]
+"""
+
+
+def test_mypy_catches_the_wrong_context_or_event():
+    options = ["--strict", "--config-file=", "--follow-imports=silent", "--cache-dir=.mypy_cache/sample"]
+    mypy = subprocess.run(
+        [sys.executable, "-m", "mypy", *options, "-c", SAMPLE], cwd=ROOT, capture_output=True, text=True
+    )
+    reported = {int(line) for line in re.findall(r"^<string>:(\d+): error", mypy.stdout, re.MULTILINE)}
+    marked = {number for number, line in enumerate(SAMPLE.split("\n"), 1) if line.endswith("# wrong")}
+    assert reported == marked, mypy.stdout + mypy.stderr
