@@ -2,6 +2,8 @@
 PYTHON ?= python3
 UV := .tools/bin/uv
 RUN := $(UV) run --frozen --quiet
+# The tests start many processes, and without bytecode each takes seconds.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint chaos bench
 
@@ -9,7 +11,7 @@ demo: $(UV)
 	@$(RUN) --no-default-groups --group demo python -m sagaproject.demo $(ARGS)
 
 test: $(UV)
-	@$(RUN) $(GROUPS) pytest --numprocesses 3 $(ARGS)
+	@$(RUN) $(GROUPS) pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: $(UV)
 	$(RUN) ruff check .

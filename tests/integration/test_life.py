@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 from datetime import timedelta
+from itertools import pairwise
 
 import pytest
 from asgiref.sync import async_to_sync
@@ -406,7 +407,7 @@ def test_each_change_of_state_is_signalled_and_a_receiver_harms_nothing(transact
     finally:
         saga_state_changed.disconnect(receiver)
     states = [None, "pending", "running", "compensating", "compensated"]
-    assert seen == [(Plain, "k", *pair) for pair in zip(states, states[1:], strict=False)]
+    assert seen == [(Plain, "k", *pair) for pair in pairwise(states)]
     assert fresh(saga).state == "compensated"
 
 

@@ -5,7 +5,7 @@ import pytest
 from sagas import Event, SagaState, StateMachine, Transition, operations
 from sagas.models import SagaEvent, SagaInstance
 from sagas.testing import drain
-from tests.lab.journal import calls, ran
+from tests.lab.journal import calls, note, ran
 from tests.lab.sagas import Await, Go
 from tests.lab.script import Final, Script, Scripted, perform
 from tests.support.sagas import fresh, outcomes, scripted
@@ -108,8 +108,6 @@ def test_an_event_that_no_guard_accepts_is_ignored(play):
 
 
 def test_a_broken_guard_undoes_nothing_and_keeps_the_event(play):
-    from tests.lab.journal import note
-
     saga = play(Opened(), Go(by="broken"))
     assert (saga.state, saga.last_error) == ("failed", "ZeroDivisionError: division by zero")
     note("k", "mended")

@@ -1,10 +1,8 @@
 import signal
 import time
-from concurrent.futures import ThreadPoolExecutor
-from threading import Barrier
 
 import pytest
-from django.db import IntegrityError, connections, transaction
+from django.db import IntegrityError, transaction
 from pydantic import create_model
 from redis import Redis
 
@@ -17,6 +15,7 @@ from tests.lab.models import Write
 from tests.lab.sagas import BacksOff, Hooked, Mixed, Plain
 from tests.lab.script import Scripted, writes
 from tests.support.sagas import declare, fresh, scripted
+from tests.support.threads import in_threads
 from tests.unit.test_codec import EXACT
 
 pytestmark = pytest.mark.django_db
@@ -91,20 +90,13 @@ def test_a_delay_holds_the_saga_back():
 
 @committing
 def test_twenty_concurrent_starts_with_one_key_make_one_saga():
-    barrier = Barrier(20)
-
     def start(number):
-        try:
-            barrier.wait()
-            with transaction.atomic():
-                saga = Plain.start({}, key="k")
-                Write.objects.create(key="k", action=str(number))
-            return saga.pk
-        finally:
-            connections.close_all()
+        with transaction.atomic():
+            saga = Plain.start({}, key="k")
+            Write.objects.create(key="k", action=str(number))
+        return saga.pk
 
-    with ThreadPoolExecutor(20) as pool:
-        assert set(pool.map(start, range(20))) == {SagaInstance.objects.get().pk}
+    assert set(in_threads(start, 20)) == {SagaInstance.objects.get().pk}
     assert len(writes("k")) == 20
 
 

@@ -13,8 +13,10 @@ from django.db import connection, connections
 from rq import get_current_job
 
 from sagas import Result, SagaContext, Step, operations
+from sagas.runtime import jobs
 from tests.lab import journal
 from tests.lab.models import Write
+from tests.support.waiting import eventually
 
 
 class Script(SagaContext):
@@ -64,6 +66,8 @@ WORDS = {
     "garbage": lambda ctx: _raise(ValueError("nul \x00 half \ud800 emoji \U0001f4b3 " + "x" * 100_000)),
     "spoil": lambda ctx: ctx.done.append(object()),
     "hold": lambda ctx: journal.await_release(ctx.saga.key),
+    "slow": lambda ctx: time.sleep(0.2),
+    "until_stopping": lambda ctx: eventually(jobs.is_stopping) and None,
     "cancel": lambda ctx: operations.cancel(ctx.saga.id) and None,
     "swallow": lambda ctx: _swallow(),
     "hang": lambda ctx: _hang(),

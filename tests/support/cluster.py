@@ -39,7 +39,7 @@ class Cluster:
     def spawn(self, *args, **environment):
         with self.log.open("ab") as output:
             process = subprocess.Popen(
-                [sys.executable, "manage.py", *args, "--skip-checks"],
+                [sys.executable, "manage.py", *args],
                 cwd=ROOT,
                 env=self.env(**environment),
                 stdin=subprocess.DEVNULL,

@@ -1,4 +1,5 @@
 import enum
+import uuid
 from datetime import timedelta
 from typing import TypeVar
 
@@ -108,8 +109,6 @@ def test_a_context_made_by_hand_has_a_usable_saga():
 
 
 def test_the_recipe_of_idempotency_keys_is_fixed():
-    import uuid
-
     info = SagaInfo(id=uuid.UUID(int=1), key="k", started_at=None, step="Charge", _index=2)
     assert info.idempotency_key == str(uuid.uuid5(uuid.UUID(int=1), "2:Charge:execute:0"))
 

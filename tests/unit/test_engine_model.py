@@ -2,6 +2,7 @@
 
 import dataclasses
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 
 from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
@@ -89,7 +90,7 @@ class World(RuleBasedStateMachine):
         before, move = dataclasses.replace(self.p), Move(self.p, self.now)
         result = change(move)
         assert self.p == before, "a move changed the progress that it started from"
-        for old, new in zip(move.states, move.states[1:], strict=False):
+        for old, new in pairwise(move.states):
             assert new in EDGES[old]
             self.hook_owed = HOOKS.get(new) if self.rules.hooks else None
         assert move.progress.plan[: len(before.plan)] == before.plan

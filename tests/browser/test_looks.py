@@ -1,0 +1,88 @@
+"""Every page, in light, in dark and on a phone. Set SCREENSHOTS to a directory to keep pictures of them."""
+
+import os
+import random
+from datetime import timedelta
+
+import pytest
+from axe_playwright_python.sync_playwright import Axe
+from django.utils import timezone
+
+from sagaproject.providers.models import Fault
+from sagaproject.shop.sagas import Delivery, OrderSaga
+from sagaproject.shop.sagas.delivery import PickedUp, VisitMissed
+from sagas import operations
+from sagas.models import SagaInstance
+from sagas.testing import drain
+from sagas.testing.factories import SagaInstanceFactory
+from tests.support.pages import LIST, url
+from tests.support.sagas import fresh
+
+LOOKS = {"light": ("light", 1360), "dark": ("dark", 1360), "phone": ("light", 390)}
+OUR_MARKUP = {"include": [[".saga-page"], [".saga-counts"], [".saga-badge"], [".saga-quiet"], [".saga-value"]]}
+
+
+def order(number, *faults, sku="beans", price="19.90"):
+    Fault.set_only(*faults)
+    context = {"lines": [{"sku": sku, "quantity": 2, "price": price}], "address": "1 Example Street"}
+    saga = OrderSaga.start(context, key=f"order-{number}")
+    drain(advance=5)
+    return fresh(saga)
+
+
+@pytest.fixture
+def pages(admin_user, page):
+    dice, now = random.Random(1), timezone.now()
+    past = []
+    for _ in range(300):
+        ended = now - timedelta(hours=dice.triangular(0, 23, 8))
+        state = dice.choices(["completed", "compensated"], [9, 1])[0]
+        created = ended - timedelta(seconds=dice.lognormvariate(-1, 1))
+        past.append(SagaInstanceFactory.build(state=state, created_at=created, completed_at=ended))
+    SagaInstance.objects.bulk_create(past)
+
+    tracking = order(1041).context.tracking
+    for event in PickedUp(), VisitMissed(), PickedUp():
+        event = Delivery.send(tracking, event)
+    order(1042, "card")
+    waiting = order(1043, sku="machine", price="649.00")
+    failed = [order(number, "courier", "refund") for number in (1044, 1045, 1046)][-1]
+    note = "Refunds have answered 503 since 03:10. The provider knows."
+    operations.escalate(failed, assignee=admin_user, ticket="https://tickets.example/42", actor=admin_user, note=note)
+    return {
+        "list": LIST,
+        "overview": LIST + "overview/",
+        "failed": url(failed),
+        "waiting": url(waiting),
+        "machine": url(SagaInstance.objects.get(key=tracking)),
+        "escalate": url(failed, "escalate"),
+        "mark-done": url(failed, "mark_done"),
+        "resolve": url(failed, "resolve"),
+        "send": url(waiting, "send"),
+        "events": "/admin/sagas/sagaevent/",
+        "event": f"/admin/sagas/sagaevent/{event.pk}/change/",
+        "bulk": None,
+    }
+
+
+def test_every_page_is_accessible_and_fits(valkey, page, pages):
+    axe, findings = Axe(), []
+    for name, address in pages.items():
+        assert page.goto(address or pages["overview"]).ok
+        if address is None:
+            page.get_by_role("button", name="Retry all").click()
+            page.get_by_role("button", name="Confirm").wait_for()
+        for look, (scheme, width) in LOOKS.items():
+            page.emulate_media(color_scheme=scheme)
+            page.set_viewport_size({"width": width, "height": 900})
+            page.wait_for_function("document.getAnimations().length === 0")
+            if directory := os.environ.get("SCREENSHOTS"):
+                page.screenshot(path=f"{directory}/{name}-{look}.png", full_page=True)
+            if page.evaluate("document.documentElement.scrollWidth") > width:
+                findings.append((name, look, "wider than the screen"))
+            for violation in axe.run(page, context=OUR_MARKUP).response["violations"]:
+                if violation["impact"] in ("serious", "critical"):
+                    findings.append(
+                        (name, look, violation["id"], [node["html"][:100] for node in violation["nodes"][:3]])
+                    )
+    assert findings == []

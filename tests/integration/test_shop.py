@@ -1,0 +1,149 @@
+"""The demo's sagas, tested as a user would test theirs."""
+
+import io
+import uuid
+
+import pytest
+from django.core.management import call_command
+
+from sagaproject.providers import courier
+from sagaproject.providers.models import Charge, Fault, ProviderError, Reservation, Shipment, Stock
+from sagaproject.providers.payments import Payments
+from sagaproject.shop.catalog import stock_the_shop
+from sagaproject.shop.management.commands.renew_subscriptions import context_for
+from sagaproject.shop.models import Invoice, Order, Subscription
+from sagaproject.shop.sagas import Delivery, OrderSaga, RenewalSaga
+from sagaproject.shop.sagas.delivery import Delivered, PickedUp, VisitMissed
+from sagaproject.shop.sagas.order import OrderDecided
+from sagas import operations
+from sagas.models import SagaInstance
+from sagas.testing import assert_ran, drain, explore
+from tests.support.sagas import fresh
+
+
+@pytest.fixture(autouse=True)
+def _shop(db):
+    stock_the_shop()
+
+
+@pytest.fixture
+def order(client):
+    def order(**quantities):
+        form = {"reference": uuid.uuid4(), "address": "1 Example Street", **quantities}
+        for _ in range(2):
+            assert client.post("/", form, follow=True).status_code == 200
+        drain(advance=60)
+        return SagaInstance.objects.get(saga_type="shop.order")
+
+    return order
+
+
+def in_effect():
+    return [model.objects.filter(state="in effect").count() for model in (Reservation, Charge, Shipment)]
+
+
+def all_or_nothing(saga):
+    done = int(saga.state == "completed")
+    assert in_effect() == [done] * 3
+    assert sum(1000 - stock.available for stock in Stock.objects.all()) == done
+    return done
+
+
+def test_downloads_need_no_courier(order):
+    assert_ran(order(guide=1), ["CreateOrder", "ReserveStock", "ChargePayment", "ConfirmOrder"])
+
+
+def test_a_declined_card_is_not_refunded(order):
+    Fault.set_only("card")
+    assert_ran(
+        order(beans=1), ["CreateOrder", "ReserveStock", "ChargePayment", "undo ReserveStock", "undo CreateOrder"]
+    )
+
+
+def test_a_failing_courier_gives_a_refund_and_then_a_release(order):
+    Fault.set_only("courier")
+    undone = order(beans=1).history.filter(direction="compensate").values_list("step", flat=True)
+    assert (list(undone), in_effect()) == (["ChargePayment", "ReserveStock", "CreateOrder"], [0, 0, 0])
+
+
+def test_a_failing_refund_keeps_the_stock_reserved_until_a_retry(order):
+    Fault.set_only("courier", "refund")
+    saga = order(beans=1)
+    assert (saga.state, in_effect()) == ("failed", [1, 1, 0])
+    Fault.set_only()
+    operations.retry(saga)
+    drain()
+    assert (fresh(saga).state, in_effect(), Order.objects.get().status) == ("compensated", [0, 0, 0], "cancelled")
+
+
+def test_an_undo_that_finds_nothing_voids_the_key():
+    Payments().refund(reference="r", charge_key="late")
+    with pytest.raises(ProviderError, match="voided"):
+        Payments().charge(1, reference="r", key="late")
+
+
+@pytest.mark.parametrize(("button", "state"), [("approve", "completed"), ("reject", "compensated")])
+def test_a_large_order_waits_for_someone_who_may_decide(order, client, admin_client, button, state):
+    saga = order(machine=1)
+    client.post(f"/orders/{saga.key}/decide/", {"approve": ""})
+    drain()
+    assert fresh(saga).state == "waiting"
+    admin_client.post(f"/orders/{saga.key}/decide/", {button: ""})
+    drain()
+    assert fresh(saga).state == state
+
+
+def test_the_webhook_drives_a_delivery_and_only_when_signed(order, client):
+    tracking = order(beans=1).context.tracking
+
+    def post(call):
+        headers = {"Courier-Signature": call["signature"]}
+        return client.post("/webhooks/courier/", call["body"], "application/json", headers=headers).status_code
+
+    missed, delivered = courier.notification(tracking, "missed"), courier.notification(tracking, "delivered")
+    assert post({**missed, "body": delivered["body"]}) == post({**missed, "signature": "é"}) == 403
+    assert post({**missed, "signature": f"1,{courier.signature('1', missed['body'].encode())}"}) == 403
+    assert {post(call) for call in (missed, missed, delivered, courier.notification(tracking, "picked up"))} == {204}
+    drain()
+    delivery = SagaInstance.objects.get(key=tracking)
+    assert (delivery.state, delivery.context.missed_visits, Order.objects.get().status) == ("completed", 1, "delivered")
+
+
+def test_renewing_twice_renews_once():
+    for _ in range(2):
+        call_command("renew_subscriptions", stdout=io.StringIO())
+    drain()
+    assert (SagaInstance.objects.get().history.count(), Invoice.objects.get().status) == (5, "paid")
+
+
+def test_explore_an_order():
+    def invariant(saga):
+        done = all_or_nothing(saga)
+        assert Order.objects.exclude(status="cancelled").count() == done
+        assert SagaInstance.objects.filter(saga_type=Delivery.name).count() == done
+
+    context = {"lines": [{"sku": "machine", "quantity": 1, "price": 649}]}
+    cases = explore(OrderSaga, lambda: context, invariant, events=[OrderDecided(approved=True, by="finance")])
+    assert "no event arrives while it waits in AwaitApproval" in cases
+
+
+def test_explore_a_renewal():
+    before = Subscription.objects.get()
+
+    def invariant(saga):
+        done = all_or_nothing(saga)
+        assert list(Invoice.objects.exclude(status="void").values_list("status", flat=True)) == ["paid"] * done
+        assert (Subscription.objects.get().paid_until - before.paid_until).days == 30 * done
+
+    assert len(explore(RenewalSaga, lambda: context_for(before), invariant)) > 50
+
+
+def test_explore_a_delivery():
+    def invariant(saga):
+        if saga.state == "completed":
+            assert (Order.objects.get().status, saga.context.missed_visits) == ("delivered", 1)
+
+    def make_context():
+        return {"order": Order.objects.create(reference="1").reference}
+
+    assert len(explore(Delivery, make_context, invariant, events=[PickedUp(), VisitMissed(), Delivered()])) > 15
