@@ -46,7 +46,9 @@ def printable(text: str) -> str:
 
 
 def describe_exception(error: BaseException) -> str:
-    return storable("".join(traceback.format_exception_only(error)).strip())
+    """As the last line of a traceback, but with no module before the class's name."""
+    text = "".join(traceback.format_exception_only(error)).strip()
+    return storable(text.removeprefix(f"{type(error).__module__}."))
 
 
 def format_traceback(error: BaseException) -> str:

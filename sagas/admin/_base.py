@@ -39,6 +39,7 @@ class CappedPaginator(_Paginator):
 
 class ReadOnlyAdmin(_ModelAdmin):
     change_list_template = "admin/sagas/change_list.html"
+    empty_value_display = ""
     list_per_page = 50
     ordering = ("-id",)
     paginator = CappedPaginator
@@ -59,8 +60,8 @@ class ReadOnlyAdmin(_ModelAdmin):
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return False
 
-    def url(self, name: str, *args: Any) -> str:
-        return reverse(f"admin:sagas_{self.opts.model_name}_{name}", args=args, current_app=self.admin_site.name)
+    def url(self, name: str, *args: Any, model: str = "sagainstance") -> str:
+        return reverse(f"admin:sagas_{model}_{name}", args=args, current_app=self.admin_site.name)
 
     def page(self, request: HttpRequest, template: str, context: dict[str, Any]) -> TemplateResponse:
         request.current_app = self.admin_site.name

@@ -21,6 +21,10 @@ def badge(kind: str, label: object) -> SafeString:
     return format_html('<span class="saga-badge saga-{}">{}</span>', kind, label)
 
 
+def two_lines(main: str, aside: object) -> str:
+    return format_html('{} <span class="saga-quiet saga-aside">{}</span>', main, aside) if aside else main
+
+
 def count(number: int, most: int | None = None) -> str:
     capped = most is not None and number > most
     return number_format(most if most and capped else number, force_grouping=True) + "+" * capped

@@ -2,7 +2,7 @@ from typing import Any
 
 from django.contrib import admin
 from django.http import HttpRequest
-from django.urls import NoReverseMatch, reverse
+from django.urls import NoReverseMatch
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
@@ -58,7 +58,7 @@ class SagaEventAdmin(ReadOnlyAdmin):
         if row.saga_id is None:
             return ""
         try:
-            url = reverse("admin:sagas_sagainstance_change", args=[row.saga_id], current_app=self.admin_site.name)
+            url = self.url("change", row.saga_id)
         except NoReverseMatch:
             return str(row.saga_id)
         return format_html('<a href="{}">{}</a>', url, _("View saga"))

@@ -87,7 +87,7 @@ REPAIRS = {
         Repair(
             "cancel",
             operations.cancel,
-            _("Cancel"),
+            _("Cancel and undo"),
             _("Lets an attempt that is under way settle, and then undoes what was done. It cannot be taken back."),
             candidates=lambda sagas: sagas.filter(Q(state__in=ACTIVE) | Q(state=SagaState.FAILED), reason=None),
         ),

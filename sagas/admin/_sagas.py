@@ -17,7 +17,7 @@ from sagas.admin import _bulk, _detail, _display, _filters, _overview, _single
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition.states import SagaState
-from sagas.models import SagaInstance
+from sagas.models import SagaEvent, SagaInstance
 from sagas.models.instance import STATE_LABELS
 from sagas.operations._base import is_overdue
 from sagas.reporting import export
@@ -45,9 +45,20 @@ def _list_action(name: str) -> Callable[..., HttpResponse | None]:
     return admin.action(description=REPAIRS[name].label, permissions=[name])(action)
 
 
+def _position(row: SagaInstance) -> str:
+    facts = {"at": row.current_step_index + 1, "of": len(json.loads(row.plan_json)), "step": row.current_step}
+    if row.reason and row.current_step:
+        facts["step"] = _("undo %(step)s") % facts
+    if row.phase:
+        return f"{row.phase}: {facts['step']}" if row.current_step else row.phase
+    if row.state == SagaState.COMPLETED:
+        return str(_("%(of)d of %(of)d") % facts)
+    return str(_("%(at)d of %(of)d: %(step)s") % facts) if row.current_step else ""
+
+
 class SagaInstanceAdmin(OperatorAdmin):
     actions = [_list_action(name) for name in ("retry", "escalate", "cancel", "restart", "resolve")]
-    list_display = ("saga_key", "state_badge", "saga_type", "progress", "current_attempt", "age", "error", "assigned")
+    list_display = ("saga", "state_badge", "progress", "age", "error", "assigned")
     list_filter = (
         _filters.FailureFilter,
         _filters.AttentionFilter,
@@ -88,8 +99,15 @@ class SagaInstanceAdmin(OperatorAdmin):
             "title": _("Sagas"),
             "state_counts": lambda: self._state_counts(request),
             "overview_url": self.url("overview"),
+            "events_url": self.url("changelist", model="sagaevent") if self._may_view_events(request) else "",
+            # The list needs the width, and links to the other pages itself.
+            "is_nav_sidebar_enabled": False,
         }
         return super().changelist_view(request, {**extra, **(extra_context or {})})
+
+    def _may_view_events(self, request: HttpRequest) -> bool:
+        site = self.admin_site
+        return site.is_registered(SagaEvent) and site.get_model_admin(SagaEvent).has_view_permission(request)
 
     def _state_counts(self, request: HttpRequest) -> list[dict[str, Any]]:
         sagas: Any = self.get_queryset(request)
@@ -140,9 +158,9 @@ class SagaInstanceAdmin(OperatorAdmin):
 
     # Columns
 
-    @admin.display(description=_("key"))
-    def saga_key(self, row: SagaInstance) -> str:
-        return Truncator(row.key).chars(48) if row.key.strip() else repr(row.key)
+    @admin.display(description=_("key and type"))
+    def saga(self, row: SagaInstance) -> str:
+        return _display.two_lines(Truncator(row.key).chars(48) if row.key.strip() else repr(row.key), row.saga_type)
 
     @admin.display(description=_("state"))
     def state_badge(self, row: SagaInstance) -> str:
@@ -157,18 +175,8 @@ class SagaInstanceAdmin(OperatorAdmin):
 
     @admin.display(description=_("progress"))
     def progress(self, row: SagaInstance) -> str:
-        facts = {"at": row.current_step_index + 1, "of": len(json.loads(row.plan_json)), "step": row.current_step}
-        if row.reason and row.current_step:
-            facts["step"] = _("undo %(step)s") % facts
-        if row.phase:
-            return f"{row.phase}: {facts['step']}" if row.current_step else row.phase
-        if row.state == SagaState.COMPLETED:
-            return str(_("%(of)d of %(of)d") % facts)
-        return str(_("%(at)d of %(of)d: %(step)s") % facts) if row.current_step else ""
-
-    @admin.display(description=_("attempt"))
-    def current_attempt(self, row: SagaInstance) -> int | None:
-        return row.attempt if row.current_step else None
+        attempt = _("attempt %(attempt)d") % {"attempt": row.attempt} if row.current_step else ""
+        return _display.two_lines(_position(row), attempt)
 
     @admin.display(description=_("age"))
     def age(self, row: SagaInstance) -> str:

@@ -74,11 +74,11 @@ def _happened(p: Progress) -> str:
         case SagaState.RUNNING | SagaState.WAITING if p.failures or p.recoveries or p.stalled_since:
             return _("%(step)s has not succeeded yet (%(error)s).") % facts
         case SagaState.RUNNING | SagaState.WAITING:
-            return (_("It has reached %(step)s.") if p.step else _("It is in the phase %(phase)s.")) % facts
+            return (_("It has reached %(step)s.") if p.step else _("It is in the phase “%(phase)s”.")) % facts
         case SagaState.COMPENSATING:
             return _("%(cause)s, so it is being undone.") % facts
         case SagaState.COMPLETED:
-            return (_("It completed in the phase %(phase)s.") if p.phase else _("It completed.")) % facts
+            return (_("It completed in the phase “%(phase)s”.") if p.phase else _("It completed.")) % facts
         case SagaState.COMPENSATED:
             return _("%(cause)s, and everything was undone.") % facts
         case SagaState.RESOLVED:

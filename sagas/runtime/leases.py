@@ -53,7 +53,7 @@ class Lease:
 
 
 class _Keeper:
-    """One thread, with its own connection, that lives while this process holds leases."""
+    """One thread that lives while this process holds leases."""
 
     def __init__(self) -> None:
         self.reset()
@@ -91,7 +91,8 @@ class _Keeper:
                     break
             for lease in leases:
                 self._renew(lease)
-        connections.close_all()
+            # Renewals are rare, and an idle connection would only go stale and use up one of the server's.
+            connections.close_all()
 
     def _renew(self, lease: Lease) -> None:
         if 0 < lease.hung_at < time.monotonic():
@@ -100,7 +101,6 @@ class _Keeper:
             lease.renew_if_worn()
         except Exception as error:
             logger.warning("Could not renew the lease on saga %s: %s", lease.saga_id, error)
-            connections.close_all()
 
 
 keep = _Keeper().keep

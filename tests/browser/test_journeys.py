@@ -49,7 +49,7 @@ def test_a_failed_refund_is_escalated_and_repaired(cluster, page):
 
     page.goto(LIST)
     press(page, "Assigned to me", "link")
-    page.locator(".field-saga_key a").click()
+    page.locator(".field-saga a").click()
     press(page, "Retry compensation", "link")
     press(page, "Confirm: Retry compensation")
     expect(page.locator(".saga-summary")).to_contain_text("everything was undone")
