@@ -11,7 +11,7 @@ demo: $(UV)
 	@$(RUN) --no-default-groups --group demo python -m sagaproject.demo $(ARGS)
 
 test: $(UV)
-	@$(RUN) $(GROUPS) pytest --numprocesses 3 --dist worksteal $(ARGS)
+	@$(RUN) pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: $(UV)
 	$(RUN) ruff check .

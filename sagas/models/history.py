@@ -50,7 +50,8 @@ class HistoryEntry(models.Model):
         OWED_AGAIN = "owed_again", _("Undo owed again")
         PHASE = "phase", _("Phase entered")
 
-    saga = models.ForeignKey(SagaInstance, models.CASCADE, related_name="history")
+    # No constraint: an entry is written only together with its saga's row, and the check slows each checkpoint.
+    saga = models.ForeignKey(SagaInstance, models.CASCADE, related_name="history", db_constraint=False)
     kind = models.CharField(max_length=16, choices=Kind)
     outcome = models.CharField(max_length=16, choices=Outcome)
     #: The step's name, or the hook's.

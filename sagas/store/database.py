@@ -77,11 +77,16 @@ def _raised_by(error: Error) -> BaseDatabaseWrapper | None:
     return None
 
 
+def sqlstate(error: Error) -> str | None:
+    """PostgreSQL's code for the error, from either driver."""
+    return getattr(error.__cause__, "sqlstate", None) or getattr(error.__cause__, "pgcode", None)
+
+
 def _passes(error: Error, db: BaseDatabaseWrapper) -> bool:
     if isinstance(error, InterfaceError):
         return True
     if db.vendor == "postgresql":
-        code = getattr(error.__cause__, "sqlstate", None) or getattr(error.__cause__, "pgcode", None)
+        code = sqlstate(error)
         return code.startswith(_POSTGRESQL_TROUBLE) if code else isinstance(error, OperationalError)
     if db.vendor == "mysql":
         return bool(error.args) and error.args[0] in _MYSQL_TROUBLE

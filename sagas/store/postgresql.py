@@ -7,7 +7,7 @@ from typing import Any
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.store import portable
+from sagas.store import portable, prepared
 from sagas.store.change import Entry
 
 _SAGAS = SagaInstance._meta.db_table
@@ -48,8 +48,7 @@ def claim(
     db: BaseDatabaseWrapper, queue: str, since: datetime | None, now: datetime, lease: dict[str, Any]
 ) -> tuple[SagaInstance, datetime] | None:
     with db.cursor() as cursor:
-        cursor.execute(
-            _CLAIM, [queue, since or "-infinity", now, lease["token"], lease["worker"], lease["due_at"], now]
+        prepared.execute(db, cursor, _CLAIM, [queue, since or "-infinity", now, lease["token"], lease["worker"], lease["due_at"], now]
         )
         found = cursor.fetchone()
     return None if found is None else (SagaInstance.from_db(db.alias, _CLAIMED, found[1:]), found[0])
@@ -61,7 +60,7 @@ def write(db: BaseDatabaseWrapper, row: SagaInstance, columns: dict[str, Any], e
     entry = entries[0] if entries else {}
     with db.cursor() as cursor:
         statement = _checkpoint(tuple(columns), tuple(entry))
-        cursor.execute(statement, [*columns.values(), row.pk, row.version, *entry.values()])
+        prepared.execute(db, cursor, statement, [*columns.values(), row.pk, row.version, *entry.values()])
         return bool(cursor.rowcount)
 
 

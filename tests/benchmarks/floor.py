@@ -11,7 +11,7 @@ django.setup()
 from django.db import connection  # noqa: E402
 
 from sagas.models.ids import new_id  # noqa: E402
-from sagas.store import postgresql  # noqa: E402
+from sagas.store import postgresql, prepared  # noqa: E402
 from tests.benchmarks.workload import RESULT  # noqa: E402
 
 ENTRY = (
@@ -42,7 +42,7 @@ def producer(template):
 
 def consume(cursor):
     now = datetime.now(UTC)
-    cursor.execute(postgresql._CLAIM, ["default", "-infinity", now, 1, "floor", now + timedelta(seconds=30), now])
+    prepared.execute(connection, cursor, postgresql._CLAIM, ["default", "-infinity", now, 1, "floor", now + timedelta(seconds=30), now])
     if (row := cursor.fetchone()) is None:
         time.sleep(0.002)
         return
@@ -55,7 +55,7 @@ def consume(cursor):
             columns |= {"state": "completed", "completed_at": now, "token": None, "due_at": None}
         changes = json.dumps([{"path": field, "before": 0, "after": 1}])
         entry = ["attempt", "succeeded", f"Step{index}", "execute", 1, now, timedelta(), "floor", "j" * 38, changes]
-        cursor.execute(postgresql._checkpoint(tuple(columns), ENTRY), [*columns.values(), row[1], index, *entry])
+        prepared.execute(connection, cursor, postgresql._checkpoint(tuple(columns), ENTRY), [*columns.values(), row[1], index, *entry])
 
 
 if __name__ == "__main__":
