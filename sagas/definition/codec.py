@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails, to_jsonable_python
 
 from sagas._conf import config
 from sagas._text import suggest
-from sagas.definition.document import MASK, Document, Path, dotted, to_json
+from sagas.definition.document import MASK, Document, Path, dotted, keep_unknown, to_json
 from sagas.definition.event import Event
 from sagas.errors import InvalidContext, InvalidEvent, SagaError
 
@@ -122,6 +122,26 @@ def dump(value: BaseModel) -> Document:
             "and do not exclude it or change it in a validator.",
         )
     return document
+
+
+def merge(model: type[BaseModel], stored: Document, seen: Document, after: Document) -> Document:
+    """What to store for `after`, given that this code loaded `stored` as `seen`.
+
+    Unknown fields are kept, except those that change what loads: a validator may still read a field's old name.
+    """
+
+    def is_faithful(document: Document) -> bool:
+        try:
+            return document is after or serialize(load(model, document)).data == serialize(load(model, after)).data
+        except SagaError:
+            return False
+
+    merged, names = keep_unknown(stored, seen, after)
+    if is_faithful(merged):
+        return merged
+    harmless = {name for name in names if is_faithful(keep_unknown(stored, seen, after, {name})[0])}
+    merged = keep_unknown(stored, seen, after, harmless)[0]
+    return merged if is_faithful(merged) else after
 
 
 def update(model: type[BaseModel], stored: Document, values: Mapping[str, Any]) -> tuple[Document, Document]:

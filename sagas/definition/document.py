@@ -2,7 +2,7 @@
 
 import copy
 import json
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -89,40 +89,36 @@ def _differing(before: Any, after: Any, path: Path, secrets: set[Path]) -> Itera
         yield path
 
 
-def keep_unknown(stored: Document, seen: Document, after: Document) -> Document:
-    """`after`, plus whatever `stored` held that this code did not see when it loaded it."""
-    if stored.data == seen.data:
-        return after
+def keep_unknown(
+    stored: Document, seen: Document, after: Document, only: Container[str] | None = None
+) -> tuple[Document, set[str]]:
+    """`after`, plus the fields that `stored` held and this code did not see; and their names."""
     moved: dict[Path, Path] = {}
-    data = _graft(stored.data, seen.data, after.data, (), (), moved)
-    kept = [
-        (*new, *secret[len(old) :])
-        for old, new in moved.items()
-        for secret in stored.secrets
-        if secret[: len(old)] == old
-    ]
-    return Document.of(data, (*after.secrets, *kept))
 
-
-def _graft(stored: Any, seen: Any, after: Any, old: Path, new: Path, moved: dict[Path, Path]) -> Any:
-    if stored == seen:
+    def graft(stored: Any, seen: Any, after: Any, old: Path, new: Path) -> Any:
+        if stored == seen:
+            return after
+        if all(isinstance(each, dict) for each in (stored, seen, after)):
+            merged = dict(after)
+            for key, value in stored.items():
+                if key in seen and key in after:
+                    merged[key] = graft(value, seen[key], after[key], (*old, key), (*new, key))
+                elif key not in seen and key not in after and (only is None or key in only):
+                    merged[key] = value
+                    moved[(*old, key)] = (*new, key)
+            return merged
+        if all(isinstance(each, list) for each in (stored, seen, after)) and len(stored) == len(seen):
+            return [
+                item if was is None else graft(stored[was], seen[was], item, (*old, was), (*new, index))
+                for index, (item, was) in enumerate(zip(after, _origins(seen, after), strict=True))
+            ]
         return after
-    if all(isinstance(each, dict) for each in (stored, seen, after)):
-        merged = dict(after)
-        for key, value in stored.items():
-            if key in seen and key in after:
-                merged[key] = _graft(value, seen[key], after[key], (*old, key), (*new, key), moved)
-            elif key not in seen and key not in after:
-                merged[key] = value
-                moved[(*old, key)] = (*new, key)
-        return merged
-    if all(isinstance(each, list) for each in (stored, seen, after)) and len(stored) == len(seen):
-        origins = _origins(seen, after)
-        return [
-            item if was is None else _graft(stored[was], seen[was], item, (*old, was), (*new, index), moved)
-            for index, (item, was) in enumerate(zip(after, origins, strict=True))
-        ]
-    return after
+
+    data = graft(stored.data, seen.data, after.data, (), ())
+    secrets = [
+        (*new, *path[len(old) :]) for old, new in moved.items() for path in stored.secrets if path[: len(old)] == old
+    ]
+    return Document.of(data, (*after.secrets, *secrets)) if moved else after, {str(path[-1]) for path in moved}
 
 
 def _origins(seen: list[Any], after: list[Any]) -> list[int | None]:

@@ -40,6 +40,8 @@ class Failed:
     retryable: bool = False
     #: A random number in [0, 1), for jitter.
     roll: float = 0.0
+    #: The event that a guard raised on.
+    event: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +53,8 @@ class Stalled:
     began: bool = False
     #: The hook of the state `failed` could not run either.
     without_code: bool = False
+    #: The event that a state machine could not load.
+    event: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

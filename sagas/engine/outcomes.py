@@ -37,6 +37,8 @@ def policy_for(p: Progress, rules: SagaRules) -> Retry:
 def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: timedelta) -> Action:
     """Apply the outcome of the current action, and say what comes next."""
     p = move.progress
+    if not p.step:
+        p.event = outcome.event if isinstance(outcome, Failed | Stalled) else None
     if isinstance(outcome, Stalled):
         return stall(move, outcome, stall_timeout)
     p.stalled_since = p.not_before = None
@@ -172,29 +174,32 @@ def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool
         _give_up(move, error, keep_unwinding=keep_unwinding)
 
 
-def finish_late(move: Move, index: int, step: StepRules) -> bool:
-    """The `execute` of this step took effect under a lost lease. True if that leaves work to do.
+def finish_late(move: Move, index: int, step: StepRules, *, succeeded: bool) -> bool:
+    """The `execute` of this step may have taken effect under a lost lease. True if that leaves work to do.
 
     If the step's undo has begun, it may have run before the effect, so it is owed once more.
     """
     p = move.progress
     mark, name = p.mark(index), p.plan[index]
     if not p.backward:
+        p.seal_confirmed |= succeeded and step.irreversible
         return False
-    if step.irreversible and mark == Mark.FAILED:
-        # An operator ruled that it never happened, and now it has.
+    if step.irreversible:
+        # An operator ruled that it never happened. Nothing more is undone until one has looked again.
+        if p.state == SagaState.COMPENSATED:
+            move.resume()
+        p.sealed = p.index = index
         p.set_mark(index, Mark.STUCK)
-        p.last_error = f"The irreversible step {name} took effect after the saga was cancelled."
-    elif step.undoable:
-        begun = mark not in OWED or p.index == index
-        # Also if it has not begun: an undo that waits for an operator's retry has used its key.
-        p.rounds = {**p.rounds, index: p.rounds.get(index, 0) + 1}
-        if mark == Mark.UNDONE:
-            p.set_mark(index, Mark.IN_DOUBT)
-        if not begun:
-            return False
-    else:
+        move.fail(f"The irreversible step {name} finished after the saga was cancelled.")
+        return True
+    if not step.undoable:
         return False
+    # Even if its undo seems not to have begun: one that an operator has queued again has used its key.
+    p.rounds = {**p.rounds, index: p.rounds.get(index, 0) + 1}
+    if mark in OWED and p.index != index:
+        return False
+    if mark == Mark.UNDONE:
+        p.set_mark(index, Mark.IN_DOUBT)
     move.note(Remark.OWED_AGAIN, step=name)
     if p.state == SagaState.COMPENSATED:
         move.resume()

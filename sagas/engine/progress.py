@@ -54,6 +54,8 @@ class Progress:
     cancel_requested: bool = False
     #: The index of the first irreversible step that may have taken effect.
     sealed: int | None = None
+    #: A late finisher has reported that this step, in doubt until then, succeeded.
+    seal_confirmed: bool = False
     #: How many times each step's undo has been owed anew, by index. Never changed in place.
     rounds: dict[int, int] = field(default_factory=dict)
 
@@ -70,7 +72,7 @@ class Progress:
     # The current wait, of a step or in a phase.
     waiting_since: datetime | None = None
     wait_until: datetime | None = None
-    #: The id of the consumed event that the current step is to receive.
+    #: The id of the consumed event that the current step is to receive, or of the one that blocks a phase.
     event: int | None = None
     #: The wait ran out, so the current step is to expire.
     elapsed: bool = False

@@ -8,10 +8,14 @@ from sagas.engine.planner import CANCELLED, honour_cancel
 from sagas.engine.progress import OWED, Mark, Progress
 
 
+def why_not_mark_done(p: Progress) -> str:
+    return "" if p.state == SagaState.FAILED or p.hook_given_up else f"it is {p.state}, not failed"
+
+
 def why_not_retry(p: Progress) -> str:
-    if p.state == SagaState.FAILED or p.hook_given_up:
-        return ""
-    return f"it is {p.state}, not failed"
+    if p.state == SagaState.FAILED and p.backward and p.sealed is not None:
+        return f"its step {p.plan[p.sealed]} has no undo to run. Settle it by hand, and mark it done"
+    return why_not_mark_done(p)
 
 
 def retry(move: Move) -> None:
@@ -26,6 +30,12 @@ def retry(move: Move) -> None:
         move.go_to_next_undo()
     elif p.mark(p.index) == Mark.FAILED:
         p.set_mark(p.index, Mark.NOT_REACHED)
+        p.elapsed = False  # A wait that ran out begins again.
+
+
+def blocking_event(p: Progress) -> int | None:
+    """The event that a failed state machine cannot get past, which `mark_done` sets aside."""
+    return p.event if p.state == SagaState.FAILED and not p.step else None
 
 
 def mark_done(move: Move, step: StepRules | None) -> None:
@@ -38,6 +48,7 @@ def mark_done(move: Move, step: StepRules | None) -> None:
     if p.step and (not p.backward or p.mark(p.index) in (*OWED, Mark.STUCK)):
         succeed(move, step)
     if p.backward:
+        p.sealed = None
         p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
         move.go_to_next_undo()
 
@@ -52,7 +63,8 @@ def resolve(move: Move) -> None:
 
 def rests_on_doubt(p: Progress) -> bool:
     """Whether all that forbids a cancel is an irreversible step in doubt, which a person can look into."""
-    return p.state == SagaState.FAILED and p.sealed == p.index and p.mark(p.index) == Mark.IN_DOUBT
+    in_doubt = p.sealed == p.index and p.mark(p.index) == Mark.IN_DOUBT and not p.seal_confirmed
+    return p.state == SagaState.FAILED and in_doubt
 
 
 def why_not_cancel(p: Progress) -> str:

@@ -77,7 +77,7 @@ def _why_not_send(row: SagaInstance, p: Progress) -> str:
 #: For each operation, why it does not apply to a saga, or ''.
 WHY_NOT: dict[str, Callable[[SagaInstance, Progress], str]] = {
     "retry": lambda row, p: repairs.why_not_retry(p),
-    "mark_done": lambda row, p: repairs.why_not_retry(p),
+    "mark_done": lambda row, p: repairs.why_not_mark_done(p),
     "escalate": _why_not_escalate,
     "resolve": lambda row, p: repairs.why_not_resolve(p),
     "cancel": lambda row, p: repairs.why_not_cancel(p),

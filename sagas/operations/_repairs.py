@@ -2,14 +2,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from sagas.definition import codec, registry
-from sagas.definition.document import Document, changes, keep_unknown, to_json
+from sagas.definition.document import Document, changes, to_json
 from sagas.engine import repairs
 from sagas.errors import InvalidArgument
-from sagas.models import SagaInstance
+from sagas.models import SagaEvent, SagaInstance
 from sagas.operations._base import Actor, Operation, Target, operating
 from sagas.runtime.starting import new_row, store_new
 from sagas.store import database, events
 from sagas.store import sagas as store
+from sagas.store.change import Handled
 
 
 def retry(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
@@ -33,6 +34,9 @@ def mark_done(
             _update_context(operation, context)
         blueprint = registry.blueprints.get(operation.row.saga_type)
         step = blueprint.rules.steps.get(operation.move.progress.step) if blueprint else None
+        if (event := repairs.blocking_event(operation.move.progress)) is not None:
+            set_aside = Handled(event, SagaEvent.State.IGNORED, "An operator marked it as done.")
+            events.mark_handled(set_aside, operation.row.pk, operation.move.now)
         repairs.mark_done(operation.move, step)
     return operation.row
 
@@ -41,7 +45,7 @@ def _update_context(operation: Operation, values: Mapping[str, Any]) -> None:
     model = registry.lookup(operation.row.saga_type).context_type
     stored = Document.parse(operation.row.context_json)
     seen, after = codec.update(model, stored, values)
-    operation.columns["context_json"] = keep_unknown(stored, seen, after).text
+    operation.columns["context_json"] = codec.merge(model, stored, seen, after).text
     operation.entry["changes_json"] = to_json(changes(seen, after))
 
 

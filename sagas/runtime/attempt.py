@@ -2,12 +2,13 @@
 
 import logging
 import random
+import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from sagas import _clock
 from sagas._conf import config
@@ -31,7 +32,9 @@ from sagas.runtime.logs import log
 from sagas.runtime.report import Report
 from sagas.runtime.subject import Subject
 from sagas.runtime.timeouts import call_within
-from sagas.store import database
+from sagas.store import database, leaks
+
+T = TypeVar("T")
 
 _Outcome = HistoryEntry.Outcome
 _SUCCESS = Result.success()
@@ -56,6 +59,7 @@ class Attempt:
         self.started_at = _clock.now()
         self.timed_out = False
         self._guard = guard
+        self._outer_error = sys.exception()
         self._began = time.perf_counter()
         # Noted inside the middleware, which may hide what the step did but cannot take it back.
         self._maybe_effect = False
@@ -63,16 +67,24 @@ class Attempt:
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         try:
             with self._guard():
-                return call_within(self.timeout, function, *args)
+                return _contained(call_within, self.timeout, function, *args)
         except StepTimeout:
             self.timed_out = True
             raise
+
+    def question(self, function: Callable[..., Any], *args: Any) -> bool:
+        """Call `applies` or a guard. A forgotten `return` must not pass for a no."""
+        answer = self.call(function, *args)
+        if answer is None or isinstance(answer, Result):
+            name = getattr(function, "__qualname__", "The guard")
+            raise TypeError(f"{name} returned {'a Result' if answer else None}. Return True or False.")
+        return bool(answer)
 
     def ask(self) -> Report:
         assert self.step is not None
         context = self.subject.fresh_context()
         try:
-            applies = self.call(self.step.applies, context)
+            applies = self.question(self.step.applies, context)
         except Exception as error:
             return self.raised(error)
         return Report(Answered(True)) if applies else self.report(Answered(False), _Outcome.SKIPPED)
@@ -92,14 +104,19 @@ class Attempt:
         context = subject.fresh_context()
         try:
             if self.step is None:
-                self.call(getattr(subject.blueprint.saga, p.hook), context)
-                return self.report(Succeeded(), _Outcome.SUCCEEDED)
-            result = self._through_middleware(self.step, context, event)
+                returned = self.call(getattr(subject.blueprint.saga, p.hook), context)
+                result = returned if isinstance(returned, Result) else _SUCCESS
+            else:
+                result = self._through_middleware(self.step, context, event)
             if not result.ok:
-                log(logging.WARNING, subject.row, p, "%s %s reported a failure", p.direction, p.step)
+                log(logging.WARNING, subject.row, p, "%s %s reported a failure", p.direction, p.action_name)
                 return self._failed(storable(result.message), retryable=result.retry)
+            if self.step is None:
+                return self.report(Succeeded(), _Outcome.SUCCEEDED)
             after = self._checkpointable(context)
         except _Unusable as error:
+            if self._is_trouble(error):
+                return self.raised(error)
             self._maybe_effect = True
             log(logging.ERROR, subject.row, p, "%s", error)
             return self._failed(storable(str(error)), retryable=False)
@@ -122,17 +139,17 @@ class Attempt:
             call = Call(step, self.progress.direction, context)
             for interceptor in reversed(interceptors):
                 proceed = partial(interceptor, call, proceed)
-            proceed = partial(self._watch, step, proceed)
+            proceed = partial(self._watch, proceed)
             for layer in reversed(layers):
                 proceed = partial(_call_middleware, layer, call, proceed)
-            return proceed()
-        return self._watch(step, proceed)
+            return _contained(proceed)
+        return self._watch(proceed)
 
-    def _watch(self, step: BaseStep[Any], proceed: Callable[[], Result]) -> Result:
+    def _watch(self, proceed: Callable[[], Result]) -> Result:
         try:
             result = proceed()
         except Exception as error:
-            self._maybe_effect |= isinstance(error, _Unusable) or _leaves_doubt(step, error)
+            self._maybe_effect |= isinstance(error, _Unusable) or self._leaves_doubt(error)
             raise
         self._maybe_effect |= result.ok
         return result
@@ -161,7 +178,7 @@ class Attempt:
     def raised(self, error: Exception) -> Report:
         row, p = self.subject.row, self.progress
         text, trace = describe_exception(error), format_traceback(error)
-        if self.subject.row.token is not None and not self.timed_out and database.is_trouble(error):
+        if self._is_trouble(error):
             log(logging.WARNING, row, p, "the database interrupted %s; it will run again", p.action_name)
             return self.report(Stalled(text, began=True), _Outcome.INTERRUPTED, error=text, traceback=trace)
         log(logging.ERROR, row, p, "%s %s raised", p.direction, p.action_name or p.phase, exc_info=error)
@@ -170,8 +187,16 @@ class Attempt:
         except Exception:
             log(logging.ERROR, row, p, "the retry predicate raised, so there is no retry", exc_info=True)
             retryable = False
-        self._maybe_effect |= self.step is not None and _leaves_doubt(self.step, error)
+        self._maybe_effect |= self._leaves_doubt(error)
         return self._failed(text, retryable=retryable, traceback=trace)
+
+    def _is_trouble(self, error: Exception) -> bool:
+        is_stored = self.subject.row.token is not None
+        return is_stored and not self.timed_out and database.is_trouble(error, self._outer_error)
+
+    def _leaves_doubt(self, error: Exception) -> bool:
+        kinds = (StepTimeout, self.step.in_doubt_on) if self.step else ()
+        return any(isinstance(each, kinds) for each in database.causes(error, self._outer_error))
 
     def _failed(self, error: str, *, retryable: bool, **fields: str) -> Report:
         in_doubt = self._maybe_effect and self.progress.exposure != Exposure.NONE
@@ -196,8 +221,15 @@ class Attempt:
         return Report(outcome, entry)
 
 
-def _leaves_doubt(step: BaseStep[Any], error: Exception) -> bool:
-    return any(isinstance(each, (StepTimeout, step.in_doubt_on)) for each in database.causes(error))
+def _contained(function: Callable[..., T], *args: Any) -> T:
+    before = leaks.open_transactions()
+    try:
+        returned = function(*args)
+    finally:
+        leaked = leaks.discard_since(before)
+    if leaked:
+        raise _Unusable("It left a database transaction open, which was rolled back.")
+    return returned
 
 
 def _call_middleware(layer: Middleware, call: Call, proceed: Callable[[], Result]) -> Result:

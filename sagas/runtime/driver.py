@@ -10,9 +10,11 @@ from contextlib import nullcontext
 from datetime import datetime
 from functools import partial
 
+from django.db import Error
+
 from sagas import _clock
 from sagas._conf import config
-from sagas._text import storable
+from sagas._text import describe_exception, storable
 from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.engine.actions import Action, Do, Stalled, Succeeded
@@ -30,6 +32,7 @@ from sagas.runtime.report import Report
 from sagas.runtime.shift import Shift
 from sagas.runtime.subject import Subject
 from sagas.runtime.tenure import LET_GO, Contended, Decide, Tenure, Written
+from sagas.runtime.timeouts import call_blocking
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.columns import progress_of
@@ -60,6 +63,7 @@ def drive(row: SagaInstance, fell_due: datetime, shift: Shift) -> None:
     tenure = Tenure(row, fell_due, registry.blueprints.get(row.saga_type), shift)
     # Inside a test's transaction, no other connection can see the row to claim it or to renew its lease.
     with nullcontext() if database.connection().in_atomic_block else leases.keep(tenure.lease):
+        tenure.still_alive()
         action = None
         while action is None or action.do is not Do.REST:
             action = _take_up(tenure) if action is None else _act(tenure, action)
@@ -79,8 +83,9 @@ def _unfit(tenure: Tenure) -> str:
 def _take_up(tenure: Tenure) -> Action | None:
     """Plan from the row as it was claimed or read again, and store the plan if it changes anything."""
     row, p, blueprint = tenure.row, tenure.progress, tenure.blueprint
-    unfit = _unfit(tenure)
     lost = f"The worker {row.lost_worker} was lost." if row.lost_worker else ""
+    # A loss is counted before the context is loaded, since that may be what kills each worker.
+    unfit = "" if lost and blueprint is not None else _unfit(tenure)
 
     def decide(move: Move) -> Action:
         if lost:
@@ -118,29 +123,30 @@ def _act(tenure: Tenure, action: Action) -> Action | None:
     if _unfit(tenure):
         return None
     # After a long pause of this process, the saga may be someone else's by now.
-    if not tenure.shift.persist(tenure.lease.renew_if_worn):
+    if not tenure.persist(tenure.lease.renew_if_worn):
         return LET_GO
-    subject.poll_cancel = partial(_cancel_requested, tenure.row)
+    subject.poll_cancel = partial(call_blocking, partial(_cancel_requested, tenure.row))
     if action.do is Do.HAND_BACK:
         log(logging.WARNING, tenure.row, tenure.progress, "handed back. %s", action.cause)
         return _checkpoint(tenure, Report(Stalled(action.cause)))
     try:
-        event = tenure.shift.persist(lambda: current_event(subject)) if action.do is Do.EXECUTE else None
+        event = tenure.persist(lambda: current_event(subject)) if action.do is Do.EXECUTE else None
     except InvalidEvent as error:
         return _checkpoint(tenure, Report(Stalled(storable(f"This worker's code cannot load the event. {error}"))))
 
     attempt = Attempt(subject, database.as_if_autocommit if database.connection().in_atomic_block else nullcontext)
-    with tenure.lease.attempt(attempt.timeout):
-        if action.do is Do.ASK:
-            report = attempt.ask()
-        elif action.do is Do.LISTEN:
-            report = tenure.shift.persist(lambda: listen(attempt))
-        elif attempt.step is not None and attempt.step.atomic:
-            report, written = _run_atomically(tenure, attempt, partial(attempt.run, event))
-            if written is not None:
-                return tenure.accept(written)
-        else:
-            report = attempt.run(event)
+    tenure.lease.expect_within(attempt.timeout)
+    if action.do is Do.ASK:
+        report = attempt.ask()
+    elif action.do is Do.LISTEN:
+        report = tenure.persist(lambda: listen(attempt))
+    elif attempt.step is not None and attempt.step.atomic:
+        report, written = _run_atomically(tenure, attempt, partial(attempt.run, event))
+        if written is not None:
+            tenure.still_alive()
+            return tenure.accept(written)
+    else:
+        report = attempt.run(event)
     if report.entry is not None and "error" in report.entry:
         # An alarm may have left a connection in the middle of a query.
         database.drop_connections(only_broken=not attempt.timed_out)
@@ -181,8 +187,8 @@ def _run_atomically(tenure: Tenure, attempt: Attempt, run: partial[Report]) -> t
             if db.needs_rollback:
                 raise RuntimeError(f"{attempt.progress.step} swallowed a database error that broke its transaction.")
             written = _write_inside(tenure, attempt.subject, report, position)
-    except Contended:
-        cause = "The saga moved while the atomic step ran, so the step was rolled back."
+    except Contended as contended:
+        cause = storable(f"The atomic step was rolled back, as {contended}")
         return attempt.report(Stalled(cause, began=True), HistoryEntry.Outcome.INTERRUPTED, error=cause), None
     except Exception as error:
         if not committed:
@@ -193,12 +199,17 @@ def _run_atomically(tenure: Tenure, attempt: Attempt, run: partial[Report]) -> t
 
 def _write_inside(tenure: Tenure, subject: Subject, report: Report, position: object) -> Written:
     decide = _settling(tenure, subject, report)
-    for _ in range(_ATOMIC_TRIES):
-        if written := tenure.write(decide, report):
-            return written
-        if not tenure.reread() or tenure.progress.position != position:
-            break
-    raise Contended
+    try:
+        for _ in range(_ATOMIC_TRIES):
+            if written := tenure.write(decide, report):
+                return written
+            if not tenure.reread() or tenure.progress.position != position:
+                break
+    except Error as error:
+        if database.sqlstate(error) == "25P02":  # The step had already broken the transaction.
+            raise
+        raise Contended(f"its checkpoint failed: {describe_exception(error)}") from error
+    raise Contended("the saga moved while it ran.")
 
 
 def _cancel_requested(row: SagaInstance) -> bool:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from datetime import datetime
 
 import django
 from django.apps import apps
@@ -12,11 +13,12 @@ if not apps.apps_ready and not apps.loading:  # RQ's SpawnWorker runs each job i
 from rq import get_current_job
 
 from sagas import _clock
+from sagas.models import SagaInstance
 from sagas.runtime.driver import claim, drive
 from sagas.runtime.matching import match_next
 from sagas.runtime.shift import Shift, this_process
 from sagas.runtime.waking import acknowledge, wake
-from sagas.store import database
+from sagas.store import database, leaks
 from sagas.store import sagas as store
 
 #: Long enough to spread the cost of a job, and short enough that the queue's other jobs get their turn.
@@ -28,6 +30,7 @@ is_stopping: Callable[[], bool] | None = None
 
 def drain(queue: str) -> None:
     acknowledge(queue)
+    leaks.discard_since({})  # By an earlier job in this process.
     database.drop_connections(only_broken=True)
     job, began, stopping = get_current_job(), time.monotonic(), is_stopping or bool
     shift = Shift(
@@ -37,32 +40,18 @@ def drain(queue: str) -> None:
         is_stopping=is_stopping,
     )
     try:
-        _work(shift, queue, began)
+        _work(shift, queue)
     finally:
         if shift.is_over():
             wake(queue)
 
 
-def _work(shift: Shift, queue: str, began: float) -> None:
-    def is_due() -> tuple[bool, bool]:
-        now = _clock.now()
-        saga_due, event_due = shift.persist(lambda: store.next_due([queue])[queue])
-        return saga_due is not None and saga_due <= now, event_due is not None and event_due <= now
-
-    claimed = claim(shift, queue, None)
-    more_sagas, events_due = is_due()
-    if claimed is not None and (more_sagas or events_due):
-        wake(queue)  # Before any step, which may be slow: an idle worker can take what is left.
+def _work(shift: Shift, queue: str) -> None:
+    claimed, events_due = _claim_and_call_for_help(shift, queue)
     if claimed is not None:
         drive(*claimed, shift)
-    if events_due:
-        # Events get half of a slice, and at least one turn, so that neither kind of work starves.
-        until = max(began + SLICE / 2, time.monotonic() + SLICE / 10)
-        while (matched := shift.persist(lambda: match_next(queue))) and time.monotonic() < until:
-            pass
-        claimed = None if shift.is_over() else claim(shift, queue, None)
-        if matched or any(is_due()):
-            wake(queue)
+    if events_due and _match_events(shift, queue) and not shift.is_over():
+        claimed, _ = _claim_and_call_for_help(shift, queue)
         if claimed is not None:
             drive(*claimed, shift)
     while claimed is not None and not shift.is_over():
@@ -71,3 +60,24 @@ def _work(shift: Shift, queue: str, began: float) -> None:
         claimed = claim(shift, queue, claimed[1]) or claim(shift, queue, None)
         if claimed is not None:
             drive(*claimed, shift)
+
+
+def _claim_and_call_for_help(shift: Shift, queue: str) -> tuple[tuple[SagaInstance, datetime] | None, bool]:
+    """The claim, and whether events are due. A step may be slow, so an idle worker is woken for what is left."""
+    claimed, now = claim(shift, queue, None), _clock.now()
+    times = shift.persist(lambda: store.next_due([queue])[queue])
+    sagas_due, events_due = (moment is not None and moment <= now for moment in times)
+    if claimed is not None and (sagas_due or events_due):
+        wake(queue)
+    return claimed, events_due
+
+
+def _match_events(shift: Shift, queue: str) -> bool:
+    """For half a slice at most, so that sagas are not starved. False if every due event is locked."""
+    until, matched = time.monotonic() + SLICE / 2, False
+    while shift.persist(lambda: match_next(queue)):
+        matched = True
+        if time.monotonic() > until or (is_stopping is not None and is_stopping()):
+            wake(queue)
+            break
+    return matched

@@ -25,7 +25,7 @@ class Lease:
     saga_id: UUID
     token: int
     until: datetime
-    #: The monotonic time after which the attempt under way is given up for hung, or 0.
+    #: The monotonic time after which its holder is given up for hung, or 0.
     hung_at: float = 0
 
     def renew_if_worn(self) -> bool:
@@ -38,18 +38,11 @@ class Lease:
         self.until = now + length
         return True
 
-    @contextmanager
-    def attempt(self, timeout: float) -> Iterator[None]:
-        self._set_hung_at(time.monotonic() + timeout + config().LEASE.total_seconds())
-        try:
-            yield
-        finally:
-            self._set_hung_at(0)
-
-    def _set_hung_at(self, moment: float) -> None:
-        self.hung_at = moment
+    def expect_within(self, seconds: float | None) -> None:
+        """Whatever comes next has this long, and one lease more. None when the saga is let go."""
+        self.hung_at = 0 if seconds is None else time.monotonic() + seconds + config().LEASE.total_seconds()
         if report_deadline is not None:
-            report_deadline(moment)
+            report_deadline(self.hung_at)
 
 
 class _Keeper:
@@ -76,6 +69,7 @@ class _Keeper:
         try:
             yield
         finally:
+            lease.expect_within(None)
             with self._lock:
                 self._leases.discard(lease)
 

@@ -1,10 +1,13 @@
 """What a waiting step or phase does when a worker looks at it: take an event, run out, or wait on."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
 from sagas._conf import config
 from sagas._durations import to_timedelta
+from sagas._text import storable
 from sagas.definition import codec
 from sagas.definition.blueprint import event_type_of
 from sagas.definition.document import Document
@@ -13,7 +16,7 @@ from sagas.definition.phases import PhaseGraph, leaves_machine, stored_name
 from sagas.definition.states import SagaState
 from sagas.definition.step import Sleep, WaitFor
 from sagas.definition.transition import Transition
-from sagas.engine.actions import Elapsed, Fired, Heard, Ignored, Outcome, Quiet, Stalled
+from sagas.engine.actions import Elapsed, Failed, Fired, Heard, Ignored, Outcome, Quiet, Stalled
 from sagas.errors import DefinitionError, InvalidEvent
 from sagas.models import HistoryEntry, SagaEvent
 from sagas.runtime.attempt import Attempt
@@ -59,10 +62,10 @@ def current_event(subject: Subject) -> Event | None:
     return codec.load(event_type, Document.parse(row.payload_json))
 
 
-def _call(attempt: Attempt, function: Any, *args: Any) -> Any:
+def _call(attempt: Attempt, call: Callable[..., Any], function: Any, *args: Any) -> Any:
     context = attempt.subject.fresh_context()
     try:
-        return attempt.call(function, context, *args)
+        return call(function, context, *args)
     except Exception as error:
         raise _UserCodeRaised(attempt.raised(error)) from error
 
@@ -93,7 +96,7 @@ def _sleep(attempt: Attempt, step: Sleep[Any]) -> Report:
             raise DefinitionError(f"{step.name} was given a time with no time zone.")
         return max(value, attempt.started_at).astimezone(attempt.started_at.tzinfo)
 
-    until, since = attempt.progress.wait_until or _call(attempt, wake_time), _since(attempt)
+    until, since = attempt.progress.wait_until or _call(attempt, attempt.call, wake_time), _since(attempt)
     if until > attempt.started_at:
         return Report(Quiet(since, until))
     slept = attempt.started_at - since
@@ -115,10 +118,17 @@ def _take_event(attempt: Attempt, graph: PhaseGraph) -> Report | None:
         try:
             event = codec.load(known[row.name], Document.parse(row.payload_json))
         except InvalidEvent as error:
-            return Report(Stalled(f"This worker's code cannot load the event {row.name}. {error}"))
-        for transition in candidates:
-            if transition.guard is None or _call(attempt, transition.guard, event):
-                return _handle(attempt, row, _fire(transition, row))
+            return Report(
+                Stalled(storable(f"This worker's code cannot load the event {row.name}. {error}"), event=row.pk)
+            )
+        try:
+            for transition in candidates:
+                if transition.guard is None or _call(attempt, attempt.question, transition.guard, event):
+                    return _handle(attempt, row, _fire(transition, row))
+        except _UserCodeRaised as raised:
+            if isinstance(raised.report.outcome, Failed):
+                raised.report.outcome = replace(raised.report.outcome, event=row.pk)
+            raise
         if row.name not in deferred:
             return _handle(attempt, row, Ignored(), f"No guard in the phase {phase!r} accepted it.")
         declined.append(row.pk)
@@ -131,7 +141,7 @@ def _take_timer(attempt: Attempt, graph: PhaseGraph) -> Report:
         until = since + (timer.after or timedelta())
         if until > attempt.started_at:
             return Report(Quiet(since, until, passed))
-        if timer.guard is None or _call(attempt, timer.guard):
+        if timer.guard is None or _call(attempt, attempt.question, timer.guard):
             return Report(_fire(timer, None))
         passed += 1
     return Report(Quiet(since, None, passed))

@@ -39,7 +39,7 @@ class Shift:
             try:
                 return function()
             except Error as error:
-                if not database.is_trouble(error) or database.connection().in_atomic_block:
+                if not database.is_worth_repeating(error) or database.connection().in_atomic_block:
                     raise
                 began = began or time.monotonic()
                 waited = time.monotonic() - began

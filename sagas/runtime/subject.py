@@ -7,7 +7,7 @@ from typing import Any
 from sagas.definition import codec
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.context import SagaContext, SagaInfo, attach
-from sagas.definition.document import Document, changes, keep_unknown, to_json
+from sagas.definition.document import Document, changes, to_json
 from sagas.engine.progress import Progress
 from sagas.models import SagaInstance
 
@@ -69,7 +69,7 @@ class Subject:
     def context_columns(self, after: Document | None) -> dict[str, Any]:
         if after is None or after.text == self._seen.text == self._stored.text:
             return {}
-        return {"context_json": keep_unknown(self._stored, self._seen, after).text}
+        return {"context_json": codec.merge(self.blueprint.context_type, self._stored, self._seen, after).text}
 
     def adopt(self, after: Document | None) -> None:
         """The row now holds `after`. Saves loading it again, unless it has fields that this code lacks."""

@@ -9,9 +9,10 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from sagas import _clock
+from sagas._conf import config
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.states import Direction
 from sagas.engine.actions import Action, Do, Failed, Stalled, Succeeded
@@ -29,6 +30,8 @@ from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.change import Change, Entry
 from sagas.store.columns import progress_of
+
+T = TypeVar("T")
 
 #: Changes the move, and says what comes next. It may be called more than once for a commit.
 Decide: TypeAlias = Callable[[Move], Action]
@@ -63,6 +66,17 @@ class Tenure:
         self.row, self.progress = row, progress
         if self.subject is not None:
             self.subject.row, self.subject.progress = row, progress
+
+    def still_alive(self) -> None:
+        """Validators, signal receivers and dead connections can hang outside any attempt, too."""
+        self.lease.expect_within(config().STEP_TIMEOUT.total_seconds())
+
+    def persist(self, function: Callable[[], T]) -> T:
+        def call() -> T:
+            self.still_alive()
+            return function()
+
+        return self.shift.persist(call)
 
     def reread(self) -> bool:
         """False if the lease is gone."""
@@ -115,7 +129,7 @@ class Tenure:
             self.subject.adopt(written.report.context)
         if len(move.states) > 1:
             announce(row, move)
-            self.shift.persist(lambda: release_events(row, move))
+            self.persist(lambda: release_events(row, move))
         if not self.runs_here(row.queue):
             wake_if_due(row, move.now)
         return written.action
@@ -147,7 +161,7 @@ class Tenure:
                 if written := self.write(decide, report, *entries):
                     return written
 
-        result = self.shift.persist(try_once)
+        result = self.persist(try_once)
         if isinstance(result, Written):
             return self.accept(result)
         return None if result else LET_GO
@@ -171,7 +185,8 @@ class Tenure:
                 return
             progress = progress_of(row)
             move = Move(progress, _clock.now())
-            reopened = took_effect and finish_late(move, then.index, self.blueprint.rules.steps[then.step])
+            steps, succeeded = self.blueprint.rules.steps, isinstance(report.outcome, Succeeded)
+            reopened = took_effect and finish_late(move, then.index, steps[then.step], succeeded=succeeded)
             change = Change.of(row, progress, move, [entry])
             if reopened and row.token is None:
                 change.columns["due_at"] = move.now

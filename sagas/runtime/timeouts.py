@@ -6,11 +6,16 @@ import signal
 import threading
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, TypeVar
 
-from asgiref.sync import async_to_sync
+from asgiref.sync import AsyncToSync, async_to_sync
 
 from sagas.errors import StepTimeout
+
+T = TypeVar("T")
+
+#: Python discards an exception that is raised inside `__del__`, so one alarm may not be enough.
+_RING_AGAIN = 2.0
 
 
 class _Alarm(BaseException):
@@ -51,7 +56,7 @@ def _call_with_alarm(seconds: float, function: Callable[..., Any], args: tuple[A
     outer_left = 0.0
     try:
         try:
-            outer_left = signal.setitimer(signal.ITIMER_REAL, seconds)[0]
+            outer_left = signal.setitimer(signal.ITIMER_REAL, seconds, _RING_AGAIN)[0]
             returned = function(*args)
         finally:
             armed = False
@@ -85,3 +90,14 @@ async def _await_within(awaitable: Awaitable[Any], left: float, seconds: float) 
     if limit.expired():
         raise _timed_out(seconds)
     return returned
+
+
+def call_blocking(function: Callable[[], T]) -> T:
+    """Call something that uses the database, even from the event loop of an async step."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return function()
+    # What `sync_to_async` does, but without awaiting: the attempt's own thread has the connection.
+    result: T = AsyncToSync.executors.current.submit(function).result()
+    return result

@@ -47,9 +47,9 @@ def as_if_autocommit() -> Iterator[None]:
         raise raised
 
 
-def causes(error: BaseException) -> Iterator[BaseException]:
-    """The exception, and all that led to it."""
-    seen, frontier = set(), [error]
+def causes(error: BaseException, outer: BaseException | None = None) -> Iterator[BaseException]:
+    """The exception, and all that led to it. `outer` is one that was being handled before any of this."""
+    seen, frontier = {id(outer)}, [error]
     while frontier:
         each = frontier.pop()
         if id(each) not in seen:
@@ -60,12 +60,18 @@ def causes(error: BaseException) -> Iterator[BaseException]:
                 frontier.extend(each.exceptions)
 
 
-def is_trouble(error: BaseException) -> bool:
+def is_trouble(error: BaseException, outer: BaseException | None = None) -> bool:
     """Whether a lost connection, a deadlock or a lock timeout on the sagas' database lies behind it."""
     return any(
         isinstance(each, Error) and (db := _raised_by(each)) and db.alias == write_alias() and _passes(each, db)
-        for each in causes(error)
+        for each in causes(error, outer)
     )
+
+
+def is_worth_repeating(error: Error) -> bool:
+    """For our own statements, which are never to blame for a statement timeout or a full disk."""
+    overloaded = (sqlstate(error) or "").startswith(("53", "57014")) or error.args[:1] in [(1969,), (3024,)]
+    return overloaded or is_trouble(error)
 
 
 def _raised_by(error: Error) -> BaseDatabaseWrapper | None:

@@ -24,7 +24,9 @@ def insert(row: SagaEvent) -> SagaEvent:
         with atomic():
             row.save(force_insert=True, using=earlier.db)
     except IntegrityError:
-        return earlier.get()
+        # The lock is for MySQL at REPEATABLE READ, where a plain read may not see it.
+        with atomic():
+            return earlier.first() or earlier.select_for_update().get()
     return row
 
 

@@ -48,7 +48,11 @@ def claim(
     db: BaseDatabaseWrapper, queue: str, since: datetime | None, now: datetime, lease: dict[str, Any]
 ) -> tuple[SagaInstance, datetime] | None:
     with db.cursor() as cursor:
-        prepared.execute(db, cursor, _CLAIM, [queue, since or "-infinity", now, lease["token"], lease["worker"], lease["due_at"], now]
+        prepared.execute(
+            db,
+            cursor,
+            _CLAIM,
+            [queue, since or "-infinity", now, lease["token"], lease["worker"], lease["due_at"], now],
         )
         found = cursor.fetchone()
     return None if found is None else (SagaInstance.from_db(db.alias, _CLAIMED, found[1:]), found[0])

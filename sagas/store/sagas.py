@@ -30,7 +30,7 @@ def insert(row: SagaInstance) -> SagaInstance:
     db = connection()
     while not (postgresql.insert if _tuned(db) else portable.insert)(db, row):
         # None only if the holder has been purged or restarted in between.
-        if (held_by := holder(row.saga_type, row.key)) is not None:
+        if (held_by := holder(row.saga_type, row.key) or _holder_beyond_snapshot(db, row)) is not None:
             return row if held_by.pk == row.pk else held_by
     return row
 
@@ -38,6 +38,12 @@ def insert(row: SagaInstance) -> SagaInstance:
 def holder(saga_type: str, key: str) -> SagaInstance | None:
     found = SagaInstance.objects.filter(key=key, saga_type=saga_type, holds_key=True)[:1]
     return next(iter(found), None)
+
+
+def _holder_beyond_snapshot(db: BaseDatabaseWrapper, row: SagaInstance) -> SagaInstance | None:
+    """At REPEATABLE READ, MySQL shows a row that was committed during the transaction only to a locking read."""
+    holders = SagaInstance.objects.filter(key=row.key, saga_type=row.saga_type, holds_key=True)
+    return holders.select_for_update().first() if db.in_atomic_block else None
 
 
 def read(saga_id: UUID, *, lock: bool = False, skip_locked: bool = False) -> SagaInstance | None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 
 import django
 from celery import Celery, chain
@@ -31,4 +32,5 @@ if __name__ == "__main__":
     print("ready", flush=True)
     quiet = ["--without-gossip", "--without-mingle", "--without-heartbeat", "--loglevel=ERROR"]
     os.environ["C_FORCE_ROOT"] = "1"
+    warnings.simplefilter("ignore")
     app.worker_main(["--quiet", "worker", "--pool=solo", *quiet])

@@ -42,7 +42,12 @@ def producer(template):
 
 def consume(cursor):
     now = datetime.now(UTC)
-    prepared.execute(connection, cursor, postgresql._CLAIM, ["default", "-infinity", now, 1, "floor", now + timedelta(seconds=30), now])
+    prepared.execute(
+        connection,
+        cursor,
+        postgresql._CLAIM,
+        ["default", "-infinity", now, 1, "floor", now + timedelta(seconds=30), now],
+    )
     if (row := cursor.fetchone()) is None:
         time.sleep(0.002)
         return
@@ -55,7 +60,12 @@ def consume(cursor):
             columns |= {"state": "completed", "completed_at": now, "token": None, "due_at": None}
         changes = json.dumps([{"path": field, "before": 0, "after": 1}])
         entry = ["attempt", "succeeded", f"Step{index}", "execute", 1, now, timedelta(), "floor", "j" * 38, changes]
-        prepared.execute(connection, cursor, postgresql._checkpoint(tuple(columns), ENTRY), [*columns.values(), row[1], index, *entry])
+        prepared.execute(
+            connection,
+            cursor,
+            postgresql._checkpoint(tuple(columns), ENTRY),
+            [*columns.values(), row[1], index, *entry],
+        )
 
 
 if __name__ == "__main__":

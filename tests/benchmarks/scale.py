@@ -42,7 +42,8 @@ def using(bench, name):
 def multiply(saga, count, salt, **overrides):
     """Copies of a saga with their history, made at even intervals over the last 30 days."""
     moment = f"(now() - interval '30 days' * (1 - n::float / {count}) - interval '1 minute')"
-    pk = f"(lpad(to_hex((extract(epoch FROM {moment}) * 1000)::bigint), 12, '0') || '7000' || '8' || left(md5('{salt}' || n), 15))::uuid"
+    millis = f"lpad(to_hex((extract(epoch FROM {moment}) * 1000)::bigint), 12, '0')"
+    pk = f"({millis} || '70008' || left(md5('{salt}' || n), 15))::uuid"
     values = {name: name for name in postgresql._COLUMNS} | {"id": pk, "key": f"'{salt}-' || n"}
     values |= {
         name: f"{name} - created_at + {moment}" for name in ("created_at", "started_at", "completed_at")
@@ -54,7 +55,8 @@ def multiply(saga, count, salt, **overrides):
             FROM sagas_sagainstance, generate_series(1, {count}) n WHERE id = '{saga.pk}' RETURNING id
         )
         INSERT INTO sagas_historyentry (saga_id, {entry})
-        SELECT copies.id, {entry} FROM copies, sagas_historyentry h WHERE h.saga_id = '{saga.pk}' ORDER BY copies.id, h.id
+        SELECT copies.id, {entry} FROM copies, sagas_historyentry h
+        WHERE h.saga_id = '{saga.pk}' ORDER BY copies.id, h.id
     """)
 
 

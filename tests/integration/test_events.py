@@ -5,7 +5,7 @@ from asgiref.sync import async_to_sync
 from django.db import transaction
 from django.utils import timezone
 
-from sagas import Event, Result, Retry, Sleep, Step, WaitFor, apublish, operations, publish
+from sagas import Event, Result, Retry, Sleep, Step, apublish, operations, publish
 from sagas.errors import InvalidEvent
 from sagas.models import SagaEvent, SagaInstance
 from sagas.runtime import listening
@@ -13,8 +13,8 @@ from sagas.runtime.matching import match_next
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.lab.journal import ran
-from tests.lab.sagas import Await, Go, Plain, Waits, WaitsBriefly
-from tests.lab.script import Script, Scripted, perform
+from tests.lab.sagas import Await, Go, Held, Plain, Waits, WaitsBriefly
+from tests.lab.script import Script, Scripted
 from tests.support.sagas import declare, fresh, outcomes, scripted
 
 pytestmark = pytest.mark.django_db
@@ -120,13 +120,6 @@ def test_an_unclaimed_event_dies_after_its_ttl_unless_its_saga_lives():
     drain(advance=timedelta(days=31))
     assert fresh(saga).state == "completed"
     assert fates()[1] == ("dead", "No saga with this key claimed it within EVENT_TTL (7 days, 0:00:00).")
-
-
-class Held(WaitFor[Script, Go]):
-    wait_timeout = 100
-
-    def compensate(self, ctx):
-        perform(ctx, "undo Held")
 
 
 @pytest.mark.parametrize(

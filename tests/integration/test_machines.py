@@ -116,6 +116,13 @@ def test_a_broken_guard_undoes_nothing_and_keeps_the_event(play):
     assert ran("k") == ["open", "mended", "receive broken"]
 
 
+def test_an_operator_can_set_aside_the_event_that_breaks_a_guard(play):
+    saga = play(Opened(), Go(by="broken"), Closed())
+    operations.mark_done(saga)
+    drain()
+    assert (fresh(saga).state, saga.events.get(state="ignored").name) == ("completed", "lab.Go")
+
+
 @pytest.mark.parametrize(("last", "reason"), [(Aborted(), "cancelled"), (Closed(), "step_failed"), (None, "cancelled")])
 def test_compensation_unwinds_each_visit_of_a_loop_under_its_own_key(play, last, reason):
     saga = play(Opened(), Go(), Go(), *filter(None, [last]), close="fail")

@@ -52,6 +52,13 @@ class AwaitBriefly(Await):
         return perform(ctx, "expire")
 
 
+class Held(WaitFor[Script, Go]):
+    wait_timeout = 100
+
+    def compensate(self, ctx):
+        perform(ctx, "undo Held")
+
+
 class Waits(Plain):
     name = "lab.waits"
     steps = [Scripted("A"), Await(), Scripted("C")]

@@ -45,7 +45,9 @@ def test_the_wheel_holds_the_app_and_nothing_else(wheel):
         metadata = archive.read(next(name for name in names if name.endswith("METADATA"))).decode()
     tracked = subprocess.check_output(["git", "ls-files", "sagas"], cwd=ROOT, text=True).split()
     assert {name for name in names if ".dist-info/" not in name} == set(tracked) >= {"sagas/py.typed"}
-    required = [line.split()[1] for line in metadata.splitlines() if line.startswith("Requires-Dist") and "extra" not in line]
+    required = [
+        line.split()[1] for line in metadata.splitlines() if line.startswith("Requires-Dist") and "extra" not in line
+    ]
     assert [name.split("<")[0].split(">")[0] for name in required] == ["django-rq", "django", "pydantic", "redis", "rq"]
 
 

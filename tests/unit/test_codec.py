@@ -22,7 +22,7 @@ from pydantic import (
 
 from sagas import SagaContext
 from sagas.definition import codec
-from sagas.definition.document import MASK, Document, changes, keep_unknown
+from sagas.definition.document import MASK, Document, changes
 from sagas.definition.parsing import parse_object
 from sagas.errors import InvalidContext
 
@@ -192,7 +192,7 @@ def test_old_code_keeps_the_fields_that_new_code_stored():
     old = codec.load(Old, document)
     seen = codec.serialize(old)
     del old.lines[0], old.tags["x"]
-    merged = keep_unknown(document, seen, codec.dump(old))
+    merged = codec.merge(Old, document, seen, codec.dump(old))
 
     assert codec.load(New, Document.parse(merged.text)) == New(lines=lines[1:], tags={"y": 2}, coupon="SALE")
     assert "code-" not in str(merged.masked())

@@ -77,7 +77,7 @@ class World(RuleBasedStateMachine):
         self.first_undos, self.undo_rounds = [], {}
         self.failures = {}
         self.zombies = []
-        self.sealed = False
+        self.sealed = self.confirmed = False
         self.stuck = set()
         self.heard = set()
         self.hook_owed = None
@@ -221,17 +221,14 @@ class World(RuleBasedStateMachine):
     @precondition(lambda self: self.zombies)
     @rule()
     def a_frozen_worker_wakes(self):
-        index = self.zombies.pop()
-        if self.step(index).undoable or self.step(index).irreversible:
+        index, step = self.zombies[-1], self.step(self.zombies.pop())
+        if step.undoable or step.irreversible:
             self.live.add(index)
-        if self.p.backward and self.step(index).irreversible:
-            self.live.discard(index)
-            self.commit(lambda move: finish_late(move, index, self.step(index)))
-            assert self.p.state != S.COMPENSATED or self.step(index).undoable, "an irreversible effect is hidden"
-        else:
-            if index in self.first_undos:
-                self.undo_rounds[index] = self.p.rounds.get(index, 0) + 1
-            self.commit(lambda move: finish_late(move, index, self.step(index)))
+        self.sealed |= step.irreversible
+        self.confirmed |= step.irreversible
+        if index in self.first_undos:
+            self.undo_rounds[index] = self.p.rounds.get(index, 0) + 1
+        self.commit(lambda move: finish_late(move, index, step, succeeded=True))
         self.rouse()
 
     def rouse(self):
@@ -247,19 +244,22 @@ class World(RuleBasedStateMachine):
     def cancel(self):
         if repairs.rests_on_doubt(self.p):
             self.live.discard(self.p.index)
-            self.sealed = False
+            self.sealed = self.confirmed
         assert not self.sealed, "a cancel was accepted past the point of no return"
         self.commit(lambda move: repairs.cancel(move, held=bool(self.held)))
         self.rouse()
 
-    @precondition(lambda self: not repairs.why_not_retry(self.p))
+    @precondition(lambda self: not repairs.why_not_mark_done(self.p))
     @rule(by_hand=st.booleans())
     def repair(self, by_hand=False):
         p, self.failures, self.stuck = self.p, {}, set()
+        self.heard.discard(p.index)
+        by_hand |= bool(repairs.why_not_retry(p))
         if by_hand and p.state != S.FAILED:
             self.hook_owed = None
         elif by_hand and p.step and p.backward:
             self.live.discard(p.index)
+            self.sealed &= not self.step(p.index).irreversible
         elif by_hand and p.step:
             self.succeeded.add(p.index)
             self.live.add(p.index)
@@ -303,7 +303,7 @@ class World(RuleBasedStateMachine):
                 self.work()
             elif self.due:
                 self.claim()
-            elif not repairs.why_not_retry(self.p):
+            elif not repairs.why_not_mark_done(self.p):
                 self.repair()
             else:
                 break

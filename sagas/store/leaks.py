@@ -1,0 +1,37 @@
+"""Transactions that user code leaves open. Inside one, no claim or checkpoint would ever be committed.
+
+It takes no carelessness: a timeout can interrupt Django's own `atomic()` halfway in or out.
+"""
+
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+from django.db import Error, connections
+
+#: For each connection inside a transaction: its atomic blocks, its savepoints, and Django's two flags.
+Depths: TypeAlias = dict[str, tuple[int, int, bool, bool]]
+
+
+def open_transactions() -> Depths:
+    found = {}
+    db: Any
+    for db in connections.all(initialized_only=True):
+        manual = db.connection is not None and db.autocommit != db.settings_dict["AUTOCOMMIT"]
+        if manual or db.in_atomic_block or db.atomic_blocks:
+            found[db.alias] = len(db.atomic_blocks), len(db.savepoint_ids), db.in_atomic_block, db.autocommit
+    return found
+
+
+def discard_since(before: Depths) -> bool:
+    """Roll back whatever has been opened since, and not closed. True if there was any."""
+    leaked = [alias for alias, depth in open_transactions().items() if depth != before.get(alias)]
+    for alias in leaked:
+        db: Any = connections[alias]
+        blocks, savepoints, db.in_atomic_block, _ = before.get(alias, (0, 0, False, True))
+        del db.atomic_blocks[blocks:], db.savepoint_ids[savepoints:]
+        db.needs_rollback = db.in_atomic_block  # The transaction around it does the rest.
+        if not db.in_atomic_block:
+            with suppress(Error):
+                db.close()
+            db.connection, db.closed_in_transaction = None, False
+    return bool(leaked)
