@@ -136,6 +136,8 @@ def merge(model: type[BaseModel], stored: Document, seen: Document, after: Docum
         except SagaError:
             return False
 
+    if stored is seen:
+        return after
     merged, names = keep_unknown(stored, seen, after)
     if is_faithful(merged):
         return merged

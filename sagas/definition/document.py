@@ -14,8 +14,7 @@ _SECRETS = "$secrets"
 _ABSENT: Any = object()
 
 
-def to_json(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 
 def dotted(path: Path) -> str:
@@ -80,7 +79,8 @@ def _differing(before: Any, after: Any, path: Path, secrets: set[Path]) -> Itera
         yield path
     elif isinstance(before, dict) and isinstance(after, dict):
         for key in before | after:
-            yield from _differing(before.get(key, _ABSENT), after.get(key, _ABSENT), (*path, key), secrets)
+            if (old := before.get(key, _ABSENT)) != (new := after.get(key, _ABSENT)):
+                yield from _differing(old, new, (*path, key), secrets)
     elif isinstance(before, list) and isinstance(after, list) and len(before) <= len(after):
         for index, item in enumerate(after):
             old = before[index] if index < len(before) else _ABSENT

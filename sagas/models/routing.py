@@ -1,13 +1,15 @@
 from typing import TypeVar
 
 from django.apps import apps
-from django.db import models, router
+from django.db import DEFAULT_DB_ALIAS, models, router
 
 M = TypeVar("M", bound=models.Model)
 
 
 def write_alias() -> str:
     """The one database that holds all of this app's tables."""
+    if not router.routers:
+        return DEFAULT_DB_ALIAS
     return router.db_for_write(apps.get_model("sagas", "SagaInstance"))
 
 

@@ -61,8 +61,10 @@ def claim(shift: Shift, queue: str, since: datetime | None) -> tuple[SagaInstanc
 
 def drive(row: SagaInstance, fell_due: datetime, shift: Shift) -> None:
     tenure = Tenure(row, fell_due, registry.blueprints.get(row.saga_type), shift)
+    if tenure.subject is not None:
+        tenure.subject.poll_cancel = partial(call_blocking, partial(_cancel_requested, tenure.lease))
     # Inside a test's transaction, no other connection can see the row to claim it or to renew its lease.
-    with nullcontext() if database.connection().in_atomic_block else leases.keep(tenure.lease):
+    with nullcontext() if tenure.in_test else leases.keep(tenure.lease):
         tenure.still_alive()
         action = None
         while action is None or action.do is not Do.REST:
@@ -123,18 +125,18 @@ def _act(tenure: Tenure, action: Action) -> Action | None:
     if _unfit(tenure):
         return None
     # After a long pause of this process, the saga may be someone else's by now.
-    if not tenure.persist(tenure.lease.renew_if_worn):
+    if tenure.lease.is_worn() and not tenure.persist(tenure.lease.renew):
         return LET_GO
-    subject.poll_cancel = partial(call_blocking, partial(_cancel_requested, tenure.row))
     if action.do is Do.HAND_BACK:
         log(logging.WARNING, tenure.row, tenure.progress, "handed back. %s", action.cause)
         return _checkpoint(tenure, Report(Stalled(action.cause)))
     try:
-        event = tenure.persist(lambda: current_event(subject)) if action.do is Do.EXECUTE else None
+        has_event = action.do is Do.EXECUTE and subject.progress.event is not None
+        event = tenure.persist(lambda: current_event(subject)) if has_event else None
     except InvalidEvent as error:
         return _checkpoint(tenure, Report(Stalled(storable(f"This worker's code cannot load the event. {error}"))))
 
-    attempt = Attempt(subject, database.as_if_autocommit if database.connection().in_atomic_block else nullcontext)
+    attempt = Attempt(subject, database.as_if_autocommit if tenure.in_test else nullcontext)
     tenure.lease.expect_within(attempt.timeout)
     if action.do is Do.ASK:
         report = attempt.ask()
@@ -212,6 +214,6 @@ def _write_inside(tenure: Tenure, subject: Subject, report: Report, position: ob
     raise Contended("the saga moved while it ran.")
 
 
-def _cancel_requested(row: SagaInstance) -> bool:
-    fresh = store.read(row.id)
-    return fresh is None or fresh.token != row.token or progress_of(fresh).cancel_requested
+def _cancel_requested(lease: leases.Lease) -> bool:
+    row = store.read(lease.saga_id)
+    return row is None or row.token != lease.token or progress_of(row).cancel_requested

@@ -28,15 +28,15 @@ class Lease:
     #: The monotonic time after which its holder is given up for hung, or 0.
     hung_at: float = 0
 
-    def renew_if_worn(self) -> bool:
+    def is_worn(self) -> bool:
+        return self.until - _clock.now() < config().LEASE * 0.7
+
+    def renew(self) -> bool:
         """False if someone else has claimed the saga."""
-        now, length = _clock.now(), config().LEASE
-        if self.until - now > length * 0.7:
-            return True
-        if not store.renew(self.saga_id, self.token, now + length):
-            return False
-        self.until = now + length
-        return True
+        until = _clock.now() + config().LEASE
+        if held := store.renew(self.saga_id, self.token, until):
+            self.until = until
+        return held
 
     def expect_within(self, seconds: float | None) -> None:
         """Whatever comes next has this long, and one lease more. None when the saga is let go."""
@@ -89,10 +89,10 @@ class _Keeper:
             connections.close_all()
 
     def _renew(self, lease: Lease) -> None:
-        if 0 < lease.hung_at < time.monotonic():
+        if 0 < lease.hung_at < time.monotonic() or not lease.is_worn():
             return
         try:
-            lease.renew_if_worn()
+            lease.renew()
         except Exception as error:
             logger.warning("Could not renew the lease on saga %s: %s", lease.saga_id, error)
 

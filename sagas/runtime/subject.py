@@ -35,8 +35,8 @@ class Subject:
         """Raises `InvalidContext` unless this code can load the row's context."""
         if self._stored.text != self.row.context_json:
             stored = Document.parse(self.row.context_json)
-            self._seen = codec.serialize(codec.load(self.blueprint.context_type, stored))
-            self._stored = stored
+            seen = codec.serialize(codec.load(self.blueprint.context_type, stored))
+            self._stored, self._seen = stored, stored if seen == stored else seen
 
     def fresh_context(self) -> SagaContext:
         """The last checkpoint, with none of the changes of any attempt since."""

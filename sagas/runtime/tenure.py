@@ -60,6 +60,8 @@ class Tenure:
         self.shift = shift
         self.lease = Lease(row.id, row.token, row.due_at)
         self.subject = Subject(row, self.progress, blueprint, shift.runner) if blueprint else None
+        #: Only a test's transaction can be open around a whole saga.
+        self.in_test = database.connection().in_atomic_block
         self._waited = _clock.now() - fell_due
 
     def _hold(self, row: SagaInstance, progress: Progress) -> None:

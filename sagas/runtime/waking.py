@@ -1,10 +1,12 @@
 """Wake-ups: RQ jobs that say only "look at this queue". Losing one costs a delay and nothing else."""
 
+import copy
+import secrets
 import time
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import UTC, datetime
 from functools import cache
 from typing import Any
 
@@ -15,13 +17,23 @@ from redis import Redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 from rq import Queue, Worker
+from rq.job import Job
 
 from sagas.runtime.logs import logger
 
 #: Jobs in users' queues name this function, so the path can never change.
 JOB = "sagas.runtime.jobs.drain"
 _JOB_ID_PREFIX = "sagas-"
-_MARKER_MILLISECONDS = 2_000
+# What `Queue.enqueue` writes, in one round trip where that takes several, as it is part of every start.
+# The marker expires, so the queue's tail is looked at too: with no worker about, wake-ups would pile up.
+_ENQUEUE = f"""
+if not redis.call('SET', KEYS[1], 1, 'NX', 'PX', 2000) then return end
+local last = redis.call('LINDEX', KEYS[2], -1)
+if last and last:find('{_JOB_ID_PREFIX}', 1, true) == 1 and redis.call('EXISTS', ARGV[1] .. last) == 1 then return end
+redis.call('HSET', ARGV[1] .. ARGV[2], unpack(ARGV, 3))
+redis.call('RPUSH', KEYS[2], ARGV[2])
+redis.call('SADD', KEYS[3], KEYS[2])
+"""
 _TIMEOUT = 0.4
 #: After a failure Redis is left alone for this long, so that an outage slows few requests.
 _BACK_OFF = 1.0
@@ -55,30 +67,25 @@ def wake(name: str) -> None:
     if _muted.get() or time.monotonic() < _quiet_until.get(name, 0):
         return
     try:
-        queue = impatient_queue(name)
-        if queue.connection.set(_marker(name), 1, nx=True, px=_MARKER_MILLISECONDS):
-            _enqueue(queue)
+        _enqueue(name)
     except Exception as error:
         _quiet_until[name] = time.monotonic() + _BACK_OFF
         logger.warning("Could not wake the queue %r; the sweep will. %s: %s", name, type(error).__name__, error)
 
 
-def _enqueue(queue: Queue) -> None:
-    # The marker expires, and with no worker at work the wake-ups would pile up.
-    last: Any = queue.connection.lindex(queue.key, -1)
-    if last and last.startswith(_JOB_ID_PREFIX.encode()) and queue.job_class.exists(last.decode(), queue.connection):
-        return
-    job = queue.create_job(
-        JOB,
-        args=(queue.name,),
-        job_id=_JOB_ID_PREFIX + uuid.uuid4().hex,
-        timeout=-1,  # Steps have their own.
-        result_ttl=0,
-        failure_ttl=3600,
-    )
-    with queue.connection.pipeline() as pipeline:
-        queue.enqueue_job(job, pipeline=pipeline)
-        pipeline.execute()
+@cache
+def _job_template(name: str) -> Job:
+    # No timeout, since steps have their own.
+    return impatient_queue(name).create_job(JOB, args=(name,), timeout=-1, result_ttl=0, failure_ttl=3600)
+
+
+def _enqueue(name: str) -> None:
+    queue, job = impatient_queue(name), copy.copy(_job_template(name))
+    job.created_at = job.enqueued_at = datetime.now(UTC)
+    fields = [part for pair in job.to_dict().items() for part in pair]
+    keys = _marker(name), queue.key, queue.redis_queues_keys
+    job_id = _JOB_ID_PREFIX + secrets.token_hex(16)
+    queue.connection.eval(_ENQUEUE, len(keys), *keys, job.redis_job_namespace_prefix, job_id, *fields)
 
 
 def acknowledge(name: str) -> None:
@@ -116,4 +123,5 @@ def muted() -> Iterator[None]:
 def _forget(*, setting: str, **kwargs: Any) -> None:
     if setting == "RQ_QUEUES":
         impatient_queue.cache_clear()
+        _job_template.cache_clear()
         _quiet_until.clear()

@@ -38,23 +38,15 @@ _CLAIM = f"""
 
 
 def insert(db: BaseDatabaseWrapper, row: SagaInstance) -> bool:
-    with db.cursor() as cursor:
-        cursor.execute(_INSERT, [getattr(row, name) for name in _COLUMNS])
-        row._state.adding, row._state.db = False, db.alias
-        return bool(cursor.rowcount)
+    row._state.adding, row._state.db = False, db.alias
+    return bool(prepared.execute(db, _INSERT, [getattr(row, name) for name in _COLUMNS])[0])
 
 
 def claim(
     db: BaseDatabaseWrapper, queue: str, since: datetime | None, now: datetime, lease: dict[str, Any]
 ) -> tuple[SagaInstance, datetime] | None:
-    with db.cursor() as cursor:
-        prepared.execute(
-            db,
-            cursor,
-            _CLAIM,
-            [queue, since or "-infinity", now, lease["token"], lease["worker"], lease["due_at"], now],
-        )
-        found = cursor.fetchone()
+    values = [queue, since or "-infinity", now, lease["token"], lease["worker"], lease["due_at"], now]
+    _, found = prepared.execute(db, _CLAIM, values)
     return None if found is None else (SagaInstance.from_db(db.alias, _CLAIMED, found[1:]), found[0])
 
 
@@ -62,10 +54,8 @@ def write(db: BaseDatabaseWrapper, row: SagaInstance, columns: dict[str, Any], e
     if len(entries) > 1:
         return portable.write(db, row, columns, entries)
     entry = entries[0] if entries else {}
-    with db.cursor() as cursor:
-        statement = _checkpoint(tuple(columns), tuple(entry))
-        prepared.execute(db, cursor, statement, [*columns.values(), row.pk, row.version, *entry.values()])
-        return bool(cursor.rowcount)
+    values = [*columns.values(), row.pk, row.version, *entry.values()]
+    return bool(prepared.execute(db, _checkpoint(tuple(columns), tuple(entry)), values)[0])
 
 
 @cache

@@ -1,54 +1,104 @@
-"""Prepared statements on PostgreSQL, where parsing and planning a checkpoint cost more than running it.
+"""Running the hot statements on PostgreSQL as prepared statements, straight through libpq.
 
-They are made in SQL and named after their text, so they work with any driver, and behind a pooler that
-hands us another session a name is either missing or right. A missing one turns them off for this process.
+Parsing and planning a checkpoint cost the server more than running it, and a cursor costs the client more
+than the engine does. Statements are named after their text, so behind a pooler that hands us another
+session a name is either missing or right. An ordinary cursor is used whenever there is a reason for one.
 """
 
 import hashlib
 import itertools
 import re
+from collections import Counter
+from collections.abc import Sequence
+from datetime import timedelta
 from functools import cache
 from typing import Any
-from weakref import WeakKeyDictionary
 
-from django.db import Error
 from django.db.backends.base.base import BaseDatabaseWrapper
-from django.db.backends.utils import CursorWrapper
 
-from sagas.store.database import sqlstate
-
-# No such statement, one of that name already, or a column has changed its type. Nothing was run.
-_UNUSABLE = ("26000", "42P05", "0A000")
+# The statement is missing, or a column has changed its type. Either way, nothing was run.
+_UNUSABLE = (b"26000", b"0A000")
+_ALREADY_PREPARED = b"42P05"
+#: A connection that lives for one request would only lose by preparing.
+_PREPARE_AT_USE = 3
 #: A plan that was made for a tiny table must not outlast its growth.
-_USES_PER_PLAN = 500
+_USES_PER_PLAN = 2_000
 
-#: For each session, how many more times each statement may be used.
-_uses_left: WeakKeyDictionary[Any, dict[str, int]] = WeakKeyDictionary()
-_enabled = True
+
+class _Session:
+    def __init__(self, connection: Any) -> None:
+        from psycopg.adapt import Transformer
+
+        self.connection = connection
+        self.loader = Transformer(connection)
+        self.uses: Counter[bytes] = Counter()
+        self.prepared: set[bytes] = set()
+        self.usable = True
+
+
+def execute(db: BaseDatabaseWrapper, statement: str, values: Sequence[Any]) -> tuple[int, Any]:
+    """The number of rows that it touched, and the first row that it returned, if any."""
+    db.ensure_connection()
+    # In a transaction, a missing statement would spoil it. Only psycopg 3 has `pgconn`.
+    if db.autocommit and not (db.queries_logged or db.execute_wrappers) and hasattr(db.connection, "pgconn"):
+        with db.wrap_database_errors:
+            if (answer := _execute_prepared(_session_of(db), statement, values)) is not None:
+                return answer
+    with db.cursor() as cursor:
+        cursor.execute(statement, values)
+        return cursor.rowcount, cursor.fetchone() if cursor.description else None
+
+
+def _session_of(db: BaseDatabaseWrapper) -> _Session:
+    session: _Session | None = getattr(db, "_sagas_session", None)
+    if session is None or session.connection is not db.connection:
+        session = db._sagas_session = _Session(db.connection)  # type: ignore[attr-defined]
+    return session
+
+
+def _execute_prepared(session: _Session, statement: str, values: Sequence[Any]) -> tuple[int, Any] | None:
+    connection = session.connection
+    name, text = _name_and_text(statement)
+    uses = session.uses[name] = session.uses[name] + 1
+    if uses < _PREPARE_AT_USE or not session.usable:
+        return None
+    if name not in session.prepared:
+        _check(connection, connection.pgconn.prepare(name, text), _ALREADY_PREPARED)
+        session.prepared.add(name)
+    elif uses % _USES_PER_PLAN == 0:
+        _check(connection, connection.pgconn.exec_(b"DISCARD PLANS"))
+    result = connection.pgconn.exec_prepared(name, [_as_text(value) for value in values])
+    if not _check(connection, result, *_UNUSABLE):
+        session.usable = False
+        return None
+    if not result.ntuples:
+        return result.command_tuples, None
+    session.loader.set_pgresult(result)
+    return result.command_tuples, session.loader.load_row(0, tuple)
 
 
 @cache
-def _forms(statement: str) -> tuple[str, str, str]:
-    name, numbers = f"sagas_{hashlib.sha256(statement.encode()).hexdigest()[:24]}", itertools.count(1)
-    numbered, count = re.subn("%s", lambda match: f"${next(numbers)}", statement)
-    return f"PREPARE {name} AS {numbered}", f"EXECUTE {name} ({', '.join(['%s'] * count)})", f"DEALLOCATE {name}"
+def _name_and_text(statement: str) -> tuple[bytes, bytes]:
+    numbers = itertools.count(1)
+    text = re.sub("%s", lambda match: f"${next(numbers)}", statement).encode()
+    return b"sagas_" + hashlib.sha256(text).hexdigest()[:24].encode(), text
 
 
-def execute(db: BaseDatabaseWrapper, cursor: CursorWrapper, statement: str, values: list[Any]) -> None:
-    global _enabled
-    # Inside a transaction, a missing statement would spoil it. EXECUTE takes no server-side parameters.
-    if _enabled and db.autocommit and not db.settings_dict["OPTIONS"].get("server_side_binding"):
-        prepare, run, deallocate = _forms(statement)
-        uses_left = _uses_left.setdefault(db.connection, {})
-        try:
-            if not uses_left.get(run):
-                cursor.execute(f"{deallocate}; {prepare}" if run in uses_left else prepare)
-                uses_left[run] = _USES_PER_PLAN
-            uses_left[run] -= 1
-            cursor.execute(run, values)
-            return
-        except Error as error:
-            if sqlstate(error) not in _UNUSABLE:
-                raise
-            _enabled = False
-    cursor.execute(statement, values)
+def _as_text(value: Any) -> bytes | None:
+    """Text, numbers, booleans, UUIDs and aware times all print as PostgreSQL reads them."""
+    if value is None:
+        return None
+    return (f"{value.total_seconds():.6f} s" if isinstance(value, timedelta) else str(value)).encode()
+
+
+def _check(connection: Any, result: Any, *tolerated: bytes) -> bool:
+    """Raises what psycopg would have, or returns False for a tolerated error."""
+    if not result.error_message:
+        return True
+    import psycopg
+
+    if connection.broken:
+        raise psycopg.OperationalError(result.error_message.decode(errors="replace"))
+    if result.error_field(psycopg.pq.DiagnosticField.SQLSTATE) not in tolerated:
+        raise psycopg.errors.error_from_result(result)
+    return False

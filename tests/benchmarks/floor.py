@@ -8,7 +8,7 @@ import django
 
 django.setup()
 
-from django.db import connection  # noqa: E402
+from django.db import connection, connections  # noqa: E402
 
 from sagas.models.ids import new_id  # noqa: E402
 from sagas.store import postgresql, prepared  # noqa: E402
@@ -33,22 +33,22 @@ def producer(template):
 
     def insert():
         pk, now = new_id(), datetime.now(UTC)
-        with connection.cursor() as cursor:
-            cursor.execute(postgresql._INSERT, list({**values, "id": pk, "key": str(pk), "due_at": now}.values()))
+        prepared.execute(
+            connection, postgresql._INSERT, [*{**values, "id": pk, "key": str(pk), "due_at": now}.values()]
+        )
         return pk
 
     return insert
 
 
-def consume(cursor):
+def consume(db):
     now = datetime.now(UTC)
-    prepared.execute(
-        connection,
-        cursor,
+    _, row = prepared.execute(
+        db,
         postgresql._CLAIM,
         ["default", "-infinity", now, 1, "floor", now + timedelta(seconds=30), now],
     )
-    if (row := cursor.fetchone()) is None:
+    if row is None:
         time.sleep(0.002)
         return
     context = dict.fromkeys(RESULT, 0)
@@ -61,8 +61,7 @@ def consume(cursor):
         changes = json.dumps([{"path": field, "before": 0, "after": 1}])
         entry = ["attempt", "succeeded", f"Step{index}", "execute", 1, now, timedelta(), "floor", "j" * 38, changes]
         prepared.execute(
-            connection,
-            cursor,
+            db,
             postgresql._checkpoint(tuple(columns), ENTRY),
             [*columns.values(), row[1], index, *entry],
         )
@@ -70,6 +69,5 @@ def consume(cursor):
 
 if __name__ == "__main__":
     print("ready", flush=True)
-    with connection.cursor() as shared:
-        while True:
-            consume(shared)
+    while True:
+        consume(connections["default"])

@@ -62,17 +62,19 @@ def start(saga, count):
     return [saga.start({}).pk for _ in range(count)]
 
 
-def await_true(condition, pause=0.01, timeout=1800):
+def await_true(condition, pause=0.01, timeout=120):
     deadline = time.monotonic() + timeout
     while not condition():
         assert time.monotonic() < deadline, "The work was not done in time."
         time.sleep(pause)
 
 
-def await_end(ids, pause=0.01):
+def await_end(ids, pause=0.01, timeout=120):
     """The last one first, since asking after one row disturbs the worker least."""
     await_true(
-        lambda: sql("SELECT 1 FROM sagas_sagainstance WHERE id = %s AND due_at IS NULL", _prepared(ids[-1])), pause
+        lambda: sql("SELECT 1 FROM sagas_sagainstance WHERE id = %s AND due_at IS NULL", _prepared(ids[-1])),
+        pause,
+        timeout,
     )
     await_true(
         lambda: (

@@ -168,7 +168,7 @@ def backlog(bench):
             ids = start(Five, 100_000)
         memory = []
         for count in 10_000, 100_000:
-            await_end(ids[count - 1 : count], pause=0.25)
+            await_end(ids[count - 1 : count], pause=0.25, timeout=3600)
             memory.append(process.memory_info().rss / 2**20)
     check(ids)
     ends = list(

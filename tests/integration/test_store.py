@@ -12,7 +12,7 @@ from sagas import _clock
 from sagas.models import SagaInstance
 from sagas.runtime import driver, sweep
 from sagas.runtime.shift import Shift, this_process
-from sagas.store import database, prepared
+from sagas.store import database
 from sagas.store import sagas as store
 from sagas.testing import drain
 from sagas.testing._time import move_on
@@ -40,12 +40,6 @@ def claim():
 
 def statements(queries):
     return [query["sql"] for query in queries if not query["sql"].startswith(("BEGIN", "COMMIT"))]
-
-
-@pytest.fixture
-def _unprepared(monkeypatch):
-    """So that the statements can be read."""
-    monkeypatch.setattr(prepared, "_enabled", False)
 
 
 def test_the_longest_due_saga_is_claimed_first():
@@ -164,7 +158,6 @@ def test_other_database_errors_are_not_our_trouble():
     assert database.is_trouble(caught.value)
 
 
-@pytest.mark.usefixtures("_unprepared")
 def test_a_saga_of_n_steps_takes_n_plus_2_commits(path):
     saga = declare(*map(Scripted, "ABCDE"))
     with CaptureQueriesContext(connection) as queries:
@@ -177,7 +170,6 @@ def test_a_saga_of_n_steps_takes_n_plus_2_commits(path):
     assert not any("due_at" in sql or "plan_json" in sql for sql in between_steps)
 
 
-@pytest.mark.usefixtures("_unprepared")
 def test_claims_and_sweeps_use_the_index():
     SagaInstance.objects.bulk_create(SagaInstanceFactory.build_batch(1000, state="waiting"))
     Plain.start({})

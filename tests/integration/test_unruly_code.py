@@ -260,15 +260,19 @@ def test_a_locked_event_does_not_make_jobs_chase_each_other(monkeypatch):
 
 
 @only_on("postgresql")
-@pytest.mark.parametrize("uses", [2, 500])
-def test_a_pooler_that_loses_prepared_statements_costs_nothing(monkeypatch, uses):
+def test_a_pooler_that_loses_prepared_statements_costs_nothing(monkeypatch):
     class Pooled(Scripted):
         def execute(self, ctx):
+            super().execute(ctx)
             connection.cursor().execute("DEALLOCATE ALL")
 
+    def prepared_by(step):
+        assert outcomes(declare(*map(step, "ABCDEFGHIJ")).run({})) == ["succeeded"] * 10
+        with connection.cursor() as cursor:
+            cursor.execute("SELECT name FROM pg_prepared_statements")
+            return cursor.fetchall()
+
     connection.close()
-    monkeypatch.setattr(prepared, "_enabled", True)
-    monkeypatch.setattr(prepared, "_USES_PER_PLAN", uses)
-    assert (outcomes(declare(*map(Scripted, "ABCDEF")).run({})), prepared._enabled) == (["succeeded"] * 6, True)
-    assert (outcomes(declare(*map(Pooled, "ABC")).run({})), prepared._enabled) == (["succeeded"] * 3, False)
+    monkeypatch.setattr(prepared, "_USES_PER_PLAN", 5)
+    assert (bool(prepared_by(Scripted)), prepared_by(Pooled), prepared_by(Scripted)) == (True, [], [])
     connection.close()
