@@ -14,7 +14,7 @@ from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint, build
 from sagas.definition.declaration import C, Declaration
 from sagas.definition.event import Event
-from sagas.definition.names import Key
+from sagas.definition.names import Key, clean_key
 from sagas.definition.phases import build_graph
 from sagas.definition.step import BaseStep
 from sagas.definition.transition import Transition
@@ -73,6 +73,13 @@ class SagaType(Declaration[C]):
         from sagas.runtime import starting, volatile
 
         return (starting.run if durable else volatile.run)(cls._blueprint(), context, key)
+
+    @classmethod
+    def find(cls, key: Key) -> "SagaInstance | None":
+        """The saga of this type that holds the key: after a restart, the new one."""
+        from sagas.store import sagas as store
+
+        return store.holder(cls._blueprint().name, clean_key(key))
 
     @classmethod
     def send(cls, key: Key, event: Event, *, event_id: Key | None = None) -> "SagaEvent":

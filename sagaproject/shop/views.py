@@ -13,7 +13,6 @@ from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.order import APPROVAL_LIMIT, OrderDecided
 from sagaproject.shop.webhooks import EVENTS
 from sagas import SagaState
-from sagas.models import SagaInstance
 
 
 def place_order(request: HttpRequest) -> HttpResponse:
@@ -26,16 +25,11 @@ def place_order(request: HttpRequest) -> HttpResponse:
     )
 
 
-def _latest(saga_type: str, key: object) -> SagaInstance | None:
-    """The latest, since a restart makes a new saga with the same key."""
-    return SagaInstance.objects.filter(saga_type=saga_type, key=key).order_by("id").last()
-
-
 def follow_order(request: HttpRequest, reference: UUID) -> HttpResponse:
-    if (saga := _latest(OrderSaga.name, reference)) is None:
+    if (saga := OrderSaga.find(reference)) is None:
         raise Http404
     order = Order.objects.filter(reference=reference).first()
-    delivery = _latest(Delivery.name, order.tracking) if order and order.tracking else None
+    delivery = Delivery.find(order.tracking) if order and order.tracking else None
     under_way = delivery is not None and delivery.state != SagaState.COMPLETED
     context = {
         "saga": saga,
@@ -55,7 +49,7 @@ def follow_order(request: HttpRequest, reference: UUID) -> HttpResponse:
 @require_POST
 @permission_required("shop.change_order")
 def decide_order(request: HttpRequest, reference: UUID) -> HttpResponse:
-    if (saga := _latest(OrderSaga.name, reference)) is None:
+    if (saga := OrderSaga.find(reference)) is None:
         raise Http404
     decision = OrderDecided(approved="approve" in request.POST, by=request.user.get_username())
     # One decision for each saga, however often the buttons are pressed.

@@ -63,6 +63,17 @@ class ReadOnlyAdmin(_ModelAdmin):
     def url(self, name: str, *args: Any, model: str = "sagainstance") -> str:
         return reverse(f"admin:sagas_{model}_{name}", args=args, current_app=self.admin_site.name)
 
+    def link_to(self, request: HttpRequest, model: Any) -> list[tuple[str, str]]:
+        """The label and address of another list, if this site has it and the user may see it."""
+        site, opts = self.admin_site, model._meta
+        if site.is_registered(model) and site.get_model_admin(model).has_view_permission(request):
+            return [(opts.verbose_name_plural, self.url("changelist", model=opts.model_name))]
+        return []
+
+    def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
+        # The lists need the width, and link to each other instead.
+        return super().changelist_view(request, {"is_nav_sidebar_enabled": False, **(extra_context or {})})
+
     def page(self, request: HttpRequest, template: str, context: dict[str, Any]) -> TemplateResponse:
         request.current_app = self.admin_site.name
         shared = {**self.admin_site.each_context(request), "opts": self.opts}

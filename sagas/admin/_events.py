@@ -8,7 +8,7 @@ from django.utils.translation import gettext_lazy as _
 
 from sagas.admin import _display, _filters
 from sagas.admin._base import ReadOnlyAdmin
-from sagas.models import SagaEvent
+from sagas.models import SagaEvent, SagaInstance
 from sagas.reporting.search import key_variants
 
 
@@ -41,7 +41,9 @@ class SagaEventAdmin(ReadOnlyAdmin):
         return (queryset.filter(key__in=key_variants(search_term)) if search_term.strip() else queryset), False
 
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> Any:
-        return super().changelist_view(request, {"title": _("Events"), **(extra_context or {})})
+        return super().changelist_view(
+            request, {"title": _("Events"), "links": self.link_to(request, SagaInstance), **(extra_context or {})}
+        )
 
     @admin.display(description=_("state"))
     def state_badge(self, row: SagaEvent) -> str:

@@ -98,16 +98,9 @@ class SagaInstanceAdmin(OperatorAdmin):
         extra = {
             "title": _("Sagas"),
             "state_counts": lambda: self._state_counts(request),
-            "overview_url": self.url("overview"),
-            "events_url": self.url("changelist", model="sagaevent") if self._may_view_events(request) else "",
-            # The list needs the width, and links to the other pages itself.
-            "is_nav_sidebar_enabled": False,
+            "links": [(_("Overview"), self.url("overview")), *self.link_to(request, SagaEvent)],
         }
         return super().changelist_view(request, {**extra, **(extra_context or {})})
-
-    def _may_view_events(self, request: HttpRequest) -> bool:
-        site = self.admin_site
-        return site.is_registered(SagaEvent) and site.get_model_admin(SagaEvent).has_view_permission(request)
 
     def _state_counts(self, request: HttpRequest) -> list[dict[str, Any]]:
         sagas: Any = self.get_queryset(request)

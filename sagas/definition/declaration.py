@@ -16,7 +16,7 @@ C = TypeVar("C", bound=SagaContext)
 
 
 @dataclass(frozen=True, slots=True)
-class Call:
+class StepCall:
     """The attempt that middleware is wrapped around."""
 
     step: BaseStep[Any]
@@ -24,7 +24,7 @@ class Call:
     context: SagaContext
 
 
-Middleware: TypeAlias = Callable[[Call, Callable[[], Result]], Result]
+Middleware: TypeAlias = Callable[[StepCall, Callable[[], Result]], Result]
 
 
 class Declaration(Generic[C]):

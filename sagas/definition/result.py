@@ -9,6 +9,9 @@ class Result:
     message: str = ""
     retry: bool = False
 
+    def __bool__(self) -> bool:
+        return self.ok
+
     @classmethod
     def success(cls) -> "Result":
         return cls(ok=True)

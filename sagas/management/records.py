@@ -56,11 +56,14 @@ class _Reader:
             raise self.error(f"expected a JSON object, but found {repr(first) if first else 'the end of the file'}")
         line = self.line
         value, end = self._decode()
+        self._refuse_undecoded(end)
+        self._skip_to(end)
+        return line, value
+
+    def _refuse_undecoded(self, end: int) -> None:
         if undecoded := _UNDECODED.search(self._buffer, self._at, end):
             self._skip_to(undecoded.start())
             raise self.error(f"the byte 0x{ord(undecoded[0]) - 0xDC00:02X} is not UTF-8. Save the file as UTF-8")
-        self._skip_to(end)
-        return line, value
 
     def _decode(self) -> tuple[dict[str, Any], int]:
         # Indentation and escapes make a record longer in a file than in storage.
@@ -69,6 +72,7 @@ class _Reader:
             try:
                 return DECODER.raw_decode(self._buffer, self._at)
             except json.JSONDecodeError as error:
+                self._refuse_undecoded(error.pos)  # In Shift JIS, half a character can be a backslash.
                 lines_in = self._buffer.count("\n", self._at, error.pos)
                 cut_short = "\n" not in self._buffer[error.pos :]
                 if cut_short and len(self._buffer) - self._at > longest:

@@ -15,7 +15,7 @@ from sagas._conf import config
 from sagas._text import describe_exception, format_traceback, storable
 from sagas.definition import codec
 from sagas.definition.context import SagaContext
-from sagas.definition.declaration import Call, Middleware
+from sagas.definition.declaration import Middleware, StepCall
 from sagas.definition.document import Document
 from sagas.definition.event import Event
 from sagas.definition.result import Result
@@ -77,7 +77,7 @@ class Attempt:
         answer = self.call(function, *args)
         if answer is None or isinstance(answer, Result):
             name = getattr(function, "__qualname__", "The guard")
-            raise TypeError(f"{name} returned {'a Result' if answer else None}. Return True or False.")
+            raise TypeError(f"{name} returned {None if answer is None else 'a Result'}. Return True or False.")
         return bool(answer)
 
     def ask(self) -> Report:
@@ -136,7 +136,7 @@ class Attempt:
         proceed: Callable[[], Result] = partial(self._call_step, step, context, event)
         layers = [*config().MIDDLEWARE, *self.subject.blueprint.saga.middleware]
         if layers or interceptors:
-            call = Call(step, self.progress.direction, context)
+            call = StepCall(step, self.progress.direction, context)
             for interceptor in reversed(interceptors):
                 proceed = partial(interceptor, call, proceed)
             proceed = partial(self._watch, proceed)
@@ -232,7 +232,7 @@ def _contained(function: Callable[..., T], *args: Any) -> T:
     return returned
 
 
-def _call_middleware(layer: Middleware, call: Call, proceed: Callable[[], Result]) -> Result:
+def _call_middleware(layer: Middleware, call: StepCall, proceed: Callable[[], Result]) -> Result:
     result = layer(call, proceed)
     if not isinstance(result, Result):
         name = getattr(layer, "__name__", type(layer).__name__)

@@ -16,6 +16,8 @@ from sagas.store.change import Handled
 
 
 def _new_row(event: Event, key: Key, event_id: Key | None) -> SagaEvent:
+    if is_event_type(event):
+        raise InvalidEvent("An event is an instance, not its class: add the brackets.")
     if not is_event_type(type(event)):
         raise InvalidEvent(f"An event must be an instance of a subclass of Event, not {type(event).__name__}.")
     return SagaEvent(

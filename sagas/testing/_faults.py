@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 from sagas._text import suggest
 from sagas.definition import registry
-from sagas.definition.declaration import Call, Middleware
+from sagas.definition.declaration import Middleware, StepCall
 from sagas.definition.result import Result
 from sagas.definition.states import Direction
 from sagas.definition.step import BaseStep
@@ -12,6 +12,7 @@ from sagas.errors import InvalidArgument
 from sagas.runtime.attempt import interceptors
 
 StepName: TypeAlias = str | type[BaseStep[Any]]
+Failure: TypeAlias = Exception | type[Exception] | str | None
 
 
 def name_of(step: StepName) -> str:
@@ -27,9 +28,7 @@ def intercepting(interceptor: Middleware) -> Iterator[None]:
         interceptors.remove(interceptor)
 
 
-def fail_step(
-    step: StepName, *, error: Exception | str | None = None, times: int | None = None
-) -> AbstractContextManager[None]:
+def fail_step(step: StepName, *, error: Failure = None, times: int | None = None) -> AbstractContextManager[None]:
     """Inside the block, the step fails without running: every time, or only the first `times`.
 
     An exception is raised, and so meets the retry policy and `in_doubt_on`. Text is a `Result.failure`.
@@ -37,27 +36,23 @@ def fail_step(
     return _failing(name_of(step), Direction.EXECUTE, error, times)
 
 
-def fail_undo(
-    step: StepName, *, error: Exception | str | None = None, times: int | None = None
-) -> AbstractContextManager[None]:
+def fail_undo(step: StepName, *, error: Failure = None, times: int | None = None) -> AbstractContextManager[None]:
     """As `fail_step`, for the step's compensation."""
     return _failing(name_of(step), Direction.COMPENSATE, error, times)
 
 
-def _failing(
-    name: str, direction: Direction, error: Exception | str | None, times: int | None
-) -> AbstractContextManager[None]:
+def _failing(name: str, direction: Direction, error: Failure, times: int | None) -> AbstractContextManager[None]:
     known = {step for blueprint in registry.blueprints.values() for step in blueprint.steps}
     if name not in known:
         raise InvalidArgument(f"No saga has a step named {name!r}.{suggest(name, known)}")
     struck = 0
 
-    def interceptor(call: Call, proceed: Callable[[], Result]) -> Result:
+    def interceptor(call: StepCall, proceed: Callable[[], Result]) -> Result:
         nonlocal struck
         if call.step.name != name or call.direction != direction or struck == times:
             return proceed()
         struck += 1
-        if isinstance(error, Exception):
+        if isinstance(error, Exception | type):
             raise error
         return Result.failure(error or "Made to fail by a test.")
 

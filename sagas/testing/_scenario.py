@@ -8,7 +8,7 @@ from enum import Enum
 
 from sagas import _clock, operations
 from sagas.definition.blueprint import Blueprint
-from sagas.definition.declaration import Call
+from sagas.definition.declaration import StepCall
 from sagas.definition.event import Event
 from sagas.definition.result import Result
 from sagas.definition.states import ENDED, Direction, SagaState
@@ -132,7 +132,7 @@ class Scenario:
             return False
         return True
 
-    def _intercept(self, call: Call, proceed: Callable[[], Result]) -> Result:
+    def _intercept(self, call: StepCall, proceed: Callable[[], Result]) -> Result:
         info = call.context.saga
         if info.id != self.saga.pk:
             return proceed()

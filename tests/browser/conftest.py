@@ -2,6 +2,7 @@ import os
 import shutil
 
 import pytest
+from django.db import connections
 from playwright.sync_api import expect, sync_playwright
 
 from sagaproject.shop.catalog import stock_the_shop
@@ -28,4 +29,5 @@ def page(live_server, admin_client, monkeypatch):
         page.on("request", lambda request: request.url.startswith(live_server.url) or problems.append(request.url))
         yield page
         browser.close()
+        connections.close_all()  # Django keeps separate ones for the time that the event loop runs.
     assert problems == []

@@ -5,7 +5,7 @@ from datetime import timedelta
 from decimal import Decimal
 
 import pytest
-from django.core.management import CommandError
+from django.core.management import CommandError, call_command
 from django.utils import timezone
 
 from sagas import SagaContext, SagaState, operations
@@ -86,9 +86,18 @@ def test_each_operation_is_a_verb(command, admin_user, args, before, after):
 def test_send(command):
     Waits.start({}, key="k")
     for _ in range(2):
-        command("send", "lab.waits", "k", "Go", "--data", '{"by": "ann"}', "--event-id", "1")
+        assert "is pending" in command("send", "lab.waits", "k", "Go", "--data", '{"by": "ann"}', "--event-id", "1")
     drain()
     assert (ran("k"), SagaEvent.objects.count()) == (["A", "receive ann", "C"], 1)
+    assert "already completed, and will not consume it" in command("send", "lab.waits", "k", "Go")
+    assert "No saga has that key yet" in command("send", "lab.waits", "typo", "Go")
+
+
+def test_a_terminal_that_knows_only_ascii():
+    SagaInstanceFactory(key="Zoë")
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    call_command("sagas", "list", stdout=terminal)
+    assert b"Zo\\xeb" in terminal.buffer.getvalue()
 
 
 def test_no_control_character_reaches_the_terminal(command):
@@ -227,9 +236,10 @@ def test_a_file_reads_the_same_however_it_was_saved(start_file, content):
         (f"[{ONE},\n{TWO}", "Line 2: expected ',' or ']'"),
         (f"{ONE}\n7", "Line 2: expected a JSON object, but found '7'"),
         (f"{TWO}\n{ONE}".encode("cp1252"), "Line 2: the byte 0xEB is not UTF-8"),
+        ('{"to": "表示"}'.encode("cp932"), "Line 1: the byte 0x95 is not UTF-8"),
         ('{"ref":' + "[" * 100_000, "Line 1: the record nests too deeply"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_bad_record_is_named_and_nothing_is_started(start_file, content, message):
     with pytest.raises(CommandError, match=f"{message}.* Nothing was started.$"):

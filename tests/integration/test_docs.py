@@ -11,7 +11,7 @@ import pytest
 from django.db import transaction
 
 import sagas
-from sagas import _conf, errors
+from sagas import _conf, errors, typing
 from sagas.management.commands.sagas import VERBS, Command
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.testing import drain
@@ -60,7 +60,7 @@ def test_every_link_leads_somewhere():
 
 def test_the_reference_names_everything():
     checks = re.findall(r"sagas\.[EW]\d{3}", "".join(path.read_text() for path in ROOT.glob("sagas/checks/*.py")))
-    names = [*sagas.__all__, *errors.__all__, *_conf.NAMES, *HistoryEntry.Outcome.values, *checks]
+    names = [*sagas.__all__, *errors.__all__, *typing.__all__, *_conf.NAMES, *HistoryEntry.Outcome.values, *checks]
     names += [f"`{verb.name}" for verb in VERBS]
     reference = (ROOT / "docs/reference.md").read_text()
     assert [name for name in names if name not in reference] == []

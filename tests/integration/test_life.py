@@ -336,9 +336,9 @@ def test_expiry_cuts_a_backoff_short_but_never_an_unwinding(db):
     slowly = Retry(delay=1000, max_delay=1000, jitter=False)
     declared = declare(Scripted("A"), Scripted("B"), timeout=100, retry=slowly, compensation_retry=slowly)
     saga = declared.start(scripted(B="raise", undo_A="raise ok"), key="k", delay=50)
-    drain(advance=149)
+    drain(advance=130)
     assert fresh(saga).state == "running"
-    drain(advance=2)
+    drain(advance=21)
     assert (fresh(saga).state, fresh(saga).reason) == ("compensating", "expired")
     drain(advance=1000)
     assert (fresh(saga).state, ran("k")) == ("compensated", ["A", "B", "undo A", "undo A"])

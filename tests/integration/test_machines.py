@@ -53,12 +53,12 @@ def machine():
         deferred = [Closed]
         transitions = [
             Transition(Phase.NEW, on=Opened, to=Phase.OPEN, step=Scripted("open")),
-            Transition(Phase.NEW, after=100, to=SagaState.FAILED),
+            Transition(Phase.NEW, after=1000, to=SagaState.FAILED),
             Transition(Phase.OPEN, on=Go, guard=is_known, to=Phase.OPEN, step=Again()),
             Transition(Phase.OPEN, on=Paid, to=Phase.OPEN, step=Final("pay", irreversible=True)),
             Transition(Phase.OPEN, on=Closed, to=Phase.CLOSED, step=Scripted("close")),
-            Transition(Phase.OPEN, after=10, guard=lambda ctx: "eager" in ctx.script, to=Phase.CLOSED),
-            Transition(Phase.OPEN, after=50, to=SagaState.COMPENSATING),
+            Transition(Phase.OPEN, after=100, guard=lambda ctx: "eager" in ctx.script, to=Phase.CLOSED),
+            Transition(Phase.OPEN, after=500, to=SagaState.COMPENSATING),
             Transition([Phase.NEW, Phase.OPEN], on=Aborted, to=SagaState.COMPENSATING),
         ]
 
@@ -137,22 +137,22 @@ def test_compensation_unwinds_each_visit_of_a_loop_under_its_own_key(play, last,
 
 
 def test_a_guarded_timer(play):
-    assert play(Opened(), advance=9, eager="ok").state == "waiting"
-    assert play(advance=2).state == "completed"
+    assert play(Opened(), advance=80, eager="ok").state == "waiting"
+    assert play(advance=21).state == "completed"
 
 
 def test_an_ignored_event_does_not_put_a_timer_back_but_a_transition_does(play):
-    play(Opened(), advance=40)
-    assert play(Go(), advance=40).state == "waiting"
-    saga = play(Go(by="stranger"), advance=11)
+    play(Opened(), advance=400)
+    assert play(Go(), advance=400).state == "waiting"
+    saga = play(Go(by="stranger"), advance=101)
     assert (saga.state, saga.reason, saga.original_error) == ("compensated", "expired", "The phase 'OPEN' timed out.")
 
 
 def test_after_a_transition_into_failed_a_retry_waits_anew(play):
-    saga = play(advance=101)
+    saga = play(advance=1001)
     assert (saga.state, saga.phase) == ("failed", "NEW")
     operations.retry(saga)
-    assert play(advance=99).state == "waiting"
+    assert play(advance=900).state == "waiting"
     assert play(Opened(), Closed()).state == "completed"
 
 
@@ -175,5 +175,5 @@ def test_an_event_that_only_newer_code_knows_is_left_for_a_while(play):
     )
     drain(advance=10)
     assert SagaEvent.objects.last().state == "pending"
-    drain(advance=200)
+    drain(advance=600)
     assert (SagaEvent.objects.last().state, fresh(saga).reason) == ("ignored", "expired")

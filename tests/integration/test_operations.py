@@ -121,7 +121,7 @@ def test_a_restart_takes_the_key_and_the_input_but_no_event():
     drain()
     event.refresh_from_db()
     assert (new.key, new.restarted_from, fresh(new).state, event.state) == ("k", old, "waiting", "dead")
-    assert Waits.start({}, key="k") == new
+    assert (Waits.start({}, key="k"), Waits.find("k"), Plain.find("k")) == (new, new, None)
     assert outcomes(new)[0] == "restart"
     with pytest.raises(NotApplicable, match="restarted already"):
         operations.restart(old)

@@ -43,8 +43,8 @@ def statements(queries):
 
 
 def test_the_longest_due_saga_is_claimed_first():
-    late, early, _ = Plain.start({}, delay=2), Plain.start({}, delay=1), Plain.start({}, delay=1000)
-    move_on(timedelta(seconds=3))
+    late, early, _ = Plain.start({}, delay=200), Plain.start({}, delay=100), Plain.start({}, delay=1000)
+    move_on(timedelta(seconds=300))
     assert [claim(), claim(), claim()] == [(early, early.due_at), (late, late.due_at), None]
 
 

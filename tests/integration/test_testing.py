@@ -43,7 +43,7 @@ def test_faults_strike_only_inside_their_block(db):
         drain(advance=1)
     assert (fresh(saga).state, fresh(saga).last_error) == ("failed", "ConnectionError: down")
     operations.retry(saga)
-    with fail_undo("A", error=ValueError(), times=1):
+    with fail_undo("A", error=ValueError, times=1):
         drain(advance=1)
     assert_ran(saga, ["A", "B", "C", *["undo B"] * 4, "undo A", "undo A"])
     with pytest.raises(AssertionError, match=r"undo B: failed \(ConnectionError: down\)"):

@@ -46,7 +46,7 @@ class Await(WaitFor[Script, Go]):
 
 
 class AwaitBriefly(Await):
-    wait_timeout = 0.5
+    wait_timeout = float(os.environ.get("LAB_WAIT", 3600))
 
     def expire(self, ctx):
         return perform(ctx, "expire")

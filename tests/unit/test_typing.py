@@ -9,6 +9,11 @@ from tests.support.cluster import ROOT
 SAMPLE = """
 import enum
 from sagas import Event, Result, Saga, SagaContext, Sleep, StateMachine, Step, Transition, WaitFor
+from collections.abc import Callable
+from sagas.typing import StepCall
+
+def log(call: StepCall, proceed: Callable[[], Result]) -> Result:
+    return proceed()
 
 class Order(SagaContext):
     days: int
@@ -34,6 +39,7 @@ def lost_guard(ctx: Order, event: Lost) -> bool:
     return True
 
 class Good(Saga[Order]):
+    middleware = [log]
     steps = [Log(), Charge(), OnPaid(), Sleep(1), Sleep(lambda ctx: ctx.days)]
 class Bad(Saga[Order]):
     steps = [Repay()]  # wrong

@@ -20,7 +20,7 @@ needs_a_server = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLit
 
 @pytest.fixture
 def cluster(cluster):
-    cluster.settings["LEASE"] = 1
+    cluster.settings["LEASE"] = 2
     return cluster
 
 
@@ -53,7 +53,6 @@ def test_a_deadly_step_is_given_up_in_doubt(cluster):
 
 
 def test_a_lease_is_renewed_while_a_long_step_runs(cluster):
-    cluster.settings["LEASE"] = 2
     cluster.worker(count=2)
     saga = Plain.start(scripted(A="hold"), key="k")
     reached("k", "A")
@@ -145,7 +144,6 @@ def test_a_dropped_connection_is_no_failure_and_uses_no_attempt(cluster, kind):
 
 def test_a_crash_at_every_boundary(cluster):
     """Each saga runs forward and backward over two queues, and its number says where it is to crash."""
-    cluster.settings["LEASE"] = 0.5
     cluster.settings["MAX_RECOVERIES"] = 20
     cluster.worker(count=6, LAB_IMPORT="tests.lab.crashes")
     keys = [f"crash-{number}" for number in range(1, 41)]

@@ -168,7 +168,7 @@ def test_workers_stop_when_their_supervisor_is_killed(cluster):
 
 
 def test_concurrent_senders_and_deadlines_give_each_wait_one_outcome(cluster):
-    cluster.worker(count=2)
+    cluster.worker(count=2, LAB_WAIT="0.5")
     keys = [str(number) for number in range(30)]
     for key in keys:
         WaitsBriefly.start({}, key=key)

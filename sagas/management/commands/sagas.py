@@ -49,7 +49,8 @@ class Command(BaseCommand):
         except SagaError as error:
             raise CommandError(printable(str(error))) from error
         except DatabaseError as error:
-            raise CommandError(f"The database refused: {printable(str(error).strip())}") from error
+            hint = " Have you run `manage.py migrate`?" if "sagas_" in str(error) else ""
+            raise CommandError(f"The database refused: {printable(str(error).strip())}{hint}") from error
         except RedisError as error:
             raise CommandError(f"Redis refused: {printable(str(error))}") from error
 

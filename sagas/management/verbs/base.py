@@ -35,8 +35,9 @@ class Verb:
         raise NotImplementedError
 
     def say(self, *lines: str) -> None:
+        encoding = getattr(self.command.stdout._out, "encoding", None) or "utf-8"
         for line in lines:
-            self.command.stdout.write(printable(line))
+            self.command.stdout.write(printable(line).encode(encoding, "backslashreplace").decode(encoding))
 
     def answer(self, data: Any, *lines: str) -> None:
         """Print the data with --json, and the lines without."""

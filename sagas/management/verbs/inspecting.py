@@ -137,7 +137,7 @@ class Health(Verb):
         ]
         if overdue:
             problems.append(f"Overdue sagas: {overdue}.")
-        if failed > self.options.max_failed:
+        if failed > max(self.options.max_failed, 0):
             problems.append(f"Failed sagas or hooks: {failed}.")
         data = {
             "database": True,

@@ -19,15 +19,16 @@ from sagas.definition import codec, registry
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.names import clean_key
 from sagas.definition.parsing import parse_object
-from sagas.definition.states import SagaState
+from sagas.definition.states import ENDED, SagaState
 from sagas.errors import InvalidArgument, InvalidEvent, SagaError
 from sagas.management.progress import ProgressBar
 from sagas.management.records import read_records
 from sagas.management.verbs.base import Verb, duration
-from sagas.models import SagaInstance
+from sagas.models import SagaEvent, SagaInstance
 from sagas.reporting import export
 from sagas.runtime import sending, starting, waking
 from sagas.store import database
+from sagas.store import sagas as store
 
 _BATCH = 500
 NOT_COMPLETED = 3
@@ -182,4 +183,8 @@ class Send(Verb):
             raise InvalidEvent(f"{blueprint.name} does not listen for {options.event!r}.{hint}")
         event = codec.coerce(known[options.event], parse_object(options.data, "--data"), strict=False)
         row = sending.send(blueprint, options.key, event, options.event_id)
-        self.answer(export.event(row), f"The event {row} is stored as number {row.pk}; it is {row.state}.")
+        saga = store.holder(blueprint.name, row.key)
+        outlook = f"Its saga is {saga.state}." if saga else "No saga has that key yet."
+        if saga and saga.state in ENDED and row.state == SagaEvent.State.PENDING:
+            outlook = f"Its saga is already {saga.state}, and will not consume it."
+        self.answer(export.event(row), f"The event {row} is stored. {outlook}")

@@ -46,7 +46,7 @@ class Worker(Verb):
             ) from None
         _log_to_stderr(options.verbosity)
         if options.verbosity:
-            self.say(f"Working on {', '.join(queues)} with {options.processes} process(es).")
+            self.say(f"Working on {', '.join(queues)}. Processes: {options.processes}.")
             self.command.stdout.flush()
         level = "INFO" if options.verbosity > 2 else "WARNING"
         if options.burst and options.processes == 1:
