@@ -5,6 +5,7 @@ from typing import Any
 from django.contrib import admin
 from django.contrib.admin.views.main import ChangeList
 from django.core.exceptions import PermissionDenied
+from django.db import transaction
 from django.db.models import QuerySet
 from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
 from django.urls import URLPattern, path
@@ -93,6 +94,7 @@ class SagaInstanceAdmin(OperatorAdmin):
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
         return (matching(queryset, search_term) if search_term.strip() else queryset), False
 
+    @transaction.non_atomic_requests  # A bulk action commits batch by batch, under ATOMIC_REQUESTS too.
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
         # A callable, so that a POST, which shows no counts, does not pay for them.
         extra = {

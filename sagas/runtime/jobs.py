@@ -30,7 +30,7 @@ is_stopping: Callable[[], bool] | None = None
 
 def drain(queue: str) -> None:
     acknowledge(queue)
-    leaks.discard_since({})  # By an earlier job in this process.
+    leaks.discard_all()
     database.drop_connections(only_broken=True)
     job, began, stopping = get_current_job(), time.monotonic(), is_stopping or bool
     shift = Shift(

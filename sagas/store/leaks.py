@@ -35,3 +35,13 @@ def discard_since(before: Depths) -> bool:
                 db.close()
             db.connection, db.closed_in_transaction = None, False
     return bool(leaked)
+
+
+def discard_all() -> None:
+    """For the start of a job, when nothing should be open but a test case's own transaction."""
+    in_tests = {
+        alias: depth
+        for alias, depth in open_transactions().items()
+        if any(block._from_testcase for block in connections[alias].atomic_blocks)  # type: ignore[attr-defined]
+    }
+    discard_since(in_tests)

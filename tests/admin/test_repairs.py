@@ -5,6 +5,7 @@ import pytest
 from django.contrib.admin.models import LogEntry
 from django.core import mail
 from django.test import Client
+from django.urls import resolve
 
 from sagas import Event, WaitFor, operations
 from sagas.admin import _bulk
@@ -77,7 +78,7 @@ def test_a_post_needs_its_csrf_token(admin_user, failed):
 def test_a_retry_from_two_tabs_runs_once(admin_client, failed):
     one, other = admin_client.get(url(failed, "retry")), admin_client.get(url(failed, "retry"))
     assert "Retry compensation: done." in text(confirm(admin_client, one))
-    assert "Nothing was done: it is compensating" in text(confirm(admin_client, other))
+    assert "does not apply to the saga as it stands now" in text(confirm(admin_client, other))
     drain()
     assert ran("k")[6:] == ["undo B", "undo A"]
 
@@ -188,6 +189,10 @@ def test_retry_all_takes_a_whole_group_in_batches_and_nothing_that_came_later(ad
     assert "applied to 119 sagas, skipped 1." in text(confirm(admin_client, page))
     assert set(SagaInstance.objects.filter(state="failed")) == {other, later}
     assert HistoryEntry.objects.count() == 120
+
+
+def test_a_bulk_action_is_exempt_from_atomic_requests():
+    assert resolve(LIST).func._non_atomic_requests == {"default"}
 
 
 def test_a_bulk_escalation_sends_one_mail(admin_client, django_capture_on_commit_callbacks):

@@ -118,6 +118,12 @@ def test_start_waits_for_the_outcome(command, cluster):
     assert json.loads(command("health", "--json"))["queues"]["default"]["workers"] == 1
 
 
+def test_a_burst_works_inside_a_test_case(command, valkey):
+    saga = Plain.start({})
+    command("worker", "--burst")
+    assert fresh(saga).state == "completed"
+
+
 def test_sweep(command, valkey):
     assert command("sweep") == "Nothing is due.\n"
     Plain.start({})

@@ -20,8 +20,8 @@ def listed(response):
 def confirm(client, page, **fields):
     """Submits a confirmation page that was fetched earlier."""
     data = {}
-    for name, value in page.context["hidden"]:
-        data.setdefault(name, []).append(value)
+    for name, value in re.findall(r'<input type="hidden" name="(\w+)" value="([^"]*)">', page.content.decode()):
+        data.setdefault(name, []).append(html.unescape(value))
     return client.post(page.wsgi_request.get_full_path(), {**data, **fields}, follow=True)
 
 
