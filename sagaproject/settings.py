@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import dj_database_url
+import django
 
 BASE_DIR = Path(__file__).resolve().parent.parent
 DATA_DIR = Path(os.environ.get("DEMO_DIR", BASE_DIR / ".demo"))
@@ -55,7 +56,10 @@ _embedded = REDIS_URL_FILE.read_text() if REDIS_URL_FILE.exists() else "redis://
 RQ_QUEUES = {"default": {"URL": os.environ.get("REDIS_URL") or _embedded}}
 
 SAGAS = {"BASE_URL": os.environ.get("BASE_URL", "")}
-EMAIL_BACKEND = "django.core.mail.backends.console.EmailBackend"
+if django.VERSION >= (6, 1):
+    MAILERS = {"default": {"BACKEND": "django.core.mail.backends.console.EmailBackend"}}
+else:
+    EMAIL_BACKEND = "django.core.mail.backends.console.EmailBackend"
 
 MIDDLEWARE = [
     "django.middleware.security.SecurityMiddleware",
