@@ -22,7 +22,8 @@ _HINTS = {
 }
 
 
-@checks.register("sagas", checks.Tags.database)
+# With no other tag: from Django 6.1, `check --tag` hands every database to the checks that it selects.
+@checks.register(checks.Tags.database)
 def check_stored(*, databases: Sequence[str] | None = None, **kwargs: Any) -> list[checks.CheckMessage]:
     db = database.connection()
     if db.alias not in (databases or ()) or SagaInstance._meta.db_table not in db.introspection.table_names():
