@@ -1,5 +1,6 @@
 """The faults. Each aims only at a server or a worker that this run started."""
 
+import random
 import signal
 import time
 from collections import Counter
@@ -8,6 +9,7 @@ from contextlib import suppress
 import psutil
 
 from sagas.models import SagaInstance
+from tests.chaos import freezing
 
 WEIGHTS = {"SIGKILL": 7, "SIGSTOP": 7, "Redis emptied": 3, "Redis restarted": 2, "PostgreSQL restarted": 1}
 
@@ -28,8 +30,10 @@ class Faults:
         if fault == "SIGKILL":
             self._victim(spare=True).kill()
         elif fault == "SIGSTOP":
-            (victim := self._victim(spare=False)).suspend()
-            self._thaw_at[victim] = time.monotonic() + self.lease * self.dice.uniform(1.5, 3)
+            victim = self._victim(spare=False)
+            # At a random moment a worker seldom is inside a step, where a freeze does the most harm.
+            if self.dice.random() < 0.3 or not freezing.offer():
+                victim.suspend()
         elif fault == "Redis emptied":
             self.cluster.redis.flushall()
         elif fault == "Redis restarted":
@@ -60,6 +64,10 @@ class Faults:
 
     def thaw(self):
         """True while any worker is still frozen."""
+        for process in self.supervisor.children():
+            with suppress(psutil.NoSuchProcess):
+                if process not in self._thaw_at and process.status() == psutil.STATUS_STOPPED:
+                    self._thaw_at[process] = time.monotonic() + self.lease * random.uniform(1.5, 3)
         for process, moment in list(self._thaw_at.items()):
             if moment <= time.monotonic():
                 del self._thaw_at[process]

@@ -6,7 +6,7 @@ import random
 import time
 
 from sagas import Event, Result, Retry, Saga, SagaContext, SagaState, Sleep, StateMachine, Step, Transition, WaitFor
-from tests.chaos import ledger
+from tests.chaos import freezing, ledger
 from tests.lab.models import Write
 
 #: These providers refuse a call that arrives after its undo. The others rely on the late finisher's report.
@@ -42,6 +42,7 @@ def call(ctx, kind):
     facts = {"step": info.step, "idempotency_key": info.idempotency_key, "execute_key": info.execute_key}
     ledger.append(info.key, f"try {kind}", **facts)
     time.sleep(0.004)
+    freezing.accept()
     if roll < 0.04:
         return Result.failure(f"Refused {roll}")
     if roll < 0.08:
