@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import django
 from django.contrib import admin
 from django.core.paginator import Paginator
 from django.db.models import QuerySet
@@ -77,6 +78,7 @@ class ReadOnlyAdmin(_ModelAdmin):
     def page(self, request: HttpRequest, template: str, context: dict[str, Any]) -> TemplateResponse:
         request.current_app = self.admin_site.name
         shared = {**self.admin_site.each_context(request), "opts": self.opts}
+        shared["breadcrumbs_are_a_list"] = django.VERSION >= (6, 1)
         return TemplateResponse(request, f"admin/sagas/sagainstance/{template}", {**shared, **context})
 
     def view(self, function: Callable[..., HttpResponse]) -> Callable[..., HttpResponse]:

@@ -20,6 +20,11 @@ from tests.support.sagas import fresh
 
 LOOKS = {"light": ("light", 1360), "dark": ("dark", 1360), "phone": ("light", 390)}
 OUR_MARKUP = {"include": [[".saga-page"], [".saga-counts"], [".saga-badge"], [".saga-quiet"], [".saga-value"]]}
+#: What a change to the admin's own markup can do to ours.
+FLAWS = {
+    "unstyled breadcrumbs": "getComputedStyle(document.querySelector('.breadcrumbs')).paddingLeft == '0px'",
+    "squeezed counts": "document.querySelector('.saga-counts')?.offsetWidth < innerWidth / 2",
+}
 
 
 def order(number, *faults, sku="beans", price="19.90"):
@@ -80,6 +85,7 @@ def test_every_page_is_accessible_and_fits(valkey, page, pages):
                 page.screenshot(path=f"{directory}/{name}-{look}.png", full_page=True)
             if page.evaluate("document.documentElement.scrollWidth") > width:
                 findings.append((name, look, "wider than the screen"))
+            findings += [(name, look, flaw) for flaw, script in FLAWS.items() if page.evaluate(script)]
             for violation in axe.run(page, context=OUR_MARKUP).response["violations"]:
                 if violation["impact"] in ("serious", "critical"):
                     findings.append(
