@@ -1,14 +1,15 @@
 """Contexts and events to and from JSON. A value comes back as it went in, or is refused by name."""
 
 import dataclasses
-import json
 from collections import deque
 from collections.abc import Iterator, Mapping
 from datetime import datetime
+from decimal import Decimal
 from typing import Any, TypeVar
+from uuid import UUID
 
 from pydantic import BaseModel, Secret, SecretBytes, SecretStr, ValidationError
-from pydantic_core import ErrorDetails, to_jsonable_python
+from pydantic_core import ErrorDetails, from_json, to_jsonable_python
 
 from sagas._conf import config
 from sagas._text import suggest
@@ -21,6 +22,7 @@ M = TypeVar("M", bound=BaseModel)
 MAX_DEPTH = 64
 
 _SECRET_TYPES = (SecretStr, SecretBytes, Secret)
+_SCALARS = frozenset([str, int, float, bool, type(None), Decimal, UUID, datetime])
 _SEQUENCES = (list, tuple, set, frozenset, deque)
 _DUMP: dict[str, Any] = {"by_alias": False, "round_trip": True, "warnings": False}
 
@@ -92,7 +94,7 @@ def serialize(value: BaseModel) -> Document:
     model = type(value)
     try:
         text = value.model_dump_json(**_DUMP)
-        data = json.loads(text)
+        data = from_json(text)
     except Exception as error:
         culprit = next((name for name in model.model_fields if not _dumps(value, name)), "a field")
         raise _refusal(model, f"{culprit}: cannot be stored as JSON ({error})") from None
@@ -100,6 +102,8 @@ def serialize(value: BaseModel) -> Document:
         for name, item in data.items():
             if _deeper_than(item, MAX_DEPTH - 1):
                 raise _refusal(model, f"{name}: nests deeper than the limit of {MAX_DEPTH} levels.")
+    if _SCALARS.issuperset(map(type, value.__dict__.values())) and not value.__pydantic_extra__:
+        return Document(text, data)
     secrets = tuple(_reveal(value, data, ()))
     return Document.of(data, secrets) if secrets else Document(text, data)
 
@@ -163,7 +167,7 @@ def update(model: type[BaseModel], stored: Document, values: Mapping[str, Any]) 
 
 def _dumps(value: BaseModel, field: str) -> bool:
     try:
-        json.loads(value.model_dump_json(include={field}, **_DUMP))
+        from_json(value.model_dump_json(include={field}, **_DUMP))
     except Exception:
         return False
     return True
@@ -198,7 +202,7 @@ def _reveal(value: Any, data: Any, path: Path) -> Iterator[Path]:
     if isinstance(value, Mapping) and isinstance(data, dict) and len(data) == len(parts):
         parts = dict(zip(data, parts.values(), strict=True))  # JSON has turned its keys into text
     for key, item in parts.items():
-        if type(item) in (str, int, float, bool, type(None)):
+        if type(item) in _SCALARS:
             continue
         try:
             dumped = data[key]

@@ -70,13 +70,19 @@ class SagaContext(BaseModel):
     @property
     def saga(self) -> SagaInfo:
         try:
-            info: SagaInfo = object.__getattribute__(self, "_saga_info")
+            info: SagaInfo | Callable[[], SagaInfo] = object.__getattribute__(self, "_saga_info")
         except AttributeError:
-            made_up = uuid.uuid4()
-            info = SagaInfo(id=made_up, key=str(made_up), started_at=_clock.now())
-            attach(self, info)
+            info = _made_up
+        if not isinstance(info, SagaInfo):
+            attach(self, info := info())
         return info
 
 
-def attach(context: SagaContext, info: SagaInfo) -> None:
+def _made_up() -> SagaInfo:
+    saga_id = uuid.uuid4()
+    return SagaInfo(id=saga_id, key=str(saga_id), started_at=_clock.now())
+
+
+def attach(context: SagaContext, info: SagaInfo | Callable[[], SagaInfo]) -> None:
+    """A function is called when `ctx.saga` is first read."""
     object.__setattr__(context, "_saga_info", info)

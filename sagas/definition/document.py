@@ -2,9 +2,11 @@
 
 import copy
 import json
-from collections.abc import Container, Iterator
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Container
+from itertools import zip_longest
+from typing import Any, NamedTuple, TypeAlias
+
+import pydantic_core
 
 Path: TypeAlias = tuple[str | int, ...]
 
@@ -21,8 +23,7 @@ def dotted(path: Path) -> str:
     return ".".join(map(str, path))
 
 
-@dataclass(frozen=True, slots=True)
-class Document:
+class Document(NamedTuple):
     #: What is stored.
     text: str
     #: The fields as JSON values, with the secrets in the clear. Never changed in place.
@@ -31,7 +32,7 @@ class Document:
 
     @classmethod
     def parse(cls, text: str) -> "Document":
-        data = json.loads(text)
+        data = pydantic_core.from_json(text)
         return cls(text, data, tuple(map(tuple, data.pop(_SECRETS, ()))))
 
     @classmethod
@@ -64,29 +65,34 @@ def changes(before: Document, after: Document) -> list[dict[str, Any]]:
     """What differs, as `path`, `before` and `after`, with secrets masked. An absent side is left out."""
     if before.text == after.text:
         return []
-    sides = {"before": before.masked(), "after": after.masked()}
-    found = []
-    for path in _differing(before.data, after.data, (), {*before.secrets, *after.secrets}):
-        values = {side: value for side, data in sides.items() if (value := _at(data, path)) is not _ABSENT}
-        found.append({"path": dotted(path), **values})
-    return found
+    found: list[tuple[Path, Any, Any]] = []
+    secrets = before.secrets + after.secrets
+    _compare(before.data, after.data, (), secrets, found)
+    if secrets:
+        shown = before.masked(), after.masked()
+        found = [(path, _at(shown[0], path), _at(shown[1], path)) for path, _, _ in found]
+    described = []
+    for path, old, new in found:
+        described.append(change := {"path": dotted(path), "before": old, "after": new})
+        if old is _ABSENT:
+            del change["before"]
+        if new is _ABSENT:
+            del change["after"]
+    return described
 
 
-def _differing(before: Any, after: Any, path: Path, secrets: set[Path]) -> Iterator[Path]:
-    if before == after:
-        return
-    if path in secrets:
-        yield path
-    elif isinstance(before, dict) and isinstance(after, dict):
+def _compare(before: Any, after: Any, path: Path, secrets: tuple[Path, ...], found: list[Any]) -> None:
+    kind = type(before) if type(before) is type(after) and path not in secrets else None
+    if kind is dict:
         for key in before | after:
             if (old := before.get(key, _ABSENT)) != (new := after.get(key, _ABSENT)):
-                yield from _differing(old, new, (*path, key), secrets)
-    elif isinstance(before, list) and isinstance(after, list) and len(before) <= len(after):
-        for index, item in enumerate(after):
-            old = before[index] if index < len(before) else _ABSENT
-            yield from _differing(old, item, (*path, index), secrets)
+                _compare(old, new, (*path, key), secrets, found)
+    elif kind is list and len(before) <= len(after):
+        for index, (old, new) in enumerate(zip_longest(before, after, fillvalue=_ABSENT)):
+            if old != new:
+                _compare(old, new, (*path, index), secrets, found)
     else:
-        yield path
+        found.append((path, before, after))
 
 
 def keep_unknown(

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+from pydantic_core import to_json
 
 from sagas.definition import codec
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.context import SagaContext, SagaInfo, attach
-from sagas.definition.document import Document, changes, to_json
+from sagas.definition.document import Document, changes
 from sagas.engine.progress import Progress
 from sagas.models import SagaInstance
 
@@ -41,9 +44,13 @@ class Subject:
     def fresh_context(self) -> SagaContext:
         """The last checkpoint, with none of the changes of any attempt since."""
         self.check_context()
-        row, p = self.row, self.progress
         context = codec.load(self.blueprint.context_type, self._seen)
-        info = SagaInfo(
+        attach(context, partial(self._info, self.progress))
+        return context
+
+    def _info(self, p: Progress) -> SagaInfo:
+        row = self.row
+        return SagaInfo(
             id=row.id,
             key=row.key,
             started_at=row.started_at or row.created_at,
@@ -59,12 +66,10 @@ class Subject:
             _round=p.round,
             _poll_cancel=self.poll_cancel,
         )
-        attach(context, info)
-        return context
 
     def describe_changes(self, after: Document) -> str:
         found = changes(self._seen, after)
-        return to_json(found) if found else ""
+        return to_json(found).decode() if found else ""
 
     def context_columns(self, after: Document | None) -> dict[str, Any]:
         if after is None or after.text == self._seen.text == self._stored.text:

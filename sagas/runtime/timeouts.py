@@ -16,6 +16,9 @@ T = TypeVar("T")
 
 #: Python discards an exception that is raised inside `__del__`, so one alarm may not be enough.
 _RING_AGAIN = 2.0
+#: `signal.signal` without its search for an enum member, which costs more than the rest of a timeout.
+_set_handler = getattr(signal, "_signal", signal).signal
+_DEFAULT = int(signal.SIG_DFL)
 
 
 class _Alarm(BaseException):
@@ -52,7 +55,7 @@ def _call_with_alarm(seconds: float, function: Callable[..., Any], args: tuple[A
             raise _Alarm
 
     began = time.monotonic()
-    outer_handler = signal.signal(signal.SIGALRM, ring)
+    outer_handler = _set_handler(signal.SIGALRM, ring)
     outer_left = 0.0
     try:
         try:
@@ -67,7 +70,7 @@ def _call_with_alarm(seconds: float, function: Callable[..., Any], args: tuple[A
     finally:
         armed = False
         signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, signal.SIG_DFL if outer_handler is None else outer_handler)
+        _set_handler(signal.SIGALRM, _DEFAULT if outer_handler is None else outer_handler)
         if outer_left:  # The caller had an alarm of its own, as an RQ job has.
             signal.setitimer(signal.ITIMER_REAL, max(outer_left - (time.monotonic() - began), 0.001))
     if rang:

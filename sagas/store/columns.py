@@ -1,11 +1,12 @@
 """Progress to and from the columns of a saga's row. This is a stored format: only ever add to it."""
 
 import hashlib
-import json
 from collections.abc import Callable
 from dataclasses import fields
 from datetime import datetime
 from typing import Any
+
+from pydantic_core import from_json, to_json
 
 from sagas._text import fold
 from sagas.definition.states import ACTIVE, Reason, SagaState
@@ -39,17 +40,16 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "target_state": SagaState,
     "rounds": lambda rounds: {int(index): count for index, count in rounds.items()},
 }
-_encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=datetime.isoformat).encode
 
 
 def progress_of(row: SagaInstance) -> Progress:
     rest = {
         name: _DECODERS[name](value) if name in _DECODERS else value
-        for name, value in json.loads(row.progress_json).items()
+        for name, value in from_json(row.progress_json).items()
         if name in _DEFAULTS
     }
     return Progress(
-        plan=tuple(json.loads(row.plan_json)),
+        plan=tuple(from_json(row.plan_json)),
         state=SagaState(row.state),
         index=row.current_step_index,
         reason=Reason(row.reason) if row.reason else None,
@@ -73,11 +73,11 @@ def columns_for(row: SagaInstance, before: Progress, after: Progress, now: datet
         "last_error": after.last_error,
         "original_error": after.original_error,
         "phase": after.phase,
-        "progress_json": _encode(rest),
+        "progress_json": to_json(rest).decode(),
         "failure": _failure(row.saga_type, after),
     }
     if after.plan is not before.plan:
-        wanted["plan_json"] = _encode(after.plan)
+        wanted["plan_json"] = to_json(after.plan).decode()
     if after.state != before.state:
         wanted["completed_at"] = None if after.state in ACTIVE else now
     return {name: value for name, value in wanted.items() if getattr(row, name) != value}

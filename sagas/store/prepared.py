@@ -9,10 +9,11 @@ import hashlib
 import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import cache
 from typing import Any
+from uuid import UUID
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 
@@ -23,6 +24,11 @@ _ALREADY_PREPARED = b"42P05"
 _PREPARE_AT_USE = 3
 #: A plan that was made for a tiny table must not outlast its growth.
 _USES_PER_PLAN = 2_000
+_PRINTERS: dict[type, Callable[[Any], bytes]] = {
+    int: b"%d".__mod__,
+    timedelta: lambda duration: b"%.6f s" % duration.total_seconds(),
+    UUID: lambda uuid: b"%032x" % uuid.int,
+}
 
 
 class _Session:
@@ -67,7 +73,7 @@ def _execute_prepared(session: _Session, statement: str, values: Sequence[Any]) 
         session.prepared.add(name)
     elif uses % _USES_PER_PLAN == 0:
         _check(connection, connection.pgconn.exec_(b"DISCARD PLANS"))
-    result = connection.pgconn.exec_prepared(name, [_as_text(value) for value in values])
+    result = connection.pgconn.exec_prepared(name, _as_text(values))
     if not _check(connection, result, *_UNUSABLE):
         session.usable = False
         return None
@@ -84,11 +90,16 @@ def _name_and_text(statement: str) -> tuple[bytes, bytes]:
     return b"sagas_" + hashlib.sha256(text).hexdigest()[:24].encode(), text
 
 
-def _as_text(value: Any) -> bytes | None:
+def _as_text(values: Sequence[Any]) -> list[bytes | None]:
     """Text, numbers, booleans, UUIDs and aware times all print as PostgreSQL reads them."""
-    if value is None:
-        return None
-    return (f"{value.total_seconds():.6f} s" if isinstance(value, timedelta) else str(value)).encode()
+    return [
+        value.encode() if type(value) is str else None if value is None else _PRINTERS.get(type(value), _print)(value)
+        for value in values
+    ]
+
+
+def _print(value: Any) -> bytes:
+    return str(value).encode()
 
 
 def _check(connection: Any, result: Any, *tolerated: bytes) -> bool:

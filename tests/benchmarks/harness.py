@@ -69,7 +69,7 @@ def await_true(condition, pause=0.01, timeout=120):
         time.sleep(pause)
 
 
-def await_end(ids, pause=0.01, timeout=120):
+def await_end(ids, pause=0.03, timeout=120):
     """The last one first, since asking after one row disturbs the worker least."""
     await_true(
         lambda: sql("SELECT 1 FROM sagas_sagainstance WHERE id = %s AND due_at IS NULL", _prepared(ids[-1])),
