@@ -1,6 +1,5 @@
 """Wake-ups: RQ jobs that say only "look at this queue". Losing one costs a delay and nothing else."""
 
-import copy
 import secrets
 import time
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ from redis import Redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 from rq import Queue, Worker
-from rq.job import Job
+from rq.utils import utcformat
 
 from sagas.runtime.logs import logger
 
@@ -30,7 +29,7 @@ _ENQUEUE = f"""
 if not redis.call('SET', KEYS[1], 1, 'NX', 'PX', 2000) then return end
 local last = redis.call('LINDEX', KEYS[2], -1)
 if last and last:find('{_JOB_ID_PREFIX}', 1, true) == 1 and redis.call('EXISTS', ARGV[1] .. last) == 1 then return end
-redis.call('HSET', ARGV[1] .. ARGV[2], unpack(ARGV, 3))
+redis.call('HSET', ARGV[1] .. ARGV[2], 'created_at', ARGV[3], 'enqueued_at', ARGV[3], unpack(ARGV, 4))
 redis.call('RPUSH', KEYS[2], ARGV[2])
 redis.call('SADD', KEYS[3], KEYS[2])
 """
@@ -74,18 +73,19 @@ def wake(name: str) -> None:
 
 
 @cache
-def _job_template(name: str) -> Job:
+def _job_fields(name: str) -> list[Any]:
+    """Names and values in turn, but for the times."""
     # No timeout, since steps have their own.
-    return impatient_queue(name).create_job(JOB, args=(name,), timeout=-1, result_ttl=0, failure_ttl=3600)
+    job = impatient_queue(name).create_job(JOB, args=(name,), timeout=-1, result_ttl=0, failure_ttl=3600)
+    return [part for pair in job.to_dict().items() if pair[1] != "" and pair[0] != "created_at" for part in pair]
 
 
 def _enqueue(name: str) -> None:
-    queue, job = impatient_queue(name), copy.copy(_job_template(name))
-    job.created_at = job.enqueued_at = datetime.now(UTC)
-    fields = [part for pair in job.to_dict().items() for part in pair]
+    queue = impatient_queue(name)
     keys = _marker(name), queue.key, queue.redis_queues_keys
-    job_id = _JOB_ID_PREFIX + secrets.token_hex(16)
-    queue.connection.eval(_ENQUEUE, len(keys), *keys, job.redis_job_namespace_prefix, job_id, *fields)
+    job_id, now = _JOB_ID_PREFIX + secrets.token_hex(16), utcformat(datetime.now(UTC))
+    prefix = queue.job_class.redis_job_namespace_prefix
+    queue.connection.eval(_ENQUEUE, len(keys), *keys, prefix, job_id, now, *_job_fields(name))
 
 
 def acknowledge(name: str) -> None:
@@ -123,5 +123,5 @@ def muted() -> Iterator[None]:
 def _forget(*, setting: str, **kwargs: Any) -> None:
     if setting == "RQ_QUEUES":
         impatient_queue.cache_clear()
-        _job_template.cache_clear()
+        _job_fields.cache_clear()
         _quiet_until.clear()
