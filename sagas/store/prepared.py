@@ -8,6 +8,7 @@ session a name is either missing or right. An ordinary cursor is used whenever t
 import hashlib
 import itertools
 import re
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import timedelta
@@ -22,8 +23,8 @@ _UNUSABLE = (b"26000", b"0A000")
 _ALREADY_PREPARED = b"42P05"
 #: A connection that lives for one request would only lose by preparing.
 _PREPARE_AT_USE = 3
-#: A plan that was made for a tiny table must not outlast its growth.
-_USES_PER_PLAN = 2_000
+#: Seconds. A plan that was made for a tiny table scans all of it, and must not outlast a burst of starts.
+_PLAN_LIFE = 1.0
 _PRINTERS: dict[type, Callable[[Any], bytes]] = {
     int: b"%d".__mod__,
     timedelta: lambda duration: b"%.6f s" % duration.total_seconds(),
@@ -39,6 +40,7 @@ class _Session:
         self.loader = Transformer(connection)
         self.uses: Counter[bytes] = Counter()
         self.prepared: set[bytes] = set()
+        self.planned_at = time.monotonic()
         self.usable = True
 
 
@@ -71,8 +73,9 @@ def _execute_prepared(session: _Session, statement: str, values: Sequence[Any]) 
     if name not in session.prepared:
         _check(connection, connection.pgconn.prepare(name, text), _ALREADY_PREPARED)
         session.prepared.add(name)
-    elif uses % _USES_PER_PLAN == 0:
+    if time.monotonic() - session.planned_at > _PLAN_LIFE and b"WHERE" in text:
         _check(connection, connection.pgconn.exec_(b"DISCARD PLANS"))
+        session.planned_at = time.monotonic()
     result = connection.pgconn.exec_prepared(name, _as_text(values))
     if not _check(connection, result, *_UNUSABLE):
         session.usable = False

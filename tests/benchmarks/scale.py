@@ -1,6 +1,9 @@
 """With a million sagas stored, and with 100,000 due or waiting."""
 
+import os
+import statistics
 import time
+from collections import defaultdict
 from contextlib import contextmanager
 from functools import partial
 
@@ -40,8 +43,8 @@ def using(bench, name):
 
 
 def multiply(saga, count, salt, **overrides):
-    """Copies of a saga with their history, made at even intervals over the last 30 days."""
-    moment = f"(now() - interval '30 days' * (1 - n::float / {count}) - interval '1 minute')"
+    """Copies of a saga with their history, made at even intervals over the last 31 days."""
+    moment = f"(now() - interval '31 days' * (1 - n::float / {count}) - interval '1 minute')"
     millis = f"lpad(to_hex((extract(epoch FROM {moment}) * 1000)::bigint), 12, '0')"
     pk = f"({millis} || '70008' || left(md5('{salt}' || n), 15))::uuid"
     values = {name: name for name in postgresql._COLUMNS} | {"id": pk, "key": f"'{salt}-' || n"}
@@ -60,12 +63,15 @@ def multiply(saga, count, salt, **overrides):
     """)
 
 
-def fill(bench, name, count):
-    """97% completed, 2% compensated and 1% failed, of which a tenth are escalated. One in 1,000 is large."""
+def copy_of_empty(bench, name):
     bench.wipe()
-    connection.close()
     with using(bench, "template1"):
         sql(f"CREATE DATABASE {name} TEMPLATE postgres")
+
+
+def fill(bench, name, count):
+    """97% completed, 2% compensated and 1% failed, of which half are escalated. One in 1,000 is large."""
+    copy_of_empty(bench, name)
     with using(bench, name):
         user = User.objects.create_superuser("admin")
         with bench.worker():
@@ -77,12 +83,13 @@ def fill(bench, name, count):
         multiply(done, count * 97 // 100, "done", context_json=large)
         multiply(SagaInstanceFactory(state="compensated"), count // 50, "undone")
         escalated = {
-            "escalated_at": "CASE WHEN mod(n, 10) = 0 THEN now() END",
-            "assignee_id": f"CASE WHEN mod(n, 10) = 0 THEN {user.pk} END",
+            "escalated_at": "CASE WHEN mod(n, 2) = 0 THEN now() END",
+            "assignee_id": f"CASE WHEN mod(n, 2) = 0 THEN {user.pk} END",
         }
         multiply(SagaInstanceFactory(state="failed"), count // 100, "failed", **escalated)
         sql("VACUUM ANALYZE")
         sql("CHECKPOINT")
+    os.sync()
 
 
 def pages():
@@ -113,17 +120,25 @@ def logged_in():
 
 
 def admin_pages(bench):
-    figures = {}
+    clients, counts, times = {}, {}, defaultdict(list)
     for name in "small", "large":
         with using(bench, name):
-            client = logged_in()
-            for page, address in pages().items():
+            clients[name] = logged_in(), pages()
+    for page in clients["small"][1]:
+        for name in ["small", "large"] * bench.rounds:
+            with using(bench, name):
+                get = partial(clients[name][0].get, clients[name][1][page])
                 with CaptureQueriesContext(connection) as queries:
-                    assert client.get(address).status_code == 200
-                figures.setdefault(page, []).extend([len(queries), timed(partial(client.get, address), 7)])
-    for page, (few, small, many, large) in figures.items():
+                    assert get().status_code == 200
+                counts[page, name] = len(queries)
+                times[page, name].append(timed(get))
+    ratios = []
+    for page in clients["small"][1]:
+        small, large = (statistics.median(times[page, name]) for name in ("small", "large"))
+        few, many = counts[page, "small"], counts[page, "large"]
         print(f"  {page}: {small:.0f} ms and {few} queries at 10,000; {large:.0f} ms and {many} at 1,000,000")
-    verdict("the admin page that slows most", max(large / small for _, small, _, large in figures.values()), most=3)
+        ratios.append(large / small)
+    verdict("the admin page that slows most", max(ratios), most=3)
 
 
 def million(bench):
@@ -153,38 +168,43 @@ def million(bench):
 
 
 def backlog(bench):
-    """The rate over each fifth of 100,000 sagas that fell due at once, against backlogs of 1,500."""
+    """One worker drains 100,000 sagas that fell due at once. After each tenth it is paused, for a base case."""
 
     def small():
         bench.wipe()
         with bench.worker():
             return backlog_rate(1500)
 
-    base = [small() for _ in range(bench.rounds)]
-    bench.wipe()
-    with bench.worker():
-        (process,) = map(psutil.Process, bench.cluster.worker_pids())
-        with waking.muted(), transaction.atomic():
-            ids = start(Five, 100_000)
-        memory = []
-        for count in 10_000, 100_000:
-            await_end(ids[count - 1 : count], pause=0.25, timeout=3600)
-            memory.append(process.memory_info().rss / 2**20)
-    check(ids)
-    ends = list(
-        SagaInstance.objects.filter(pk__gte=ids[0]).order_by("completed_at").values_list("completed_at", flat=True)
-    )
-    rates = [19_999 / (ends[first + 19_999] - ends[first]).total_seconds() for first in range(0, 100_000, 20_000)]
-    sql("VACUUM ANALYZE")
-    sizes = [sql("SELECT pg_total_relation_size(%s)", table)[0][0] / len(ids) for table in TABLES]
-    base += [small() for _ in range(bench.rounds)]
-    verdict(
-        "100,000 due against 1,500",
-        report("100,000 due", rates, "sagas/s") / report("1,500 due", base, "sagas/s"),
-        least=0.85,
-    )
-    print(f"  worker memory: {memory[0]:.1f} MiB at the 10,000th saga, {memory[1]:.1f} MiB at the 100,000th")
-    verdict("worker memory", memory[1] / memory[0], most=1.1)
+    copy_of_empty(bench, "backlog")
+    own_redis = bench.cluster.valkey.url.removesuffix("0") + "1"
+    base, rates, memory = [], [], []
+    with using(bench, "backlog"):
+        command = ["sagas", "worker", "default"]
+        supervisor = bench.cluster.spawn(*command, LAB_IMPORT="tests.benchmarks.workload", LAB_REDIS_URL=own_redis)
+        with waking.muted():
+            await_end(warm_up := start(Five, 20))
+            worker = psutil.Process(int(SagaInstance.objects.get(pk=warm_up[0]).worker.rpartition(":")[2]))
+            with transaction.atomic():
+                ids = start(Five, 100_000)
+        await_end(ids[:1])
+    for first in range(0, len(ids), 10_000):
+        with using(bench, "backlog"):
+            worker.resume()
+            began = time.perf_counter()
+            await_end([ids[first + 9_999]], timeout=600)
+            worker.suspend()
+            rates.append(10_000 / (time.perf_counter() - began))
+        memory.append(worker.memory_info().rss / 2**20)
+        base.append(small())
+    bench.cluster.kill(supervisor)
+    with using(bench, "backlog"):
+        check(ids)
+        sql("VACUUM ANALYZE")
+        sizes = [sql("SELECT pg_total_relation_size(%s)", table)[0][0] / len(ids) for table in TABLES]
+    ratio = report("100,000 due", rates, "sagas/s") / report("1,500 due", base, "sagas/s")
+    verdict("100,000 due against 1,500", ratio, least=0.85)
+    print(f"  worker memory: {memory[0]:.1f} MiB at the 10,000th saga, {memory[-1]:.1f} MiB at the 100,000th")
+    verdict("worker memory", memory[-1] / memory[0], most=1.1)
     print(f"  bytes a saga, with indexes: {sizes[0]:,.0f} for its row and {sizes[1]:,.0f} for its history")
 
 

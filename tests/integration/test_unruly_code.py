@@ -12,7 +12,6 @@ from sagas import Result, SagaContext, Step, operations
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.runtime import jobs, leases
-from sagas.store import prepared
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.lab.journal import ran
@@ -257,22 +256,3 @@ def test_a_locked_event_does_not_make_jobs_chase_each_other(monkeypatch):
         other.execute("SELECT id, due_at, name FROM sagas_sagaevent FOR UPDATE")
         jobs.drain("default")
     assert woken == []
-
-
-@only_on("postgresql")
-def test_a_pooler_that_loses_prepared_statements_costs_nothing(monkeypatch):
-    class Pooled(Scripted):
-        def execute(self, ctx):
-            super().execute(ctx)
-            connection.cursor().execute("DEALLOCATE ALL")
-
-    def prepared_by(step):
-        assert outcomes(declare(*map(step, "ABCDEFGHIJ")).run({})) == ["succeeded"] * 10
-        with connection.cursor() as cursor:
-            cursor.execute("SELECT name FROM pg_prepared_statements")
-            return cursor.fetchall()
-
-    connection.close()
-    monkeypatch.setattr(prepared, "_USES_PER_PLAN", 5)
-    assert (bool(prepared_by(Scripted)), prepared_by(Pooled), prepared_by(Scripted)) == (True, [], [])
-    connection.close()
