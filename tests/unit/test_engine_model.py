@@ -43,7 +43,7 @@ steps = st.builds(
     undoable=mostly,
     conditional=rarely,
     atomic=rarely,
-    irreversible=st.sampled_from([False] * 6 + [True]),
+    irreversible=st.sampled_from([False] * 4 + [True]),
     waits=rarely,
     retry=policies,
     compensation_retry=policies,
@@ -55,9 +55,14 @@ class World(RuleBasedStateMachine):
     """It keeps its own account of the effects, by the plan's index, and never reads the engine's marks."""
 
     @initialize(
-        steps=st.lists(steps, max_size=4), keep_going=st.booleans(), hooks=st.booleans(), expires=rarely, machine=rarely
+        steps=st.integers(0, 6).flatmap(lambda size: st.lists(steps, min_size=min(size, 4), max_size=min(size, 4))),
+        keep_going=st.booleans(),
+        hooks=st.booleans(),
+        expires=st.booleans(),
+        machine=rarely,
+        head_start=st.integers(0, 4),
     )
-    def start(self, steps, keep_going, hooks, expires, machine):
+    def start(self, steps, keep_going, hooks, expires, machine, head_start):
         self.now = datetime(2030, 1, 1, tzinfo=UTC)
         self.rules = SagaRules(
             steps={f"s{index}": step for index, step in enumerate(steps)},
@@ -82,6 +87,11 @@ class World(RuleBasedStateMachine):
         self.heard = set()
         self.hook_owed = None
         self.original_error = None
+        # So that the faults also meet a saga that has much to undo.
+        self.claim()
+        for _ in range(head_start):
+            if self.held:
+                self.work()
 
     def step(self, index):
         return self.rules.steps[self.p.plan[index]]
@@ -92,6 +102,7 @@ class World(RuleBasedStateMachine):
         assert self.p == before, "a move changed the progress that it started from"
         for old, new in pairwise(move.states):
             assert new in EDGES[old]
+            assert not (self.sealed and new == S.COMPENSATING and old in ACTIVE), "turned back too late"
             self.hook_owed = HOOKS.get(new) if self.rules.hooks else None
         assert move.progress.plan[: len(before.plan)] == before.plan
         row = SagaInstance()
@@ -192,6 +203,15 @@ class World(RuleBasedStateMachine):
         else:
             self.report(Succeeded())
 
+    @precondition(lambda self: self.held)
+    @rule(times=st.integers(1, 2), seconds=st.sampled_from([0, 25]))
+    def is_refused(self, times, seconds):
+        """Twice over, it is a step that fails and then an undo."""
+        self.time_passes(seconds)
+        for _ in range(times):
+            if self.held:
+                self.work("failure")
+
     def fail(self, do, position, verdict, current):
         error, index = f"{verdict} at {position[:3]}", position[2]
         if do in (Do.EXECUTE, Do.COMPENSATE) and current:
@@ -240,14 +260,16 @@ class World(RuleBasedStateMachine):
         self.now += timedelta(seconds=seconds)
 
     @precondition(lambda self: not repairs.why_not_cancel(self.p))
-    @rule()
-    def cancel(self):
+    @rule(then=st.sampled_from([None, "success", "doubt"]))
+    def cancel(self, then):
         if repairs.rests_on_doubt(self.p):
             self.live.discard(self.p.index)
             self.sealed = self.confirmed
         assert not self.sealed, "a cancel was accepted past the point of no return"
         self.commit(lambda move: repairs.cancel(move, held=bool(self.held)))
         self.rouse()
+        if then and self.held:
+            self.work(then)
 
     @precondition(lambda self: not repairs.why_not_mark_done(self.p))
     @rule(by_hand=st.booleans())
@@ -314,5 +336,5 @@ class World(RuleBasedStateMachine):
 
 TestWorld = seed(20261221)(World).TestCase
 TestWorld.settings = settings(
-    max_examples=400, stateful_step_count=50, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=600, stateful_step_count=50, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
