@@ -71,14 +71,12 @@ def changes(before: Document, after: Document) -> list[dict[str, Any]]:
     if secrets:
         shown = before.masked(), after.masked()
         found = [(path, _at(shown[0], path), _at(shown[1], path)) for path, _, _ in found]
-    described = []
-    for path, old, new in found:
-        described.append(change := {"path": dotted(path), "before": old, "after": new})
-        if old is _ABSENT:
-            del change["before"]
-        if new is _ABSENT:
-            del change["after"]
-    return described
+    return [_describe(*each) for each in found]
+
+
+def _describe(path: Path, before: Any, after: Any) -> dict[str, Any]:
+    change = {"path": dotted(path), "before": before, "after": after}
+    return {name: value for name, value in change.items() if value is not _ABSENT}
 
 
 def _compare(before: Any, after: Any, path: Path, secrets: tuple[Path, ...], found: list[Any]) -> None:

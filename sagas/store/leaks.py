@@ -42,9 +42,7 @@ def open_transactions() -> Depths:
 
 def discard_since(before: Depths) -> bool:
     """Roll back whatever has been opened since, and not closed. True if there was any."""
-    if (now := open_transactions()) == before:
-        return False
-    leaked = [alias for alias, depth in now.items() if depth != before.get(alias)]
+    leaked = [alias for alias, depth in open_transactions().items() if depth != before.get(alias)]
     for alias in leaked:
         db: Any = connections[alias]
         blocks, savepoints, db.in_atomic_block, _ = before.get(alias, (0, 0, False, True))

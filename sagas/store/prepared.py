@@ -25,7 +25,9 @@ _ALREADY_PREPARED = b"42P05"
 _PREPARE_AT_USE = 3
 #: Seconds. A plan that was made for a tiny table scans all of it, and must not outlast a burst of starts.
 _PLAN_LIFE = 1.0
-_PRINTERS: dict[type, Callable[[Any], bytes]] = {
+_PRINTERS: dict[type, Callable[[Any], bytes | None]] = {
+    str: str.encode,
+    type(None): lambda _: None,
     int: b"%d".__mod__,
     timedelta: lambda duration: b"%.6f s" % duration.total_seconds(),
     UUID: lambda uuid: b"%032x" % uuid.int,
@@ -73,6 +75,7 @@ def _execute_prepared(session: _Session, statement: str, values: Sequence[Any]) 
     if name not in session.prepared:
         _check(connection, connection.pgconn.prepare(name, text), _ALREADY_PREPARED)
         session.prepared.add(name)
+    # An insert has no plan to go stale, and its connection is the caller's, with plans of its own.
     if time.monotonic() - session.planned_at > _PLAN_LIFE and b"WHERE" in text:
         _check(connection, connection.pgconn.exec_(b"DISCARD PLANS"))
         session.planned_at = time.monotonic()
@@ -95,10 +98,7 @@ def _name_and_text(statement: str) -> tuple[bytes, bytes]:
 
 def _as_text(values: Sequence[Any]) -> list[bytes | None]:
     """Text, numbers, booleans, UUIDs and aware times all print as PostgreSQL reads them."""
-    return [
-        value.encode() if type(value) is str else None if value is None else _PRINTERS.get(type(value), _print)(value)
-        for value in values
-    ]
+    return [_PRINTERS.get(type(value), _print)(value) for value in values]
 
 
 def _print(value: Any) -> bytes:
