@@ -11,6 +11,7 @@ from django.db import connection
 from sagas.models import SagaInstance
 from tests.benchmarks.workload import RESULT, Five
 from tests.support.cluster import ROOT
+from tests.support.database import sql
 
 
 class Bench:
@@ -100,12 +101,6 @@ def throughput(saga, count):
     took = time.perf_counter() - began
     check(ids, len(saga.steps))
     return count / took
-
-
-def sql(statement, *params):
-    with connection.cursor() as cursor:
-        cursor.execute(statement, params or None)
-        return cursor.fetchall() if cursor.description else None
 
 
 def timed(function, times=1):

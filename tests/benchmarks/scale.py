@@ -21,9 +21,10 @@ from sagas.store import sagas as store
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
 from tests.benchmarks.costs import backlog_rate
-from tests.benchmarks.harness import await_end, check, report, sql, start, throughput, timed, verdict
+from tests.benchmarks.harness import await_end, check, report, start, throughput, timed, verdict
 from tests.benchmarks.workload import Five
 from tests.lab.sagas import Waits
+from tests.support.database import sql
 from tests.support.pages import LIST, choose, confirm, text
 
 TABLES = ("sagas_sagainstance", "sagas_historyentry")

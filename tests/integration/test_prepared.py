@@ -7,12 +7,10 @@ from sagas.models import SagaInstance
 from sagas.store import prepared
 from sagas.testing.factories import SagaInstanceFactory
 from tests.lab.script import Scripted
+from tests.support.database import only_on, sql
 from tests.support.sagas import declare, outcomes
 
-pytestmark = [
-    pytest.mark.django_db(transaction=True),
-    pytest.mark.skipif(connection.vendor != "postgresql", reason="It is about postgresql"),
-]
+pytestmark = [pytest.mark.django_db(transaction=True), only_on("postgresql")]
 
 
 @pytest.fixture(autouse=True)
@@ -20,12 +18,6 @@ def own_session():
     connection.close()
     yield
     connection.close()
-
-
-def sql(statement):
-    with connection.cursor() as cursor:
-        cursor.execute(statement)
-        return cursor.fetchall() if cursor.description else None
 
 
 def run_ten(step):

@@ -18,14 +18,11 @@ from tests.lab.journal import ran
 from tests.lab.models import Write
 from tests.lab.sagas import Go, Held, Plain, Waits
 from tests.lab.script import Final, Script, Scripted, writes
+from tests.support.database import only_on
 from tests.support.sagas import declare, fresh, outcomes, scripted
 from tests.support.threads import in_threads
 
 pytestmark = pytest.mark.django_db(transaction=True)
-
-
-def only_on(*vendors):
-    return pytest.mark.skipif(connection.vendor not in vendors, reason=f"It is about {' and '.join(vendors)}")
 
 
 @pytest.mark.parametrize(
