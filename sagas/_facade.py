@@ -54,7 +54,7 @@ class SagaType(Declaration[C]):
 
         If a saga of this type already holds `key`, that one is returned and nothing is started.
         """
-        from sagas.runtime import starting
+        from sagas.runtime.intake import starting
 
         return starting.start(cls._blueprint(), context, key, delay)[0]
 
@@ -70,9 +70,9 @@ class SagaType(Declaration[C]):
 
         With `durable=False` nothing is stored, and the instance that comes back is unsaved.
         """
-        from sagas.runtime import starting, volatile
+        from sagas.runtime.driving import inline, volatile
 
-        return (starting.run if durable else volatile.run)(cls._blueprint(), context, key)
+        return (inline.run if durable else volatile.run)(cls._blueprint(), context, key)
 
     @classmethod
     def find(cls, key: Key) -> "SagaInstance | None":
@@ -87,7 +87,7 @@ class SagaType(Declaration[C]):
 
         If `event_id` has been sent to this key before, the earlier event is returned and nothing is sent.
         """
-        from sagas.runtime import sending
+        from sagas.runtime.intake import sending
 
         return sending.send(cls._blueprint(), key, event, event_id)
 
@@ -127,7 +127,7 @@ class StateMachine(SagaType[C]):
 
 def publish(event: Event, *, key: Key, event_id: Key | None = None) -> "list[SagaEvent]":
     """Send an event to this key of every saga type that listens for it, in the caller's transaction."""
-    from sagas.runtime import sending
+    from sagas.runtime.intake import sending
 
     return sending.publish(event, key, event_id)
 

@@ -12,7 +12,7 @@ from sagas._conf import NAMES, config, queue_names
 from sagas._text import suggest
 from sagas.definition import registry
 from sagas.errors import ConfigurationError
-from sagas.runtime import tracing
+from sagas.runtime.calling import tracing
 from sagas.store import database
 
 _SQLITE_OPTIONS = "{'transaction_mode': 'IMMEDIATE', 'timeout': 20, 'init_command': 'PRAGMA journal_mode=WAL;'}"

@@ -19,7 +19,7 @@ from sagas.engine.progress import Progress
 from sagas.errors import InvalidArgument, NotApplicable, SagaNotFound, StaleVersion
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.history import MAX_ACTOR_LENGTH
-from sagas.runtime.announcing import announce, release_events, wake_if_due
+from sagas.runtime.intake.announcing import announce, release_events, wake_if_due
 from sagas.runtime.logs import log
 from sagas.store import database
 from sagas.store import sagas as store

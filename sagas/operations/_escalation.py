@@ -19,7 +19,7 @@ from sagas.errors import InvalidArgument
 from sagas.models import SagaInstance
 from sagas.models.instance import MAX_TICKET_LENGTH
 from sagas.operations._base import Actor, Target, name_of, operating
-from sagas.runtime.announcing import after_commit, sender_of
+from sagas.runtime.intake.announcing import after_commit, sender_of
 from sagas.runtime.logs import log
 from sagas.signals import saga_escalated
 from sagas.store.columns import blocker, progress_of

@@ -7,7 +7,7 @@ from sagas.engine import repairs
 from sagas.errors import InvalidArgument
 from sagas.models import SagaEvent, SagaInstance
 from sagas.operations._base import Actor, Operation, Target, operating
-from sagas.runtime.starting import new_row, store_new
+from sagas.runtime.intake.starting import new_row, store_new
 from sagas.store import database, events
 from sagas.store import sagas as store
 from sagas.store.change import Handled

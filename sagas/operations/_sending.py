@@ -5,7 +5,7 @@ from sagas.definition.event import Event
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.operations._base import Actor, Target, operating
-from sagas.runtime import sending
+from sagas.runtime.intake import sending
 
 
 def send_awaited(

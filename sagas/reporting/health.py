@@ -7,7 +7,7 @@ from sagas import _clock
 from sagas._conf import config, queue_names
 from sagas._text import describe_exception
 from sagas.definition import registry
-from sagas.runtime.waking import count_workers
+from sagas.runtime.intake.waking import count_workers
 from sagas.store import sagas as store
 
 

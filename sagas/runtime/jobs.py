@@ -14,10 +14,10 @@ from rq import get_current_job
 
 from sagas import _clock
 from sagas.models import SagaInstance
-from sagas.runtime.driver import claim, drive
-from sagas.runtime.matching import match_next
-from sagas.runtime.shift import Shift, this_process
-from sagas.runtime.waking import acknowledge, wake
+from sagas.runtime.driving.driver import claim, drive
+from sagas.runtime.driving.matching import match_next
+from sagas.runtime.driving.shift import Shift, this_process
+from sagas.runtime.intake.waking import acknowledge, wake
 from sagas.store import database, leaks
 from sagas.store import sagas as store
 

@@ -9,11 +9,11 @@ from sagas import _clock
 from sagas._durations import Duration, to_timedelta
 from sagas.errors import InvalidArgument
 from sagas.models import SagaEvent, SagaInstance
-from sagas.runtime import waking
-from sagas.runtime.driver import claim, drive
+from sagas.runtime.driving.driver import claim, drive
+from sagas.runtime.driving.matching import match_next
+from sagas.runtime.driving.shift import Shift, this_process
+from sagas.runtime.intake import waking
 from sagas.runtime.logs import logger
-from sagas.runtime.matching import match_next
-from sagas.runtime.shift import Shift, this_process
 from sagas.testing._time import Jump, move_on
 
 

@@ -9,7 +9,7 @@ from sagas.definition.result import Result
 from sagas.definition.states import Direction
 from sagas.definition.step import BaseStep
 from sagas.errors import InvalidArgument
-from sagas.runtime.attempt import interceptors
+from sagas.runtime.calling.attempt import interceptors
 
 StepName: TypeAlias = str | type[BaseStep[Any]]
 Failure: TypeAlias = Exception | type[Exception] | str | None

@@ -14,7 +14,7 @@ from sagas.definition.result import Result
 from sagas.definition.states import ENDED, Direction, SagaState
 from sagas.errors import NotApplicable, StepTimeout
 from sagas.models import SagaInstance
-from sagas.runtime import sending
+from sagas.runtime.intake import sending
 from sagas.testing._draining import drain
 from sagas.testing._faults import intercepting
 

@@ -10,7 +10,7 @@ import psutil
 from django.db import connection, transaction
 
 from sagas.models import SagaInstance
-from sagas.runtime import waking
+from sagas.runtime.intake import waking
 from tests.benchmarks.harness import await_end, check, report, start, throughput, timed, verdict
 from tests.benchmarks.workload import Fifty, Five, FiveHundred, Slow
 from tests.lab.models import Write

@@ -4,7 +4,7 @@ import signal
 import time
 
 from sagas import operations
-from sagas.runtime import waking
+from sagas.runtime.intake import waking
 from tests.benchmarks.harness import await_true, report, timed, verdict
 from tests.lab.journal import reached
 from tests.lab.sagas import Go, Plain, Sleeps, Waits

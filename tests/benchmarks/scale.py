@@ -15,7 +15,8 @@ from django.test.utils import CaptureQueriesContext
 
 from sagas import _clock, operations
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.runtime import sweep, waking
+from sagas.runtime.intake import waking
+from sagas.runtime.working import sweep
 from sagas.store import postgresql
 from sagas.store import sagas as store
 from sagas.testing import drain

@@ -3,7 +3,7 @@ from django.core import checks, mail
 from django.db import transaction
 
 from sagas import operations
-from sagas.runtime import announcing
+from sagas.runtime.intake import announcing
 from sagas.testing import drain
 from tests.elsewhere.models import Member
 from tests.lab.sagas import Go, Waits

@@ -8,8 +8,8 @@ from django.utils import timezone
 from sagas import Event, Result, Retry, Sleep, Step, apublish, operations, publish
 from sagas.errors import InvalidEvent
 from sagas.models import SagaEvent, SagaInstance
-from sagas.runtime import listening
-from sagas.runtime.matching import match_next
+from sagas.runtime.driving import listening
+from sagas.runtime.driving.matching import match_next
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.lab.journal import ran

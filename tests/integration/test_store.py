@@ -10,8 +10,9 @@ from django.test.utils import CaptureQueriesContext
 
 from sagas import _clock
 from sagas.models import SagaInstance
-from sagas.runtime import driver, sweep
-from sagas.runtime.shift import Shift, this_process
+from sagas.runtime.driving import driver
+from sagas.runtime.driving.shift import Shift, this_process
+from sagas.runtime.working import sweep
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.testing import drain

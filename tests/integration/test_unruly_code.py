@@ -11,7 +11,8 @@ from pydantic import model_validator
 from sagas import Result, SagaContext, Step, operations
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
-from sagas.runtime import jobs, leases
+from sagas.runtime import jobs
+from sagas.runtime.driving import leases
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.lab.journal import ran

@@ -9,7 +9,7 @@ import signal
 
 from django.db import transaction
 
-from sagas.runtime import waking
+from sagas.runtime.intake import waking
 from sagas.store import sagas as store
 from tests.lab import journal
 

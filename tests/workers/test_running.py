@@ -12,7 +12,7 @@ from sagas import operations
 from sagas.definition.states import ACTIVE
 from sagas.errors import NotApplicable
 from sagas.models import SagaEvent, SagaInstance
-from sagas.runtime import waking
+from sagas.runtime.intake import waking
 from tests.lab import journal
 from tests.lab.journal import calls, ran, reached, release
 from tests.lab.sagas import BacksOff, Go, Impatient, Mixed, Plain, Sleeps, Waits, WaitsBriefly

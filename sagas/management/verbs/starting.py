@@ -26,7 +26,7 @@ from sagas.management.records import read_records
 from sagas.management.verbs.base import Verb, duration
 from sagas.models import SagaEvent, SagaInstance
 from sagas.reporting import export
-from sagas.runtime import sending, starting, waking
+from sagas.runtime.intake import sending, starting, waking
 from sagas.store import database
 from sagas.store import sagas as store
 

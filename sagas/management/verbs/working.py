@@ -7,8 +7,8 @@ from sagas._conf import require_queue
 from sagas.errors import ConfigurationError
 from sagas.management.verbs.base import Verb, positive
 from sagas.reporting.health import saga_queues
-from sagas.runtime import supervisor, sweep, worker
 from sagas.runtime.logs import logger
+from sagas.runtime.working import supervisor, sweep, worker
 
 
 def _log_to_stderr(verbosity: int) -> None:

@@ -23,16 +23,16 @@ from sagas.engine.outcomes import recover, settle, stall
 from sagas.engine.planner import advance
 from sagas.errors import InvalidContext, InvalidEvent
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.runtime import leases
-from sagas.runtime.announcing import announce_state
-from sagas.runtime.attempt import Attempt
-from sagas.runtime.listening import current_event, listen
+from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.report import Report
+from sagas.runtime.calling.subject import Subject
+from sagas.runtime.calling.timeouts import call_blocking
+from sagas.runtime.driving import leases
+from sagas.runtime.driving.listening import current_event, listen
+from sagas.runtime.driving.shift import Shift
+from sagas.runtime.driving.tenure import LET_GO, Contended, Decide, Tenure, Written
+from sagas.runtime.intake.announcing import announce_state
 from sagas.runtime.logs import log
-from sagas.runtime.report import Report
-from sagas.runtime.shift import Shift
-from sagas.runtime.subject import Subject
-from sagas.runtime.tenure import LET_GO, Contended, Decide, Tenure, Written
-from sagas.runtime.timeouts import call_blocking
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.columns import progress_of

@@ -20,12 +20,12 @@ from sagas.engine.move import Move
 from sagas.engine.outcomes import finish_late
 from sagas.engine.progress import Exposure, Progress
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.runtime.announcing import announce, release_events, wake_if_due
-from sagas.runtime.leases import Lease
+from sagas.runtime.calling.report import Report
+from sagas.runtime.calling.subject import Subject
+from sagas.runtime.driving.leases import Lease
+from sagas.runtime.driving.shift import Shift
+from sagas.runtime.intake.announcing import announce, release_events, wake_if_due
 from sagas.runtime.logs import log
-from sagas.runtime.report import Report
-from sagas.runtime.shift import Shift
-from sagas.runtime.subject import Subject
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.change import Change, Entry

@@ -13,11 +13,11 @@ from sagas.engine.outcomes import settle
 from sagas.engine.planner import advance
 from sagas.errors import DefinitionError
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.runtime.attempt import Attempt
-from sagas.runtime.report import Report
-from sagas.runtime.shift import this_process
-from sagas.runtime.starting import checked_input, new_row
-from sagas.runtime.subject import Subject
+from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.report import Report
+from sagas.runtime.calling.subject import Subject
+from sagas.runtime.driving.shift import this_process
+from sagas.runtime.intake.starting import checked_input, new_row
 from sagas.store.change import Change
 from sagas.store.columns import progress_of
 

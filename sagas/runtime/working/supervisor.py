@@ -13,10 +13,10 @@ from functools import partial
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
-from sagas.runtime import leases
+from sagas.runtime.driving import leases
 from sagas.runtime.logs import logger
-from sagas.runtime.sweep import watch
-from sagas.runtime.worker import STOP_SIGNALS, work
+from sagas.runtime.working.sweep import watch
+from sagas.runtime.working.worker import STOP_SIGNALS, work
 from sagas.store import database
 
 _FORK = multiprocessing.get_context("fork")

@@ -7,9 +7,9 @@ from sagas.definition.event import Event, is_event_type
 from sagas.definition.names import Key, clean_key
 from sagas.errors import InvalidEvent
 from sagas.models import SagaEvent
-from sagas.runtime.announcing import after_commit
-from sagas.runtime.starting import start
-from sagas.runtime.waking import wake
+from sagas.runtime.intake.announcing import after_commit
+from sagas.runtime.intake.starting import start
+from sagas.runtime.intake.waking import wake
 from sagas.store import database, events
 from sagas.store import sagas as store
 from sagas.store.change import Handled

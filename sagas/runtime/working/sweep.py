@@ -6,8 +6,8 @@ from django.db import Error
 
 from sagas import _clock
 from sagas._conf import config, queue_names
+from sagas.runtime.intake.waking import impatient_queue, wake
 from sagas.runtime.logs import logger
-from sagas.runtime.waking import impatient_queue, wake
 from sagas.store import database
 from sagas.store import sagas as store
 

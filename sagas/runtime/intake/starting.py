@@ -16,11 +16,8 @@ from sagas.engine.progress import Progress
 from sagas.errors import InvalidArgument
 from sagas.models import SagaInstance
 from sagas.models.ids import new_id
-from sagas.runtime import tracing, waking
-from sagas.runtime.announcing import announce_state, wake_if_due
-from sagas.runtime.driver import drive
-from sagas.runtime.shift import Shift, this_process
-from sagas.store import database
+from sagas.runtime.calling import tracing
+from sagas.runtime.intake.announcing import announce_state, wake_if_due
 from sagas.store import sagas as store
 from sagas.store.columns import columns_for
 
@@ -79,19 +76,3 @@ def start(
     row = new_row(blueprint, checked_input(blueprint, context), key, delay)
     stored = store_new(blueprint, row)
     return stored, stored is row
-
-
-def run(blueprint: Blueprint, context: object, key: Key | None) -> SagaInstance:
-    database.refuse_inside_transaction("run()", "Use start(), which joins the transaction.")
-    row = new_row(blueprint, checked_input(blueprint, context), key)
-    shift = Shift(this_process(), blueprint.queue)
-    # It is born claimed, so that no worker takes it first.
-    row.state, row.started_at = SagaState.RUNNING.value, row.created_at
-    for name, value in store.new_lease(shift.runner.worker, row.created_at).items():
-        setattr(row, name, value)
-    with waking.muted():
-        if (stored := store_new(blueprint, row)) is not row:
-            return stored
-        announce_state(row, SagaState.PENDING, SagaState.RUNNING)
-        drive(row, row.created_at, shift)
-    return SagaInstance.objects.get(pk=row.pk)

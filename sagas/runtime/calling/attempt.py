@@ -27,11 +27,11 @@ from sagas.engine.outcomes import policy_for
 from sagas.engine.progress import Exposure
 from sagas.errors import InvalidContext, StepTimeout
 from sagas.models import HistoryEntry
-from sagas.runtime import tracing
+from sagas.runtime.calling import tracing
+from sagas.runtime.calling.report import Report
+from sagas.runtime.calling.subject import Subject
+from sagas.runtime.calling.timeouts import call_within
 from sagas.runtime.logs import log
-from sagas.runtime.report import Report
-from sagas.runtime.subject import Subject
-from sagas.runtime.timeouts import call_within
 from sagas.store import database, leaks
 
 T = TypeVar("T")

@@ -17,9 +17,9 @@ from rq.job import Job
 from rq.worker import DequeueStrategy
 
 from sagas.runtime import jobs
+from sagas.runtime.intake.waking import is_wake_up
 from sagas.runtime.logs import logger
-from sagas.runtime.sweep import sweep
-from sagas.runtime.waking import is_wake_up
+from sagas.runtime.working.sweep import sweep
 from sagas.store import database
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)

@@ -19,9 +19,9 @@ from sagas.definition.transition import Transition
 from sagas.engine.actions import Elapsed, Failed, Fired, Heard, Ignored, Outcome, Quiet, Stalled
 from sagas.errors import DefinitionError, InvalidEvent
 from sagas.models import HistoryEntry, SagaEvent
-from sagas.runtime.attempt import Attempt
-from sagas.runtime.report import Report
-from sagas.runtime.subject import Subject
+from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.report import Report
+from sagas.runtime.calling.subject import Subject
 from sagas.store import events
 from sagas.store.change import Handled
 

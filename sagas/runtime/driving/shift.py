@@ -11,8 +11,8 @@ from django.db import Error
 
 from sagas._conf import config
 from sagas.definition.names import MAX_NAME_LENGTH
+from sagas.runtime.calling.subject import Runner
 from sagas.runtime.logs import logger
-from sagas.runtime.subject import Runner
 from sagas.store import database
 
 T = TypeVar("T")

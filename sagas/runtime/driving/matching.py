@@ -11,7 +11,7 @@ from sagas._conf import config
 from sagas.definition.states import ENDED, SagaState
 from sagas.engine.move import Move
 from sagas.models import SagaEvent, SagaInstance
-from sagas.runtime.announcing import wake_if_due
+from sagas.runtime.intake.announcing import wake_if_due
 from sagas.runtime.logs import logger
 from sagas.store import database, events
 from sagas.store import sagas as store

@@ -14,8 +14,8 @@ from sagas.definition.states import ENDED, SagaState
 from sagas.engine.move import Move
 from sagas.models import SagaInstance
 from sagas.models.routing import write_alias
+from sagas.runtime.intake.waking import wake
 from sagas.runtime.logs import log
-from sagas.runtime.waking import wake
 from sagas.signals import saga_state_changed
 from sagas.store import events
 

@@ -1,0 +1,1 @@
+"""Calling user code: middleware, timeouts, isolation and doubt. Nothing here writes a saga."""

@@ -1,0 +1,1 @@
+"""Driving claimed sagas: claims, leases, checkpoints and events."""

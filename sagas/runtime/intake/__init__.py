@@ -1,0 +1,1 @@
+"""Putting work in: starts, events and wake-ups."""

@@ -1,0 +1,1 @@
+"""Being a worker: processes, threads, RQ's worker and the sweep."""
