@@ -19,6 +19,7 @@ from sagas.errors import ConfigurationError
 @dataclass(frozen=True)
 class Config:
     QUEUE: str = "default"
+    CONCURRENCY: int = 1
     STEP_TIMEOUT: timedelta = timedelta(seconds=180)
     LEASE: timedelta = timedelta(seconds=30)
     SWEEP_INTERVAL: timedelta = timedelta(seconds=1)
@@ -26,6 +27,7 @@ class Config:
     STALL_TIMEOUT: timedelta = timedelta(minutes=5)
     OVERDUE_AFTER: timedelta = timedelta(minutes=5)
     EVENT_TTL: timedelta = timedelta(days=7)
+    IN_DOUBT_ON: tuple[type[BaseException], ...] | None = None
     MAX_CONTEXT_BYTES: int = 1024 * 1024
     MIDDLEWARE: tuple[Callable[..., Any], ...] = ()
     ESCALATION_EMAILS: tuple[str, ...] = ()
@@ -33,6 +35,7 @@ class Config:
     TRACING: bool = False
 
 
+MAX_CONCURRENCY = 4_096
 NAMES = tuple(field.name for field in fields(Config))
 
 
@@ -47,6 +50,8 @@ def config() -> Config:
 
 def _parse(name: str, value: Any) -> Any:
     label, default = f"SAGAS[{name!r}]", getattr(Config, name)
+    if name == "IN_DOUBT_ON":
+        return None if value is None else _exception_types(value)
     if isinstance(default, timedelta):
         return to_timedelta(value, label, ConfigurationError, positive=True)
     if isinstance(default, tuple):
@@ -55,19 +60,31 @@ def _parse(name: str, value: Any) -> Any:
         return tuple(map(_middleware, value)) if name == "MIDDLEWARE" else tuple(value)
     if type(value) is not type(default):
         raise ConfigurationError(f"{label} must be of type {type(default).__name__}, not {value!r}.")
+    if name == "CONCURRENCY" and not 1 <= value <= MAX_CONCURRENCY:
+        raise ConfigurationError(f"{label} must be from 1 to {MAX_CONCURRENCY:,}, not {value}.")
     if isinstance(value, int) and value < 0:
         raise ConfigurationError(f"{label} must not be negative.")
     return value
 
 
-def _middleware(entry: Any) -> Any:
+def _imported(entry: Any, name: str) -> Any:
     try:
-        function = import_string(entry) if isinstance(entry, str) else entry
+        return import_string(entry) if isinstance(entry, str) else entry
     except ImportError as error:
-        raise ConfigurationError(f"SAGAS['MIDDLEWARE'] names {entry!r}, but: {error}") from error
-    if not callable(function):
+        raise ConfigurationError(f"SAGAS[{name!r}] names {entry!r}, but: {error}") from error
+
+
+def _middleware(entry: Any) -> Any:
+    if not callable(function := _imported(entry, "MIDDLEWARE")):
         raise ConfigurationError(f"SAGAS['MIDDLEWARE'] holds {entry!r}, which is not callable.")
     return function
+
+
+def _exception_types(value: Any) -> tuple[Any, ...]:
+    types = [_imported(entry, "IN_DOUBT_ON") for entry in value] if isinstance(value, list | tuple) else [None]
+    if not all(isinstance(each, type) and issubclass(each, BaseException) for each in types):
+        raise ConfigurationError(f"SAGAS['IN_DOUBT_ON'] must list exception types, as in [Exception], not {value!r}.")
+    return tuple(types)
 
 
 def queue_names() -> list[str]:

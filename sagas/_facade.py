@@ -3,12 +3,13 @@
 The runtime is imported on use, since `from sagas import Saga` must work before Django has loaded models.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum
 from typing import TYPE_CHECKING, Any
 
 from asgiref.sync import sync_to_async
 
+from sagas._discretion import discreet
 from sagas._durations import Duration
 from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint, build
@@ -47,6 +48,7 @@ class SagaType(Declaration[C]):
         return registry.lookup(cls.name)
 
     @classmethod
+    @discreet
     def start(
         cls, context: C | Mapping[str, Any], *, key: Key | None = None, delay: Duration | None = None
     ) -> "SagaInstance":
@@ -65,6 +67,17 @@ class SagaType(Declaration[C]):
         return await sync_to_async(cls.start)(context, key=key, delay=delay)
 
     @classmethod
+    @discreet
+    def start_many(
+        cls, contexts: Iterable[C | Mapping[str, Any]], *, key: Callable[[C], Key] | None = None
+    ) -> "list[SagaInstance]":
+        """As `start` for each, all or none, in few statements. `key` gives a context's key."""
+        from sagas.runtime.intake import starting
+
+        return starting.start_many(cls._blueprint(), contexts, key)
+
+    @classmethod
+    @discreet
     def run(cls, context: C | Mapping[str, Any], *, key: Key | None = None, durable: bool = True) -> "SagaInstance":
         """Store the saga and drive it in this process until it ends or must wait; workers do the rest.
 
@@ -75,6 +88,13 @@ class SagaType(Declaration[C]):
         return (inline.run if durable else volatile.run)(cls._blueprint(), context, key)
 
     @classmethod
+    async def arun(
+        cls, context: C | Mapping[str, Any], *, key: Key | None = None, durable: bool = True
+    ) -> "SagaInstance":
+        """As `run`. Async steps run on the caller's loop."""
+        return await sync_to_async(cls.run)(context, key=key, durable=durable)
+
+    @classmethod
     def find(cls, key: Key) -> "SagaInstance | None":
         """The saga of this type that holds the key: after a restart, the new one."""
         from sagas.store import sagas as store
@@ -82,6 +102,7 @@ class SagaType(Declaration[C]):
         return store.holder(cls._blueprint().name, clean_key(key))
 
     @classmethod
+    @discreet
     def send(cls, key: Key, event: Event, *, event_id: Key | None = None) -> "SagaEvent":
         """Send an event to the saga with this key, in the caller's transaction. The saga need not exist yet.
 
@@ -125,6 +146,7 @@ class StateMachine(SagaType[C]):
         return build(cls, graph=graph)
 
 
+@discreet
 def publish(event: Event, *, key: Key, event_id: Key | None = None) -> "list[SagaEvent]":
     """Send an event to this key of every saga type that listens for it, in the caller's transaction."""
     from sagas.runtime.intake import sending

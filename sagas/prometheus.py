@@ -25,8 +25,18 @@ class SagaCollector(Collector):
         yield GaugeMetricFamily("sagas_oldest_due_seconds", "How long due work has waited.", labels=["queue"])
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
+        db = database.connection()
+        was_open = db.connection is not None
+        database.drop_connections(only_broken=True)
+        try:
+            return iter(self._measure())
+        finally:
+            # A scrape's thread may be outside any request cycle, and may end with the scrape.
+            if not was_open and not db.in_atomic_block:
+                db.close()
+
+    def _measure(self) -> list[GaugeMetricFamily]:
         by_state, attention, lag = self.describe()
-        database.drop_connections(only_broken=True)  # A scrape's thread may be outside any request cycle.
         counts = {(name, state.value): 0 for name in registry.blueprints for state in SagaState}
         for name, state, count in SagaInstance.objects.values_list("saga_type", "state").annotate(n=Count("*")):
             counts[name, state] = count
@@ -35,4 +45,4 @@ class SagaCollector(Collector):
         attention.add_metric([], SagaInstance.objects.needs_attention().count())
         for queue, waited in queue_lags().items():
             lag.add_metric([queue], waited.total_seconds())
-        yield from (by_state, attention, lag)
+        return [by_state, attention, lag]

@@ -20,9 +20,9 @@ from sagas.definition.states import ACTIVE, Direction
 from sagas.errors import SagaError
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.ids import id_at
+from sagas.models.progress import progress_of
 from sagas.operations._escalation import one_mail
 from sagas.store import database
-from sagas.store.columns import progress_of
 
 BATCH = 200
 _MOST_LISTED = 10

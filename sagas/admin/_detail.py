@@ -12,11 +12,11 @@ from sagas.definition import registry
 from sagas.definition.document import Document
 from sagas.definition.states import ACTIVE, Direction
 from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.progress import progress_of
 from sagas.operations._base import WHY_NOT
 from sagas.reporting.export import events_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
-from sagas.store.columns import progress_of
 
 _MOST_ENTRIES = 200
 _MOST_EVENTS = 50

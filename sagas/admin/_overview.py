@@ -15,9 +15,10 @@ from sagas.admin._operator import OperatorAdmin
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
 from sagas.models.instance import STATE_LABELS
+from sagas.models.progress import progress_of
 from sagas.reporting.health import queue_health
 from sagas.store import statistics
-from sagas.store.columns import blocker, progress_of
+from sagas.store.columns import blocker
 
 MOST_GROUPS = 50
 MOST_OUTCOMES = 20_000

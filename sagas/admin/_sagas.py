@@ -17,13 +17,13 @@ from sagas import _clock
 from sagas.admin import _bulk, _detail, _display, _filters, _overview, _single
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
-from sagas.definition.states import SagaState
+from sagas.definition.states import ACTIVE, SagaState
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.instance import STATE_LABELS
+from sagas.models.progress import progress_of
 from sagas.operations._base import is_overdue
 from sagas.reporting import export
 from sagas.reporting.search import matching
-from sagas.store.columns import progress_of
 from sagas.store.statistics import count_up_to
 
 _MOST_COUNTED = 1_000
@@ -171,6 +171,8 @@ class SagaInstanceAdmin(OperatorAdmin):
     @admin.display(description=_("progress"))
     def progress(self, row: SagaInstance) -> str:
         attempt = _("attempt %(attempt)d") % {"attempt": row.attempt} if row.current_step else ""
+        if row.current_step and (p := progress_of(row)).polls and p.not_before and row.state in ACTIVE:
+            attempt = _("pending, next look in %(span)s") % {"span": _display.span(p.not_before - _clock.now())}
         return _display.two_lines(_position(row), attempt)
 
     @admin.display(description=_("age"))

@@ -12,12 +12,12 @@ from sagas.definition import registry
 from sagas.definition.states import ACTIVE
 from sagas.errors import NotApplicable, SagaError, SagaNotFound, StaleVersion
 from sagas.models import SagaInstance
+from sagas.models.progress import progress_of
 from sagas.operations._base import WHY_NOT
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
 from sagas.store import database
 from sagas.store import sagas as store
-from sagas.store.columns import progress_of
 
 #: In place of a version, on a form that is about a saga on the move and not about any one step.
 _ON_THE_MOVE = "active"

@@ -1,7 +1,9 @@
 """The settings, the queues and the database."""
 
 from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from django.apps import apps
 from django.conf import settings
@@ -11,6 +13,7 @@ from django.db import DEFAULT_DB_ALIAS
 from sagas._conf import NAMES, config, queue_names
 from sagas._text import suggest
 from sagas.definition import registry
+from sagas.definition.blueprint import Blueprint
 from sagas.errors import ConfigurationError
 from sagas.runtime.calling import tracing
 from sagas.store import database
@@ -66,6 +69,13 @@ def _database() -> Iterator[checks.CheckMessage]:
             hint=f"Use atomic(using={db.alias!r}), and silence this check if that is what you mean.",
             id="sagas.W005",
         )
+    if db.vendor != "postgresql" and _changes_its_clocks(db.settings_dict.get("TIME_ZONE")):
+        yield checks.Error(
+            f"The database {db.alias!r} stores times in {db.settings_dict['TIME_ZONE']}, where an hour repeats when "
+            "the clocks go back. In that hour two workers could run one step.",
+            hint="Remove TIME_ZONE from its entry in DATABASES, or route the sagas app to an alias that has none.",
+            id="sagas.E011",
+        )
     level = options.get("isolation_level", "read committed")
     if db.vendor != "sqlite" and not _is_read_committed(level, db.vendor):
         yield checks.Warning(
@@ -82,6 +92,32 @@ def _database() -> Iterator[checks.CheckMessage]:
                 hint=f"Set its OPTIONS to {_SQLITE_OPTIONS}.",
                 id="sagas.W004",
             )
+
+
+def _changes_its_clocks(name: str | None) -> bool:
+    if not name:
+        return False
+    zone, today = ZoneInfo(name), datetime.now(UTC)
+    return len({(today + timedelta(weeks=week)).astimezone(zone).utcoffset() for week in range(53)}) > 1
+
+
+@checks.register("sagas", deploy=True)
+def check_doubt(**kwargs: Any) -> list[checks.CheckMessage]:
+    try:
+        exposed = [each.name for each in registry.blueprints.values() if _leaves_doubt_to_default(each)]
+    except ConfigurationError:
+        return []
+    message = f"In {', '.join(exposed)}, a step that raises a plain exception after its effect is not undone."
+    hint = "Set SAGAS['IN_DOUBT_ON'] = [Exception], and return Result.failure() where a step surely had no effect."
+    return [checks.Warning(message, hint=hint, id="sagas.W012")] if exposed else []
+
+
+def _leaves_doubt_to_default(blueprint: Blueprint) -> bool:
+    return any(
+        blueprint.in_doubt_on(blueprint.steps[name]) is None
+        for name, rules in blueprint.rules.steps.items()
+        if (rules.undoable or rules.irreversible) and not rules.atomic
+    )
 
 
 def _is_read_committed(level: Any, vendor: str) -> bool:

@@ -12,8 +12,8 @@ from sagas.definition import registry
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine.progress import OWED, Mark
 from sagas.models import SagaInstance
+from sagas.models.progress import PROGRESS_COLUMNS, progress_of
 from sagas.store import database
-from sagas.store.columns import PROGRESS_COLUMNS, progress_of
 
 _HINTS = {
     "sagas.W008": "Keep the saga's class until they have ended.",

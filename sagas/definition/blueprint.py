@@ -1,14 +1,14 @@
 """A declaration, validated and laid out for the runtime."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
 
 from sagas._conf import config, require_queue
 from sagas._durations import to_timedelta
 from sagas.definition.context import SagaContext
-from sagas.definition.declaration import Declaration
+from sagas.definition.declaration import Declaration, Interceptor
 from sagas.definition.event import Event, is_event_type
 from sagas.definition.generics import type_arguments
 from sagas.definition.names import check_name
@@ -16,7 +16,7 @@ from sagas.definition.phases import PhaseGraph
 from sagas.definition.retry import NO_RETRY, Retry, are_exception_types
 from sagas.definition.rules import SagaRules, StepRules
 from sagas.definition.states import HOOKS
-from sagas.definition.step import BaseStep, Sleep, Step, WaitFor, overrides
+from sagas.definition.step import DEFAULT_DOUBT, BaseStep, Sleep, Step, WaitFor, overrides
 from sagas.errors import DefinitionError
 
 MAX_STEPS = 1_000
@@ -35,6 +35,8 @@ class Blueprint:
     graph: PhaseGraph | None
     timeout: timedelta | None
     event_types: tuple[type[Event], ...]
+    #: The faults that a test has put in.
+    interceptors: list[Interceptor] = field(default_factory=list)
 
     @property
     def events(self) -> dict[str, type[Event]]:
@@ -47,6 +49,13 @@ class Blueprint:
     def queue_of(self, step_name: str) -> str:
         step = self.steps.get(step_name)
         return (step and step.queue) or self.queue
+
+    def in_doubt_on(self, step: BaseStep[Any]) -> tuple[type[BaseException], ...] | None:
+        """The step's, the saga's or the project's. None for the default rule."""
+        if step.in_doubt_on is not DEFAULT_DOUBT:
+            return step.in_doubt_on
+        # Anything else is an attribute of the user's that happens to have this name.
+        return self.saga.in_doubt_on if are_exception_types(self.saga.in_doubt_on) else config().IN_DOUBT_ON
 
     def queues(self) -> set[str]:
         return {self.queue} | {step.queue for step in self.steps.values() if step.queue}

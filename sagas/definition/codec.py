@@ -1,29 +1,23 @@
 """Contexts and events to and from JSON. A value comes back as it went in, or is refused by name."""
 
-import dataclasses
-from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from datetime import datetime
-from decimal import Decimal
 from typing import Any, TypeVar
-from uuid import UUID
 
-from pydantic import BaseModel, Secret, SecretBytes, SecretStr, ValidationError
-from pydantic_core import ErrorDetails, from_json, to_jsonable_python
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails, from_json
 
 from sagas._conf import config
 from sagas._text import suggest
-from sagas.definition.document import MASK, Document, Path, dotted, keep_unknown, to_json
+from sagas.definition.document import Document, Path, dotted, keep_unknown, to_json
 from sagas.definition.event import Event
+from sagas.definition.walking import Survey, parts_of, restore_unset
 from sagas.errors import InvalidContext, InvalidEvent, SagaError
 
 M = TypeVar("M", bound=BaseModel)
 
 MAX_DEPTH = 64
 
-_SECRET_TYPES = (SecretStr, SecretBytes, Secret)
-_SCALARS = frozenset([str, int, float, bool, type(None), Decimal, UUID, datetime])
-_SEQUENCES = (list, tuple, set, frozenset, deque)
 _DUMP: dict[str, Any] = {"by_alias": False, "round_trip": True, "warnings": False}
 
 
@@ -69,24 +63,27 @@ def coerce(model: type[M], value: object, *, strict: bool | None = None) -> M:
 def _holds(value: Any, path: Path) -> bool:
     try:
         for part in path:
-            value = _parts(value)[part]
+            value = parts_of(value)[part]
     except LookupError:
         return False
     return True
 
 
 def load(model: type[M], document: Document) -> M:
-    text = to_json(document.data) if document.secrets else document.text
     try:
         try:
-            return model.model_validate_json(text, by_name=True, by_alias=False)
+            value = model.model_validate_json(document.plain, by_name=True, by_alias=False)
         except ValidationError:
             # Newer code may have stored fields that this code lacks.
-            return model.model_validate_json(text, by_name=True, by_alias=False, extra="ignore")
+            value = model.model_validate_json(document.plain, by_name=True, by_alias=False, extra="ignore")
     except ValidationError as error:
         raise _refusal(model, _explain(model, error.errors(include_input=False))) from None
-    except Exception as error:
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:
         raise _refusal(model, f"a validator raised {type(error).__name__}: {error}") from error
+    restore_unset(value, document)
+    return value
 
 
 def serialize(value: BaseModel) -> Document:
@@ -102,30 +99,35 @@ def serialize(value: BaseModel) -> Document:
         for name, item in data.items():
             if _deeper_than(item, MAX_DEPTH - 1):
                 raise _refusal(model, f"{name}: nests deeper than the limit of {MAX_DEPTH} levels.")
-    if _SCALARS.issuperset(map(type, value.__dict__.values())) and not value.__pydantic_extra__:
-        return Document(text, data)
-    secrets = tuple(_reveal(value, data, ()))
-    return Document.of(data, secrets) if secrets else Document(text, data)
+    survey = Survey(value, data)
+    unset = tuple(survey.unset)
+    return Document.of(data, tuple(survey.secrets), unset) if survey.secrets else Document(text, data, (), unset)
 
 
 def dump(value: BaseModel) -> Document:
     """The stored form, proved to load as an equal value."""
+    return round_trip(value)[0]
+
+
+def round_trip(value: M) -> tuple[Document, M]:
+    """As `dump`, with the value that the proof loaded."""
     model = type(value)
     document = serialize(value)
-    size, limit = len(document.text.encode(errors="surrogatepass")), config().MAX_CONTEXT_BYTES
+    size, limit = len(document.plain.encode(errors="surrogatepass")), config().MAX_CONTEXT_BYTES
     if size > limit:
         largest = max(document.data, key=lambda name: len(to_json(document.data[name])), default="none")
         raise _refusal(
             model, f"{size:,} bytes as JSON is over MAX_CONTEXT_BYTES ({limit:,}). The largest field is {largest}."
         )
-    path = _first_difference(value, load(model, document), ())
+    loaded = load(model, document)
+    path = _first_difference(value, loaded, ())
     if path is not None:
         raise _refusal(
             model,
             f"{dotted(path)}: would not come back from storage as it went in. Give the field an exact type, "
             "and do not exclude it or change it in a validator.",
         )
-    return document
+    return document, loaded
 
 
 def merge(model: type[BaseModel], stored: Document, seen: Document, after: Document) -> Document:
@@ -161,8 +163,11 @@ def update(model: type[BaseModel], stored: Document, values: Mapping[str, Any]) 
         )
         fields: Mapping[str, Any] = seen.data
     else:
-        seen, fields = serialize(current), _parts(current)
-    return seen, dump(coerce(model, {**fields, **values}, strict=False))
+        seen, fields = serialize(current), parts_of(current)
+    updated = coerce(model, {**fields, **values}, strict=False)
+    for names in (names for names, path in seen.unset if not path):
+        updated.model_fields_set.difference_update(set(names.split(" ")) - values.keys())
+    return seen, dump(updated)
 
 
 def _dumps(value: BaseModel, field: str) -> bool:
@@ -180,51 +185,13 @@ def _deeper_than(value: Any, levels: int) -> bool:
     return levels == 0 or any(_deeper_than(item, levels - 1) for item in items)
 
 
-def _parts(value: Any) -> Mapping[Any, Any]:
-    """What a container holds, by field name, key or position."""
-    if isinstance(value, BaseModel):
-        fields = {name: item for name, item in value.__dict__.items() if name in value.__pydantic_fields__}
-        return fields | (value.__pydantic_extra__ or {})
-    if isinstance(value, Mapping):
-        return value
-    if isinstance(value, _SEQUENCES):
-        return dict(enumerate(value))
-    if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {}
-
-
-def _reveal(value: Any, data: Any, path: Path) -> Iterator[Path]:
-    """Put each secret's value into `data`, where pydantic wrote asterisks, and yield its path."""
-    while getattr(value, "__pydantic_root_model__", False):
-        value = value.root
-    parts = _parts(value)
-    if isinstance(value, Mapping) and isinstance(data, dict) and len(data) == len(parts):
-        parts = dict(zip(data, parts.values(), strict=True))  # JSON has turned its keys into text
-    for key, item in parts.items():
-        if type(item) in _SCALARS:
-            continue
-        try:
-            dumped = data[key]
-        except (LookupError, TypeError):
-            continue  # Excluded, or reshaped by a serializer: the round trip is the judge.
-        if isinstance(item, _SECRET_TYPES):
-            if dumped == MASK or (isinstance(item, Secret) and dumped == str(item)):
-                holder = value.model_config if isinstance(value, BaseModel) else {"ser_json_bytes": "base64"}
-                mode: Any = holder.get("ser_json_bytes", "utf8")
-                data[key] = to_jsonable_python(item.get_secret_value(), bytes_mode=mode)
-            yield (*path, key)
-        elif isinstance(dumped, dict | list):
-            yield from _reveal(item, dumped, (*path, key))
-
-
 def _first_difference(before: Any, after: Any, path: Path) -> Path | None:
     if isinstance(before, datetime) and isinstance(after, datetime):
         # Not ==, which is never true across zones for the hour that a clock change repeats.
         return None if before.isoformat() == after.isoformat() else path
     if before == after:
         return None
-    old, new = _parts(before), _parts(after)
+    old, new = parts_of(before), parts_of(after)
     if type(before) is not type(after) or old.keys() != new.keys() or not (old or path == ()):
         return path
     found = (_first_difference(old[key], new[key], (*path, key)) for key in old)

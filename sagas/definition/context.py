@@ -1,14 +1,14 @@
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Any
+from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
 
 from sagas import _clock
 from sagas.definition.states import Direction, Reason, SagaState
-from sagas.errors import DefinitionError
+from sagas.errors import DefinitionError, NotApplicable
 
 STORED_MODEL = ConfigDict(
     allow_inf_nan=False, extra="forbid", hide_input_in_errors=True, ser_json_bytes="base64", val_json_bytes="base64"
@@ -57,7 +57,7 @@ class SagaInfo:
 class SagaContext(BaseModel):
     """The data of one saga. Steps read and change it, and it is stored after each of them."""
 
-    # A slot, not a private attribute, so that it takes no part in equality or copies.
+    # A slot, not a private attribute, so that it takes no part in equality.
     __slots__ = ("_saga_info",)
 
     model_config = STORED_MODEL
@@ -76,6 +76,33 @@ class SagaContext(BaseModel):
         if not isinstance(info, SagaInfo):
             attach(self, info := info())
         return info
+
+    # A copy must have its original's idempotency key. With one of its own, a retry would charge again.
+
+    def __copy__(self) -> Self:
+        return self._pass_on(super().__copy__())
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
+        return self._pass_on(super().__deepcopy__(memo))
+
+    def copy(self, **options: Any) -> Self:
+        return self._pass_on(super().copy(**options))
+
+    def _pass_on(self, copy: Self) -> Self:
+        attach(copy, self.saga)
+        return copy
+
+    def __getstate__(self) -> dict[Any, Any]:
+        return {**super().__getstate__(), "saga": replace(self.saga, _poll_cancel=cannot_poll)}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        if "saga" in state:
+            attach(self, state["saga"])
+
+
+def cannot_poll() -> bool:
+    raise NotApplicable("`cancel_requested` can be read only in the process that runs the attempt.")
 
 
 def _made_up() -> SagaInfo:

@@ -25,6 +25,8 @@ class StepCall:
 
 
 Middleware: TypeAlias = Callable[[StepCall, Callable[[], Result]], Result]
+#: As middleware, but inside all of that, and around hooks too.
+Interceptor: TypeAlias = Callable[[SagaContext, Callable[[], Result]], Result]
 
 
 class Declaration(Generic[C]):
@@ -38,6 +40,8 @@ class Declaration(Generic[C]):
     timeout: Duration | None = None
     retry: Retry | None = None
     compensation_retry: Retry = Retry()
+    #: For steps that set none; None takes the `IN_DOUBT_ON` setting.
+    in_doubt_on: tuple[type[BaseException], ...] | None = None
     #: Go on to the earlier undos after one has failed for good.
     continue_compensating: bool = False
     middleware: Sequence[Middleware] = ()

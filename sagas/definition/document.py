@@ -1,18 +1,23 @@
 """A context or an event in its stored form, which can be shown and compared without its class."""
 
-import copy
 import json
 from collections.abc import Container
+from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import pydantic_core
 
 Path: TypeAlias = tuple[str | int, ...]
+#: For each model with fields that were never set: their names, with spaces between, and its path.
+Unset: TypeAlias = tuple[tuple[str, Path], ...]
 
 MASK = "**********"
 # Lists the paths of the secrets, so that they stay masked once the code is gone. No field has this name.
 _SECRETS = "$secrets"
+# Opens an entry of that list that names a model's unset fields, and then its path. It is kept there because code
+# that does not know it drops it with the next change to the context, where it would keep a key of its own, stale.
+_UNSET = "$unset"
 _ABSENT: Any = object()
 
 
@@ -23,31 +28,53 @@ def dotted(path: Path) -> str:
     return ".".join(map(str, path))
 
 
-class Document(NamedTuple):
-    #: What is stored.
-    text: str
-    #: The fields as JSON values, with the secrets in the clear. Never changed in place.
+@dataclass(frozen=True, slots=True, repr=False)
+class Document:
+    """It has no repr of its values, since error reporters record those of local variables."""
+
+    #: The fields as JSON, with the secrets in the clear.
+    plain: str
+    #: The same as values. Never changed in place.
     data: dict[str, Any]
     secrets: tuple[Path, ...] = ()
+    unset: Unset = ()
 
     @classmethod
     def parse(cls, text: str) -> "Document":
         data = pydantic_core.from_json(text)
-        return cls(text, data, tuple(map(tuple, data.pop(_SECRETS, ()))))
+        if (entries := data.pop(_SECRETS, None)) is None:
+            return cls(text, data)
+        secrets = tuple(tuple(entry) for entry in entries if entry[0] != _UNSET)
+        return cls.of(data, secrets, tuple((entry[1], tuple(entry[2:])) for entry in entries if entry[0] == _UNSET))
 
     @classmethod
-    def of(cls, data: dict[str, Any], secrets: tuple[Path, ...]) -> "Document":
-        return cls(to_json({**data, _SECRETS: secrets} if secrets else data), data, secrets)
+    def of(cls, data: dict[str, Any], secrets: tuple[Path, ...], unset: Unset = ()) -> "Document":
+        return cls(pydantic_core.to_json(data).decode(), data, secrets, unset)
+
+    @property
+    def text(self) -> str:
+        """What is stored."""
+        if not (self.secrets or self.unset) or not self.data:
+            return self.plain
+        entries = [*self.secrets, *((_UNSET, names, *path) for names, path in self.unset)]
+        return f'{self.plain[:-1]},"{_SECRETS}":{pydantic_core.to_json(entries).decode()}}}'
 
     def masked(self) -> dict[str, Any]:
-        if not self.secrets:
-            return self.data
-        data = copy.deepcopy(self.data)
+        data: dict[str, Any] = self.data
         for path in self.secrets:
-            parent = _at(data, path[:-1])
-            if isinstance(parent, dict | list) and _at(parent, path[-1:]) is not _ABSENT:
-                parent[path[-1]] = MASK  # type: ignore[index]
+            data = _masking(data, path)
         return data
+
+
+def _masking(value: Any, path: Path) -> Any:
+    """Copies only what lies on the path."""
+    if not path:
+        return MASK
+    if not isinstance(value, dict | list) or (inner := _at(value, path[:1])) is _ABSENT:
+        return value
+    copy: Any = value.copy()
+    copy[path[0]] = _masking(inner, path[1:])
+    return copy
 
 
 def _at(value: Any, path: Path) -> Any:
@@ -63,7 +90,7 @@ def _at(value: Any, path: Path) -> Any:
 
 def changes(before: Document, after: Document) -> list[dict[str, Any]]:
     """What differs, as `path`, `before` and `after`, with secrets masked. An absent side is left out."""
-    if before.text == after.text:
+    if before.plain == after.plain:
         return []
     found: list[tuple[Path, Any, Any]] = []
     secrets = before.secrets + after.secrets
@@ -122,7 +149,9 @@ def keep_unknown(
     secrets = [
         (*new, *path[len(old) :]) for old, new in moved.items() for path in stored.secrets if path[: len(old)] == old
     ]
-    return Document.of(data, (*after.secrets, *secrets)) if moved else after, {str(path[-1]) for path in moved}
+    return Document.of(data, (*after.secrets, *secrets), after.unset) if moved else after, {
+        str(path[-1]) for path in moved
+    }
 
 
 def _origins(seen: list[Any], after: list[Any]) -> list[int | None]:

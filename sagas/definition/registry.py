@@ -1,5 +1,6 @@
 """The saga types that this process knows, by name."""
 
+from sagas._conf import config
 from sagas._text import suggest
 from sagas.definition.blueprint import Blueprint
 from sagas.errors import DefinitionError, UnknownSagaType
@@ -29,3 +30,8 @@ def lookup(name: str) -> Blueprint:
     except KeyError:
         hint = suggest(name, blueprints) or " Sagas are found in the sagas.py of each installed app."
         raise UnknownSagaType(f"No saga is named {name!r}.{hint}") from None
+
+
+def queues() -> list[str]:
+    """The queues that the sagas in this code use."""
+    return sorted({queue for blueprint in blueprints.values() for queue in blueprint.queues()} or {config().QUEUE})

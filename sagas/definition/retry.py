@@ -17,7 +17,7 @@ class Retry:
 
     `attempts` counts the first try. The pause starts at `delay` and is multiplied by `backoff` after
     each failure, up to `max_delay`. `jitter` shortens each pause by up to a quarter, at random. `on` is
-    the exception types to retry, or a predicate that is given the exception.
+    the exception types to retry, which also match an error's causes, or a predicate that is given the exception.
     """
 
     attempts: int = 3
@@ -46,12 +46,6 @@ class Retry:
 
 
 NO_RETRY = Retry(attempts=1)
-
-
-def covers(policy: Retry, error: Exception) -> bool:
-    if isinstance(policy.on, type | tuple):
-        return isinstance(error, policy.on)
-    return bool(policy.on(error))
 
 
 def pause(policy: Retry, failures: int, roll: float) -> timedelta:

@@ -13,6 +13,9 @@ from sagas.errors import DefinitionError
 C_contra = TypeVar("C_contra", bound=SagaContext, contravariant=True)
 E_contra = TypeVar("E_contra", bound=Event, contravariant=True)
 
+#: Told by its identity, it stands for the default rule, which covers network clients' errors as well.
+DEFAULT_DOUBT: tuple[type[BaseException], ...] = (OSError,)
+
 Returned: TypeAlias = Result | Awaitable[Result | None] | None
 
 
@@ -27,8 +30,8 @@ class BaseStep(Generic[C_contra]):
     compensation_retry: Retry | None = None
     #: For one attempt, in either direction; None takes `STEP_TIMEOUT`.
     timeout: Duration | None = None
-    #: Exceptions after which the effect may have happened all the same.
-    in_doubt_on: tuple[type[BaseException], ...] = (OSError,)
+    #: Exceptions after which the effect may have happened all the same. Unless set, the saga's.
+    in_doubt_on: tuple[type[BaseException], ...] = DEFAULT_DOUBT
     #: Its writes to the sagas' database commit together with its checkpoint.
     atomic: bool = False
     #: Once it may have taken effect, nothing is undone.

@@ -1,7 +1,7 @@
 """What the engine asks a worker to do, and what the worker reports back."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from enum import Enum, auto
 
 from sagas.definition.states import SagaState
@@ -42,6 +42,16 @@ class Failed:
     roll: float = 0.0
     #: The event that a guard raised on.
     event: int | None = None
+    #: The next pause, in place of the policy's.
+    delay: timedelta | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Pending:
+    """The action is under way elsewhere, and is to be called again."""
+
+    delay: timedelta
+    timeout: timedelta
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,4 +108,4 @@ class Fired:
     state: SagaState | None = None
 
 
-Outcome = Succeeded | Failed | Stalled | Answered | Quiet | Heard | Elapsed | Ignored | Fired
+Outcome = Succeeded | Failed | Pending | Stalled | Answered | Quiet | Heard | Elapsed | Ignored | Fired

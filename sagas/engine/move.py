@@ -51,9 +51,9 @@ class Move:
 
     def fresh_attempts(self) -> None:
         p = self.progress
-        p.failures = p.recoveries = 0
+        p.failures = p.losses = p.recoveries = p.polls = 0
         p.hook_attempt = 1
-        p.not_before = p.stalled_since = None
+        p.not_before = p.stalled_since = p.polling_since = None
         p.exposure = Exposure.NONE
 
     def stop_waiting(self) -> None:

@@ -16,6 +16,7 @@ from sagas.engine.actions import (
     Heard,
     Ignored,
     Outcome,
+    Pending,
     Quiet,
     Stalled,
     Succeeded,
@@ -47,6 +48,8 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
             succeed(move, rules.steps.get(p.step))
         case Failed():
             _fail(move, rules, outcome)
+        case Pending():
+            _poll(move, rules, outcome)
         case Answered(applies=applies):
             if applies:
                 p.admitted = True
@@ -54,7 +57,7 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
                 move.pass_step(Mark.SKIPPED)
         case Quiet():
             p.waiting_since, p.wait_until = outcome.since, outcome.until
-            p.timers_passed, p.recoveries = outcome.timers_passed, 0
+            p.timers_passed, p.losses, p.recoveries = outcome.timers_passed, 0, 0
             if not honour_cancel(move):
                 move.enter(SagaState.WAITING)
                 return rest(p, outcome.until)
@@ -98,9 +101,23 @@ def _fail(move: Move, rules: SagaRules, outcome: Failed) -> None:
     p.failures += 1
     if outcome.retryable and p.failures < policy.attempts:
         _try_again(p, outcome.error)
-        p.not_before = move.now + pause(policy, p.failures, outcome.roll)
+        p.not_before = move.now + (pause(policy, p.failures, outcome.roll) if outcome.delay is None else outcome.delay)
     else:
         _give_up(move, outcome.error, keep_unwinding=rules.continue_compensating)
+
+
+def _poll(move: Move, rules: SagaRules, outcome: Pending) -> None:
+    p = move.progress
+    move.doubt()
+    p.polling_since = p.polling_since or move.now
+    p.polls, p.losses, p.recoveries = p.polls + 1, 0, 0
+    last_look = p.polling_since + outcome.timeout
+    if move.now < last_look:
+        p.not_before = min(move.now + outcome.delay, last_look)
+    else:
+        error = f"{p.step} was still pending after its timeout of {outcome.timeout}."
+        move.note(Remark.GAVE_UP, error)
+        _give_up(move, error, keep_unwinding=rules.continue_compensating)
 
 
 def _try_again(p: Progress, error: str) -> None:
@@ -160,18 +177,26 @@ def stall(move: Move, outcome: Stalled, timeout: timedelta) -> Action:
     return Action(Do.REST, move.now if p.hook else None)
 
 
-def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool) -> None:
-    """The worker that held the saga was lost, at any point of the current action."""
+def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool, alone: bool = True) -> None:
+    """The worker that held the saga was lost, at any point of the current action.
+
+    Unless the action ran `alone`, a neighbour may have been the cause, so the loss is not held against it.
+    """
     p = move.progress
     if p.state not in ACTIVE and (not p.hook or p.hook_given_up):
         return
     move.doubt()
-    p.recoveries += 1
-    if p.recoveries <= max_recoveries:
+    p.losses += 1
+    p.recoveries += alone
+    if not alone or p.recoveries <= max_recoveries:
         _try_again(p, error)
     else:
         error = f"{error} Given up after {max_recoveries} recoveries (MAX_RECOVERIES)."
         _give_up(move, error, keep_unwinding=keep_unwinding)
+
+
+def must_run_alone(p: Progress) -> bool:
+    return p.losses >= 2
 
 
 def finish_late(move: Move, index: int, step: StepRules, *, succeeded: bool) -> bool:

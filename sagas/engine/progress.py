@@ -63,9 +63,18 @@ class Progress:
     exposure: Exposure = Exposure.NONE
     attempt: int = 1
     failures: int = 0
+    #: How often it has lost its worker, and how often that was while it ran alone.
+    losses: int = 0
     recoveries: int = 0
+    #: Its holder runs many attempts at once, but has made room for this one to run alone.
+    alone: bool = False
+    #: Its holder runs nothing more of it, and keeps it only until a stuck attempt has ended with the process.
+    vacating: bool = False
     not_before: datetime | None = None
     stalled_since: datetime | None = None
+    #: When it first said that it was pending, and how often it has.
+    polling_since: datetime | None = None
+    polls: int = 0
     #: `applies` has said yes.
     admitted: bool = False
 

@@ -31,6 +31,7 @@ class HistoryEntry(models.Model):
         INTERRUPTED = "interrupted", _("Interrupted")
         LATE = "late", _("Finished late")
         SKIPPED = "skipped", _("Skipped")
+        PENDING = "pending", _("Pending")
         # Events.
         CONSUMED = "consumed", _("Consumed")
         IGNORED = "ignored", _("Ignored")

@@ -7,11 +7,13 @@ from django.utils.translation import gettext_lazy as _
 from sagas import _clock
 from sagas._conf import config
 from sagas.definition import codec, registry
+from sagas.definition.context import SagaInfo, attach
 from sagas.definition.document import Document
 from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
 from sagas.models.ids import new_id
+from sagas.models.progress import info_of, progress_of
 from sagas.models.routing import PrimaryQuerySet
 
 STATE_LABELS = {
@@ -38,9 +40,10 @@ class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
         return self.filter(state__in=sorted(ACTIVE))
 
     def needs_attention(self) -> Self:
-        """Failed, due for longer than `OVERDUE_AFTER`, or with a hook that was given up on."""
+        """Failed, due for longer than `OVERDUE_AFTER`, stuck in a worker, or with a hook that was given up on."""
         overdue = models.Q(due_at__lt=_clock.now() - config().OVERDUE_AFTER)
-        return self.filter(models.Q(failure__isnull=False) | overdue)
+        stuck = models.Q(stuck_since__isnull=False, token__isnull=False)
+        return self.filter(models.Q(failure__isnull=False) | overdue | stuck)
 
 
 class SagaInstance(models.Model):
@@ -92,6 +95,8 @@ class SagaInstance(models.Model):
     lost_worker = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
     #: A digest of the type, step and folded error, while only an operator can move the saga or its hook.
     failure = models.CharField(max_length=16, null=True)  # noqa: DJ001
+    #: Set while its holder has an attempt of it that ran far past its timeout, and that only an exit can end.
+    stuck_since = models.DateTimeField(null=True)
     # Text, since JSON columns reorder keys, change numbers and refuse characters, each database its own way.
     progress_json = ExactTextField(default="{}")
     plan_json = ExactTextField(default="[]")
@@ -124,6 +129,7 @@ class SagaInstance(models.Model):
             SparseIndex(fields=["reason", "id"], present="reason", name="sagas_reason"),
             SparseIndex(fields=["completed_at", "saga_type", "state"], present="completed_at", name="sagas_end"),
             SparseIndex(fields=["failure", "completed_at"], present="failure", name="sagas_failure"),
+            SparseIndex(fields=["stuck_since"], present="stuck_since", name="sagas_stuck"),
             SparseIndex(fields=["escalated_at"], present="escalated_at", name="sagas_escalated"),
             SparseIndex(fields=["assignee", "id"], present="assignee", name="sagas_assignee"),
             SparseIndex(fields=["restarted_from"], present="restarted_from", name="sagas_restarted"),
@@ -135,4 +141,10 @@ class SagaInstance(models.Model):
     @property
     def context(self) -> Any:
         """The last checkpoint, as an instance of the saga's context class. Changing it stores nothing."""
-        return codec.load(registry.lookup(self.saga_type).context_type, Document.parse(self.context_json))
+        context = codec.load(registry.lookup(self.saga_type).context_type, Document.parse(self.context_json))
+        attach(context, self._info)
+        return context
+
+    def _info(self) -> SagaInfo:
+        p = progress_of(self)
+        return info_of(self, p, lambda: p.cancel_requested)

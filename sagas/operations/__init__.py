@@ -8,6 +8,6 @@ the fresh instance. `actor` is a user or a name, and goes into the history with 
 
 from sagas.operations._escalation import escalate
 from sagas.operations._repairs import cancel, mark_done, resolve, restart, retry
-from sagas.operations._waiting import wait
+from sagas.operations._waiting import await_saga, wait
 
-__all__ = ["cancel", "escalate", "mark_done", "resolve", "restart", "retry", "wait"]
+__all__ = ["await_saga", "cancel", "escalate", "mark_done", "resolve", "restart", "retry", "wait"]

@@ -19,12 +19,12 @@ from sagas.engine.progress import Progress
 from sagas.errors import InvalidArgument, NotApplicable, SagaNotFound, StaleVersion
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.history import MAX_ACTOR_LENGTH
-from sagas.runtime.intake.announcing import announce, release_events, wake_if_due
+from sagas.models.progress import progress_of
+from sagas.runtime.intake.announcing import announce, wake_when_due
 from sagas.runtime.logs import log
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.change import Change, Entry
-from sagas.store.columns import progress_of
 
 if TYPE_CHECKING:
     from django.contrib.auth.base_user import AbstractBaseUser
@@ -55,7 +55,8 @@ def name_of(actor: Actor) -> str:
 
 
 def is_overdue(row: SagaInstance, now: datetime) -> bool:
-    return row.due_at is not None and row.due_at < now - config().OVERDUE_AFTER
+    stuck = row.stuck_since is not None and row.token is not None
+    return stuck or (row.due_at is not None and row.due_at < now - config().OVERDUE_AFTER)
 
 
 def _why_not_escalate(row: SagaInstance, p: Progress) -> str:
@@ -100,6 +101,7 @@ def operating(name: str, saga: Target, actor: Actor, note: str, expected_version
     pk = saga_id(saga)
     if len(note) > MAX_NOTE_LENGTH:
         raise InvalidArgument(f"A note can have at most {MAX_NOTE_LENGTH:,} characters, not {len(note):,}.")
+    database.keep_time()
     with database.atomic():
         row = store.read(pk, lock=True)
         if row is None:
@@ -132,9 +134,8 @@ def operating(name: str, saga: Target, actor: Actor, note: str, expected_version
             raise StaleVersion(f"{refusal}: it has just moved.")
         change.apply_to(row)
         log(logging.INFO, row, before, "%s by %r", name, entry["actor"])
-        announce(row, move)
-        release_events(row, move)
-        wake_if_due(row, move.now)
+        announce(row, change)
+        wake_when_due(row)
 
 
 def _schedule(row: SagaInstance, move: Move) -> dict[str, Any]:

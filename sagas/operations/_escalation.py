@@ -18,11 +18,12 @@ from sagas._text import printable
 from sagas.errors import InvalidArgument
 from sagas.models import SagaInstance
 from sagas.models.instance import MAX_TICKET_LENGTH
+from sagas.models.progress import progress_of
 from sagas.operations._base import Actor, Target, name_of, operating
 from sagas.runtime.intake.announcing import after_commit, sender_of
 from sagas.runtime.logs import log
 from sagas.signals import saga_escalated
-from sagas.store.columns import blocker, progress_of
+from sagas.store.columns import blocker
 
 if TYPE_CHECKING:
     from django.contrib.auth.base_user import AbstractBaseUser
@@ -109,8 +110,8 @@ def _mail(notices: Sequence[_Notice]) -> None:
         recipients = list(dict.fromkeys(filter(None, [address, *config().ESCALATION_EMAILS])))
         if recipients:
             send_mail(printable(_subject(notices)), _body(notices), None, recipients)
-    except Exception:
-        log(logging.ERROR, first.row, progress_of(first.row), "escalated, but the mail failed", exc_info=True)
+    except Exception as error:
+        log(logging.ERROR, first.row, progress_of(first.row), "escalated, but the mail failed", error=error)
 
 
 def _subject(notices: Sequence[_Notice]) -> str:

@@ -1,6 +1,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from sagas._discretion import discreet
 from sagas.definition import codec, registry
 from sagas.definition.document import Document, changes, to_json
 from sagas.engine import repairs
@@ -20,6 +21,7 @@ def retry(saga: Target, *, actor: Actor = None, note: str = "", expected_version
     return operation.row
 
 
+@discreet
 def mark_done(
     saga: Target,
     *,
@@ -71,6 +73,7 @@ def cancel(saga: Target, *, actor: Actor = None, note: str = "", expected_versio
     return operation.row
 
 
+@discreet
 def restart(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
     """Start a compensated saga's input anew. Returns the new saga, which takes over the key."""
     with database.atomic():
@@ -83,6 +86,6 @@ def restart(saga: Target, *, actor: Actor = None, note: str = "", expected_versi
             operation.columns["holds_key"] = None
             operation.entry["detail"] = str(new.pk)
             events.bury_pending(old, "The saga was restarted without claiming it.", operation.move.now)
-        store_new(blueprint, new)
+        store_new(blueprint, [new])
         store.record(new, {**operation.entry, "step": "", "detail": str(old.pk)})
     return new

@@ -1,4 +1,8 @@
+import asyncio
 import time
+from collections.abc import Iterator
+
+from asgiref.sync import sync_to_async
 
 from sagas._durations import Duration, to_timedelta
 from sagas.definition.states import ACTIVE
@@ -10,18 +14,35 @@ from sagas.store import database
 
 def wait(saga: Target, *, timeout: Duration | None = None) -> SagaInstance:
     """Block until the saga is completed, compensated, failed or resolved. Raises `WaitTimeout`."""
-    database.refuse_inside_transaction("wait()", "Workers see a saga only once its start is committed.")
+    looks = _looks("wait()", saga, timeout)
+    while not isinstance(found := next(looks), SagaInstance):
+        time.sleep(found)
+    return found
+
+
+async def await_saga(saga: Target, *, timeout: Duration | None = None) -> SagaInstance:
+    """As `wait`. It holds no thread between its looks."""
+    look = sync_to_async(_looks("await_saga()", saga, timeout).__next__)
+    while not isinstance(found := await look(), SagaInstance):
+        await asyncio.sleep(found)
+    return found
+
+
+def _looks(caller: str, saga: Target, timeout: Duration | None) -> Iterator[float | SagaInstance]:
+    """Yields the seconds until the next look, and in the end the saga."""
+    database.refuse_inside_transaction(caller, "Workers see a saga only once its start is committed.")
     pk, began, pause = saga_id(saga), time.monotonic(), 0.005
     limit = float("inf") if timeout is None else to_timedelta(timeout, "timeout", InvalidArgument).total_seconds()
     rows = SagaInstance.objects.filter(pk=pk)
     while True:
-        state = rows.values_list("state", flat=True).first()
+        with database.guarded():
+            state = rows.values_list("state", flat=True).first()
         if state is None:
             raise not_found(pk)
         if state not in ACTIVE and (row := rows.exclude(state__in=ACTIVE).first()):
-            return row
+            yield row
         left = limit - (time.monotonic() - began)
         if left <= 0:
             raise WaitTimeout(f"The saga {pk} is still {state} after {limit:g} s.")
-        time.sleep(min(pause, left))
+        yield min(pause, left)
         pause = min(pause * 1.5, 0.25)

@@ -4,9 +4,9 @@ from typing import Any
 
 from sagas.definition.document import Document
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
+from sagas.models.progress import progress_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
-from sagas.store.columns import progress_of
 
 BRIEF_FIELDS = (
     "id",

@@ -7,7 +7,8 @@ from sagas import _clock
 from sagas._conf import config, queue_names
 from sagas._text import describe_exception
 from sagas.definition import registry
-from sagas.runtime.intake.waking import count_workers
+from sagas.runtime.intake.waking import count_workers, wake_or_raise
+from sagas.store import database
 from sagas.store import sagas as store
 
 
@@ -19,6 +20,8 @@ class QueueHealth:
     #: None if Redis could not be asked.
     workers: int | None
     redis_error: str
+    #: Work has been due for a lease, and no worker is listening or holds a saga.
+    deserted: bool = False
 
     @property
     def overdue(self) -> bool:
@@ -30,14 +33,9 @@ class QueueHealth:
         return not self.workers and self.lag > 2 * config().SWEEP_INTERVAL
 
 
-def saga_queues() -> list[str]:
-    """The queues that the sagas in this code use."""
-    used = {queue for blueprint in registry.blueprints.values() for queue in blueprint.queues()}
-    return sorted(used or {config().QUEUE})
-
-
 def queue_lags() -> dict[str, timedelta]:
-    now, used = _clock.now(), saga_queues()
+    database.keep_time()
+    now, used = _clock.now(), registry.queues()
     lags = {
         queue: max([timedelta(), *(now - moment for moment in times if moment is not None)])
         for queue, times in store.next_due(sorted({*queue_names(), *used})).items()
@@ -45,11 +43,17 @@ def queue_lags() -> dict[str, timedelta]:
     return {queue: lag for queue, lag in lags.items() if lag or queue in used}
 
 
-def queue_health() -> list[QueueHealth]:
+def queue_health(*, try_waking: bool = False) -> list[QueueHealth]:
+    """`try_waking` sends a real wake-up, as a Redis that answers may still refuse one."""
     found = []
     for queue, lag in queue_lags().items():
         try:
-            found.append(QueueHealth(queue, lag, count_workers(queue), ""))
+            if try_waking:
+                wake_or_raise(queue)
+            workers = count_workers(queue)
         except Exception as error:
             found.append(QueueHealth(queue, lag, None, describe_exception(error)))
+        else:
+            deserted = not workers and lag > config().LEASE and not store.has_leases(queue, _clock.now())
+            found.append(QueueHealth(queue, lag, workers, "", deserted))
     return found

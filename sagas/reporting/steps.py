@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from django.db.models import Q
 from django.utils.translation import gettext_lazy as _
 
 from sagas.definition import registry
-from sagas.definition.states import ACTIVE, SagaState
+from sagas.definition.states import ACTIVE, Direction, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
 
@@ -19,6 +20,10 @@ class Status(StrEnum):
     NOTHING_TO_UNDO = "nothing_to_undo"
     IN_DOUBT = "in_doubt"
     FAILED = "failed"
+    #: It raised, and its undo was not run, since the exception left no doubt by the rule.
+    NOT_UNDONE = "not_undone"
+    PENDING = "pending"
+    UNDO_PENDING = "undo_pending"
     SKIPPED = "skipped"
     UNDER_WAY = "under_way"
     WAITING = "waiting"
@@ -33,6 +38,9 @@ _LABELS = {
     Status.NOTHING_TO_UNDO: _("Nothing to undo"),
     Status.IN_DOUBT: _("In doubt"),
     Status.FAILED: _("Failed"),
+    Status.NOT_UNDONE: _("Raised, not undone"),
+    Status.PENDING: _("Pending"),
+    Status.UNDO_PENDING: _("Undo pending"),
     Status.SKIPPED: _("Skipped"),
     Status.UNDER_WAY: _("Under way"),
     Status.WAITING: _("Waiting"),
@@ -53,18 +61,30 @@ class StepView:
 
 
 def steps_of(row: SagaInstance, p: Progress) -> list[StepView]:
-    """It needs only the row. Without the code, every finished step is taken to have an undo."""
+    """Without the code, every finished step is taken to have an undo."""
     blueprint = registry.blueprints.get(row.saga_type)
     views = []
     for index, name in enumerate(p.plan):
         rules = blueprint.rules.steps.get(name) if blueprint else None
         current = bool(p.step) and index == p.index and p.state != SagaState.RESOLVED
         status = _status(p, p.mark(index), current=current, undoable=rules is None or rules.undoable)
+        has_undo = rules is None or (rules.undoable and not rules.atomic)
+        if status == Status.FAILED and p.backward and has_undo and _raised(row, name):
+            status = Status.NOT_UNDONE
         views.append(StepView(name, status, current, rules.irreversible if rules else p.sealed == index))
     return views
 
 
+def _raised(row: SagaInstance, step: str) -> bool:
+    """Whether an attempt at the step raised, since its last success: a state machine can come to a step again."""
+    attempts = row.history.filter(step=step, direction=Direction.EXECUTE).exclude(detail="applies")
+    telling = attempts.filter(Q(outcome="succeeded") | (Q(outcome="failed") & ~Q(traceback="")))
+    return telling.values_list("outcome", flat=True).last() == "failed"
+
+
 def _status(p: Progress, mark: Mark, *, current: bool, undoable: bool) -> Status:
+    if current and p.polls and p.state in ACTIVE:
+        return Status.UNDO_PENDING if p.backward else Status.PENDING
     if mark == Mark.DONE and p.backward:
         return Status.OWED if undoable else Status.NOTHING_TO_UNDO
     if mark == Mark.STUCK:

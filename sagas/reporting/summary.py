@@ -16,7 +16,8 @@ from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
 from sagas.reporting.steps import Status, StepView
 
-_IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED)
+_IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED, Status.UNDO_PENDING)
+_IN_DOUBT = (Status.IN_DOUBT, Status.PENDING)
 _MOST_NAMES = 5
 
 
@@ -31,7 +32,10 @@ class Summary:
 
 
 def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
-    return Summary(_happened(p), _in_effect(p, steps), _next(row, p))
+    raised = [step.name for step in steps if step.status == Status.NOT_UNDONE]
+    warning = _("%(step)s raised and was not undone: check whether it took effect.") % {"step": ", ".join(raised)}
+    in_effect = " ".join(filter(None, [_in_effect(p, steps), warning if raised else ""]))
+    return Summary(_happened(p, in_part=bool(raised)), in_effect, _next(row, p))
 
 
 def awaited_names(row: SagaInstance) -> list[str]:
@@ -65,13 +69,15 @@ def _why_it_turned_back(p: Progress) -> str:
     return _("It was cancelled") if p.reason == Reason.CANCELLED else _("It ran out of time")
 
 
-def _happened(p: Progress) -> str:
+def _happened(p: Progress, *, in_part: bool) -> str:
     facts = {"step": p.step or p.phase, "error": _brief(p.last_error), "phase": p.phase}
     facts["cause"] = _why_it_turned_back(p) if p.backward else ""
     match p.state:
         case SagaState.PENDING:
             return _("It has not begun yet.")
-        case SagaState.RUNNING | SagaState.WAITING if p.failures or p.recoveries or p.stalled_since:
+        case SagaState.RUNNING if p.polling_since:
+            return _("%(step)s has been pending since %(when)s.") % {**facts, "when": _time(p.polling_since)}
+        case SagaState.RUNNING | SagaState.WAITING if p.failures or p.losses or p.recoveries or p.stalled_since:
             return _("%(step)s has not succeeded yet (%(error)s).") % facts
         case SagaState.RUNNING | SagaState.WAITING:
             return (_("It has reached %(step)s.") if p.step else _("It is in the phase “%(phase)s”.")) % facts
@@ -79,6 +85,8 @@ def _happened(p: Progress) -> str:
             return _("%(cause)s, so it is being undone.") % facts
         case SagaState.COMPLETED:
             return (_("It completed in the phase “%(phase)s”.") if p.phase else _("It completed.")) % facts
+        case SagaState.COMPENSATED if in_part:
+            return _("%(cause)s, and the steps before it were undone.") % facts
         case SagaState.COMPENSATED:
             return _("%(cause)s, and everything was undone.") % facts
         case SagaState.RESOLVED:
@@ -97,9 +105,9 @@ def _in_effect(p: Progress, steps: list[StepView]) -> str:
     if p.state in (SagaState.PENDING, SagaState.COMPLETED, SagaState.COMPENSATED):
         return ""
     names = [step.name for step in steps if step.status in _IN_EFFECT]
-    names += [_("possibly %(step)s") % {"step": step.name} for step in steps if step.status == Status.IN_DOUBT]
+    names += [_("possibly %(step)s") % {"step": step.name} for step in steps if step.status in _IN_DOUBT]
     if not names:
-        return _("Nothing is in effect.")
+        return "" if any(step.status == Status.NOT_UNDONE for step in steps) else _("Nothing is in effect.")
     sentence = _("Left as they were: %(steps)s.") if p.state == SagaState.RESOLVED else _("Still in effect: %(steps)s.")
     return sentence % {"steps": _names(names, _("and"))}
 
@@ -110,6 +118,10 @@ def _next(row: SagaInstance, p: Progress) -> str:
     facts["when"] = _time(row.due_at) if row.due_at else ""
     if p.backward and not p.hook:
         facts["action"] = _("the undo of %(step)s") % {"step": p.step} if p.step else _("the last checkpoint")
+    if p.vacating and row.token is not None:
+        return _("An attempt is stuck in the worker %(worker)s, and holds the saga until that process has exited.") % {
+            "worker": row.worker
+        }
     if p.state == SagaState.FAILED:
         return _("Nothing more happens until an operator acts.")
     if p.hook_given_up:
@@ -125,6 +137,8 @@ def _next(row: SagaInstance, p: Progress) -> str:
         return ""
     if row.token is not None and row.due_at > now:
         return _("A worker is on attempt %(attempt)d of %(action)s.") % facts
+    if row.due_at > now and p.polls and p.not_before:
+        return _("The next look at %(action)s is at %(when)s.") % {**facts, "when": _time(p.not_before)}
     if row.due_at > now:
         return _("Next is attempt %(attempt)d of %(action)s, at %(when)s.") % facts
     return _("Next is %(action)s, as soon as a worker is free.") % facts

@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable
-from datetime import datetime
+from contextvars import Context
+from functools import partial
+from typing import TypeVar
 
 import django
 from django.apps import apps
@@ -13,71 +15,91 @@ if not apps.apps_ready and not apps.loading:  # RQ's SpawnWorker runs each job i
 from rq import get_current_job
 
 from sagas import _clock
-from sagas.models import SagaInstance
-from sagas.runtime.driving.driver import claim, drive
+from sagas._discretion import discreet
+from sagas.runtime.calling import tracing
+from sagas.runtime.calling.isolation import snapshot
+from sagas.runtime.driving.books import Books
+from sagas.runtime.driving.claiming import Claimer
+from sagas.runtime.driving.driver import drive
 from sagas.runtime.driving.matching import match_next
 from sagas.runtime.driving.shift import Shift, this_process
+from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.intake.waking import acknowledge, wake
 from sagas.store import database, leaks
 from sagas.store import sagas as store
 
+T = TypeVar("T")
+
 #: Long enough to spread the cost of a job, and short enough that the queue's other jobs get their turn.
 SLICE = 1.0
 
-#: `sagas worker` sets this, to say when it has been told to stop.
-is_stopping: Callable[[], bool] | None = None
 
-
+@discreet
 def drain(queue: str) -> None:
+    """`sagas worker` puts its own way of serving a wake-up on the job. RQ's own workers have none."""
     acknowledge(queue)
     leaks.discard_all()
-    database.drop_connections(only_broken=True)
-    job, began, stopping = get_current_job(), time.monotonic(), is_stopping or bool
-    shift = Shift(
-        this_process(job.id if job else ""),
-        queue,
-        is_over=lambda: time.monotonic() - began > SLICE or stopping(),
-        is_stopping=is_stopping,
-    )
+    job = get_current_job()
+    job_id = job.id if job else ""
+    if serve := getattr(job, "serve_sagas", None):
+        serve(queue, job_id)
+        return
     try:
-        _work(shift, queue)
+        one_by_one(Slice(queue, job_id))
+    finally:
+        tracing.flush()  # A forked job ends with no exit handlers.
+
+
+class Slice(Shift):
+    escapes = ()
+
+    def __init__(self, queue: str, job_id: str, books: Books | None = None, variables: Context | None = None) -> None:
+        super().__init__(this_process(job_id), queue, books, snapshot() if variables is None else variables)
+        self._ends = time.monotonic() + SLICE
+
+    def is_over(self) -> bool:
+        return time.monotonic() > self._ends
+
+    def call(self, function: Callable[[], T]) -> T:
+        return self.persist(partial(self.books.call, function))
+
+    def due_now(self) -> tuple[bool, bool]:
+        """Whether sagas are due, and whether events are."""
+        assert self.queue is not None
+        times, now = self.call(partial(store.next_due, [self.queue]))[self.queue], _clock.now()
+        sagas, events = (moment is not None and moment <= now for moment in times)
+        return sagas, events
+
+    def match_events(self) -> bool:
+        """For half a slice at most, so that sagas are not starved. False if every due event is locked."""
+        assert self.queue is not None
+        until, matched = time.monotonic() + SLICE / 2, False
+        while self.call(partial(match_next, self.queue)):
+            matched = True
+            if time.monotonic() > until:
+                wake(self.queue)
+                break
+        return matched
+
+
+def one_by_one(shift: Slice) -> None:
+    queue = shift.queue
+    assert queue is not None
+    database.drop_connections(only_broken=True)
+    claim = partial(shift.call, Claimer(queue, shift.runner.worker).claim)
+    try:
+        claims = claim()
+        sagas_due, events_due = shift.due_now()
+        if claims and (sagas_due or events_due):
+            wake(queue)  # A step may be slow, so an idle worker is woken for what is left.
+        if claims:
+            drive(Tenure(claims[0], shift))
+        if events_due and shift.match_events() and not shift.is_over() and (claims := claim()):
+            if any(shift.due_now()):
+                wake(queue)
+            drive(Tenure(claims[0], shift))
+        while claims and not shift.is_over() and (claims := claim()):
+            drive(Tenure(claims[0], shift))
     finally:
         if shift.is_over():
             wake(queue)
-
-
-def _work(shift: Shift, queue: str) -> None:
-    claimed, events_due = _claim_and_call_for_help(shift, queue)
-    if claimed is not None:
-        drive(*claimed, shift)
-    if events_due and _match_events(shift, queue) and not shift.is_over():
-        claimed, _ = _claim_and_call_for_help(shift, queue)
-        if claimed is not None:
-            drive(*claimed, shift)
-    while claimed is not None and not shift.is_over():
-        # Going on from the last one spares the index the dead entries of a long backlog. Whatever that
-        # passes over is found by the plain claim, here or at the start of the next slice.
-        claimed = claim(shift, queue, claimed[1]) or claim(shift, queue, None)
-        if claimed is not None:
-            drive(*claimed, shift)
-
-
-def _claim_and_call_for_help(shift: Shift, queue: str) -> tuple[tuple[SagaInstance, datetime] | None, bool]:
-    """The claim, and whether events are due. A step may be slow, so an idle worker is woken for what is left."""
-    claimed, now = claim(shift, queue, None), _clock.now()
-    times = shift.persist(lambda: store.next_due([queue])[queue])
-    sagas_due, events_due = (moment is not None and moment <= now for moment in times)
-    if claimed is not None and (sagas_due or events_due):
-        wake(queue)
-    return claimed, events_due
-
-
-def _match_events(shift: Shift, queue: str) -> bool:
-    """For half a slice at most, so that sagas are not starved. False if every due event is locked."""
-    until, matched = time.monotonic() + SLICE / 2, False
-    while shift.persist(lambda: match_next(queue)):
-        matched = True
-        if time.monotonic() > until or (is_stopping is not None and is_stopping()):
-            wake(queue)
-            break
-    return matched

@@ -1,9 +1,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from sagas._text import storable
+from sagas.definition import registry
+from sagas.definition.states import ENDED
 from sagas.engine.move import Move, Remark
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
@@ -22,26 +24,45 @@ class Handled:
     reason: str = ""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, repr=False)
 class Change:
-    """Everything that one commit writes about one saga."""
+    """Everything that one commit writes about one saga. It has no repr, as it holds the context's secrets."""
 
     move: Move
     columns: dict[str, Any]
     entries: list[Entry] = field(default_factory=list)
     event: Handled | None = None
+    #: The saga ends, so the events that it never claimed are to be looked at again. A write says if there are any.
+    frees_events: bool = False
 
     @classmethod
     def of(cls, row: SagaInstance, before: Progress, move: Move, entries: Iterable[Entry] = ()) -> "Change":
         columns = columns_for(row, before, move.progress, move.now)
-        return cls(move, {**columns, "version": row.version + 1}, [*entries, *_notes(move)])
+        columns["version"] = row.version + 1
+        change = cls(move, columns, [*entries, *_notes(move)] if move.notes else [*entries])
+        if len(move.states) > 1 and move.progress.state in ENDED and row.holds_key:
+            blueprint = registry.blueprints.get(row.saga_type)
+            change.frees_events = blueprint is None or bool(blueprint.event_types)
+        return change
 
     def release(self, due_at: datetime | None) -> None:
         self.columns.update(token=None, due_at=due_at)
 
     def apply_to(self, row: SagaInstance) -> None:
-        for name, value in self.columns.items():
-            setattr(row, name, value)
+        vars(row).update(self.columns)
+        if "assignee_id" in self.columns:
+            row._state.fields_cache.pop("assignee", None)
+
+
+#: A row as it was read, and what is to be written if nobody else has written it since.
+Write: TypeAlias = tuple[SagaInstance, Change]
+
+
+class Claim(NamedTuple):
+    row: SagaInstance
+    fell_due: datetime
+    #: The token of the lease that it took over.
+    lost_token: int | None = None
 
 
 def _notes(move: Move) -> Iterable[Entry]:

@@ -1,20 +1,37 @@
 """The connection to the sagas' database, and telling its troubles from a step's failures."""
 
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from datetime import UTC, datetime
+from typing import Any
 
+from django.core import mail
 from django.db import Error, InterfaceError, OperationalError, connections, transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.utils import DatabaseErrorWrapper
 
+from sagas import _clock
+from sagas._discretion import causes
 from sagas.errors import InsideTransaction
 from sagas.models.routing import write_alias
+from sagas.store.silence import CONNECT_TIMEOUT, PATIENCE, Watched
 
 # Lost connection, deadlock or serialization failure, out of connections, lock timeout, shutdown, and a
 # primary that has become a standby.
 _POSTGRESQL_TROUBLE = ("08", "40", "53300", "55P03", "57P", "25006", "25P03")
-_MYSQL_TROUBLE = {1040, 1053, 1205, 1213, 1290, 1927, 2002, 2003, 2006, 2013, 2026, 2055, 4031}
+_MYSQL_READ_ONLY = {1290, 1792, 1836}
+_MYSQL_TROUBLE = {1040, 1047, 1053, 1205, 1213, 1927, 2002, 2003, 2005, 2006, 2013, 2026, 2055, 4031, *_MYSQL_READ_ONLY}
+
+#: The server's time in seconds, and whether it refuses writes.
+_STANDING = {
+    "postgresql": "SELECT extract(epoch FROM clock_timestamp()), current_setting('transaction_read_only') = 'on'",
+    "mysql": "SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1e6, @@read_only IN (1, 'ON')",
+    "sqlite": "SELECT (julianday('now') - 2440587.5) * 86400, 0",
+}
+#: Seconds after which the server ends a transaction of ours whose process has frozen or been cut off.
+_ABANDONED_AFTER = 5
 
 
 def connection() -> BaseDatabaseWrapper:
@@ -23,6 +40,134 @@ def connection() -> BaseDatabaseWrapper:
 
 def atomic(*, savepoint: bool = True) -> AbstractContextManager[None]:
     return transaction.atomic(using=write_alias(), savepoint=savepoint)
+
+
+@contextmanager
+def brief() -> Iterator[None]:
+    """A transaction with no user code in it. Its locks do not outlast a process that goes silent."""
+    db = connection()
+    if db.in_atomic_block:
+        with atomic(savepoint=False):
+            yield
+        return
+    try:
+        with atomic():
+            limit_idling(db)
+            yield
+    finally:
+        allow_idling(db)
+
+
+def limit_idling(db: Any) -> None:
+    """For the rest of the transaction; on MariaDB, until `allow_idling`."""
+    if db.vendor == "postgresql":
+        _run(db, f"SET LOCAL idle_in_transaction_session_timeout = '{_ABANDONED_AFTER}s'")
+    elif db.vendor == "mysql" and db.mysql_is_mariadb and getattr(db, "sagas_idles_briefly", None) is not db.connection:
+        _run(db, f"SET SESSION idle_transaction_timeout = {_ABANDONED_AFTER}")
+        if getattr(db, "sagas_own", False):
+            db.sagas_idles_briefly = db.connection
+
+
+def allow_idling(db: Any) -> None:
+    stays = getattr(db, "sagas_own", False)
+    if db.vendor == "mysql" and db.connection is not None and not stays and db.mysql_is_mariadb:
+        with suppress(Error):
+            _run(db, "SET SESSION idle_transaction_timeout = DEFAULT")
+
+
+def _run(db: BaseDatabaseWrapper, statement: str) -> None:
+    with db.cursor() as cursor:
+        cursor.execute(statement)
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """For our own statements. A connection that is silent, broken or a standby's fails once, and is not used again."""
+    db = connection()
+    try:
+        with Watched(db):
+            yield
+    except Error as error:
+        mend(db, error)
+        raise
+
+
+@contextmanager
+def mending() -> Iterator[None]:
+    """Around a transaction that is guarded only in part, as no connection can be replaced inside one."""
+    try:
+        yield
+    except Error as error:
+        mend(connection(), error)
+        raise
+
+
+def mend(db: BaseDatabaseWrapper, error: Error) -> None:
+    if db.connection is None:
+        return
+    read_only = is_refusal(error)
+    if db.in_atomic_block:
+        if read_only:
+            db.close_at = 0  # Django closes it at the end of the request.
+    elif read_only or not _is_usable(db):
+        disconnect(db)
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether a server that takes no writes lies behind it."""
+    return any(
+        sqlstate(each) == "25006" or (each.args and type(each.args[0]) is int and each.args[0] in _MYSQL_READ_ONLY)
+        for each in causes(error)
+        if isinstance(each, Error)
+    )
+
+
+def _is_usable(db: BaseDatabaseWrapper) -> bool:
+    with Watched(db, limit=PATIENCE):
+        return db.is_usable()
+
+
+def disconnect(db: Any) -> None:
+    """For good: Django's pool would hand the connection out again, and the others that it has to that server."""
+    db.errors_occurred = True
+    if db.connection is not None and db.settings_dict["OPTIONS"].get("pool"):
+        db.connection.close()
+        getattr(db.pool, "drain", db.pool.check)()
+    with suppress(Error):
+        db.close()
+
+
+def is_writable() -> bool:
+    """Asks the server, and sets saga time by its clock if it is. If it is not, the next query connects anew."""
+    db = connection()
+    with guarded(), db.cursor() as cursor:
+        asked_at = time.monotonic()
+        cursor.execute(_STANDING.get(db.vendor, _STANDING["sqlite"]))
+        seconds, read_only = cursor.fetchone()
+    if read_only:
+        if not db.in_atomic_block:
+            disconnect(db)
+    elif not _in_tests():
+        _clock.follow(datetime.fromtimestamp(float(seconds), UTC), asked_at)
+    return not read_only
+
+
+def _in_tests() -> bool:
+    """There people freeze the time, and count queries."""
+    return hasattr(mail, "outbox")
+
+
+def keep_time() -> None:
+    """Called ahead of whatever sets a lease or a timer. It costs a query every few seconds."""
+    if _clock.is_stale() and not _in_tests():
+        is_writable()
+
+
+def connect_promptly() -> None:
+    """For a process of ours, which tries again: a new connection that gets no answer is soon given up."""
+    db = connection()
+    if db.vendor in ("postgresql", "mysql"):
+        db.settings_dict["OPTIONS"].setdefault("connect_timeout", CONNECT_TIMEOUT)
 
 
 def refuse_inside_transaction(what: str, remedy: str) -> None:
@@ -47,19 +192,6 @@ def as_if_autocommit() -> Iterator[None]:
         raise raised
 
 
-def causes(error: BaseException, outer: BaseException | None = None) -> Iterator[BaseException]:
-    """The exception, and all that led to it. `outer` is one that was being handled before any of this."""
-    seen, frontier = {id(outer)}, [error]
-    while frontier:
-        each = frontier.pop()
-        if id(each) not in seen:
-            seen.add(id(each))
-            yield each
-            frontier.extend(link for link in (each.__cause__, each.__context__) if link is not None)
-            if isinstance(each, BaseExceptionGroup):
-                frontier.extend(each.exceptions)
-
-
 def is_trouble(error: BaseException, outer: BaseException | None = None) -> bool:
     """Whether a lost connection, a deadlock or a lock timeout on the sagas' database lies behind it."""
     return any(
@@ -68,7 +200,7 @@ def is_trouble(error: BaseException, outer: BaseException | None = None) -> bool
     )
 
 
-def is_worth_repeating(error: Error) -> bool:
+def is_worth_repeating(error: Exception) -> bool:
     """For our own statements, which are never to blame for a statement timeout or a full disk."""
     overloaded = (sqlstate(error) or "").startswith(("53", "57014")) or error.args[:1] in [(1969,), (3024,)]
     return overloaded or is_trouble(error)
@@ -83,7 +215,7 @@ def _raised_by(error: Error) -> BaseDatabaseWrapper | None:
     return None
 
 
-def sqlstate(error: Error) -> str | None:
+def sqlstate(error: BaseException) -> str | None:
     """PostgreSQL's code for the error, from either driver."""
     return getattr(error.__cause__, "sqlstate", None) or getattr(error.__cause__, "pgcode", None)
 
@@ -102,13 +234,5 @@ def _passes(error: Error, db: BaseDatabaseWrapper) -> bool:
 def drop_connections(*, only_broken: bool) -> None:
     """The next query connects anew. Connections inside a transaction are left to its owner."""
     for db in connections.all(initialized_only=True):
-        if db.connection is not None and not db.in_atomic_block and not (only_broken and db.is_usable()):
-            with suppress(Error):
-                db.close()
-
-
-def close_before_fork() -> None:
-    for db in connections.all(initialized_only=True):
-        db.close()
-        if close_pool := getattr(db, "close_pool", None):
-            close_pool()
+        if db.connection is not None and not db.in_atomic_block and not (only_broken and _is_usable(db)):
+            disconnect(db)

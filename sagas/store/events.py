@@ -64,6 +64,25 @@ def postpone(event: SagaEvent, until: datetime, saga_id: UUID | None) -> None:
     SagaEvent.objects.filter(pk=event.pk, state=PENDING).update(due_at=until, saga_id=saga_id)
 
 
-def make_pending_due(saga: SagaInstance, now: datetime) -> bool:
-    """Have the events that a saga left unclaimed looked at again. True if there are any."""
-    return bool(pending_for(saga).update(due_at=now))
+def lock_pending(ids: Collection[int]) -> set[int]:
+    """Those that are still pending, and that nobody else has locked."""
+    rows = SagaEvent.objects.filter(pk__in=ids).select_for_update(skip_locked=True)
+    # By the primary key alone, and with a column of no index, so that InnoDB locks these rows and no others.
+    return {pk for pk, state, _ in rows.values_list("pk", "state", "handled_at") if state == PENDING}
+
+
+def make_pending_due(sagas: Collection[SagaInstance], now: datetime) -> set[tuple[str, str]]:
+    """Have the events that sagas left unclaimed looked at again. Returns the types and keys that have any.
+
+    One that is locked is being matched, and that finds its saga locked or ended.
+    """
+    ended = {(saga.saga_type, saga.key) for saga in sagas}
+    rows = SagaEvent.objects.filter(key__in={key for _, key in ended}).order_by()
+    left = {
+        pk: (saga_type, key)
+        for pk, saga_type, key, state in rows.values_list("pk", "saga_type", "key", "state")
+        if state == PENDING and (saga_type, key) in ended
+    }
+    if left:
+        SagaEvent.objects.filter(pk__in=lock_pending(left)).update(due_at=now)
+    return set(left.values())

@@ -49,6 +49,7 @@ def discard_since(before: Depths) -> bool:
         del db.atomic_blocks[blocks:], db.savepoint_ids[savepoints:]
         db.needs_rollback = db.in_atomic_block  # The transaction around it does the rest.
         if not db.in_atomic_block:
+            db.errors_occurred = True  # So that it is not lent to another attempt.
             with suppress(Error):
                 db.close()
             db.connection, db.closed_in_transaction = None, False

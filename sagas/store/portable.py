@@ -1,40 +1,89 @@
-"""The hot statements through the ORM, for every database. `postgresql` has the same functions, tuned."""
+"""The hot statements, for every database. `postgresql` has the same functions, in one round trip each."""
 
-from contextlib import nullcontext
+from collections.abc import Collection, Sequence
 from datetime import datetime
+from functools import cache
 from typing import Any
+from uuid import UUID
 
 from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.models import Model
+from django.db.models.constants import OnConflict
 
 from sagas.definition.states import SagaState
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.store.change import Entry
-from sagas.store.database import atomic
+from sagas.store.change import Claim, Write
+from sagas.store.database import brief
+
+SAGAS = SagaInstance._meta.db_table
+HISTORY = HistoryEntry._meta.db_table
+COLUMNS = tuple(field.attname for field in SagaInstance._meta.concrete_fields)
+#: Each column of an entry but its id, with its value when none is given.
+BLANK_ENTRY = {field.attname: field.get_default() for field in HistoryEntry._meta.concrete_fields[1:]}
+
+_AS_IT_IS = frozenset([str, int, type(None)])
 
 
-def insert(db: BaseDatabaseWrapper, row: SagaInstance) -> bool:
-    """Store a new saga unless its key is held, with no error to spoil the caller's transaction.
+@cache
+def fields_of(model: type[Model]) -> dict[str, Any]:
+    return {field.attname: field for field in model._meta.concrete_fields}
 
-    True if it was certainly stored.
+
+def _prepared(db: BaseDatabaseWrapper, model: type[Model], values: dict[str, Any]) -> list[Any]:
+    fields = fields_of(model)
+    return [
+        value if type(value) in _AS_IT_IS else fields[name].get_db_prep_save(value, db)
+        for name, value in values.items()
+    ]
+
+
+def _into(db: BaseDatabaseWrapper, table: str, names: Collection[str]) -> str:
+    return f"{table} ({', '.join(map(db.ops.quote_name, names))}) VALUES ({', '.join(['%s'] * len(names))})"
+
+
+def insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
+    """Store new sagas unless their keys are held, with no error to spoil the caller's transaction.
+
+    Returns those that were certainly stored.
     """
-    SagaInstance.objects.bulk_create([row], ignore_conflicts=True)
-    return row.key == str(row.id)
+    statement = f"{db.ops.insert_statement(on_conflict=OnConflict.IGNORE)} {_into(db, SAGAS, COLUMNS)}"
+    with db.cursor() as cursor:
+        cursor.executemany(
+            statement, [_prepared(db, SagaInstance, {name: vars(row)[name] for name in COLUMNS}) for row in rows]
+        )
+        return {row.id for row in rows} if cursor.rowcount == len(rows) else set()
 
 
 def claim(
-    db: BaseDatabaseWrapper, queue: str, since: datetime | None, now: datetime, lease: dict[str, Any]
-) -> tuple[SagaInstance, datetime] | None:
-    """Lease the saga that has been due longest, and return it with the time at which it fell due."""
+    db: BaseDatabaseWrapper,
+    queue: str,
+    since: datetime | None,
+    now: datetime,
+    lease: dict[str, Any],
+    most: int,
+    held: Collection[int],
+) -> list[Claim]:
+    """Lease the sagas that have been due longest, but for those that the claimer holds under these tokens."""
     due = SagaInstance.objects.filter(queue=queue, due_at__lte=now).defer("input_json").order_by("due_at")
     if since is not None:
         due = due.filter(due_at__gte=since)
-    locks = db.features.has_select_for_update_skip_locked
-    while True:
-        with atomic(savepoint=False) if locks else nullcontext():
-            row = (due.select_for_update(skip_locked=True) if locks else due).first()
-            if row is None:
-                return None
-            fell_due = row.due_at or now
+    if held:
+        due = due.exclude(token__in=held)
+    if not db.features.has_select_for_update_skip_locked:
+        # Read first, so that a look at an empty queue does not wait for SQLite's only write lock.
+        while rows := list(due[:most]):
+            with brief():
+                if claims := _take(db, rows, now, lease):
+                    return claims
+        return []
+    with brief():
+        return _take(db, list(due.select_for_update(skip_locked=True)[:most]), now, lease)
+
+
+def _take(db: BaseDatabaseWrapper, rows: list[SagaInstance], now: datetime, lease: dict[str, Any]) -> list[Claim]:
+    claims = []
+    with db.cursor() as cursor:
+        for row in rows:
             columns = {
                 **lease,
                 "version": row.version + 1,
@@ -43,20 +92,52 @@ def claim(
                 "lost_worker": row.lost_worker if row.token is None else row.worker,
             }
             # `due_at` as well as `version`, since a renewal changes only the former.
-            won = SagaInstance.objects.filter(pk=row.pk, version=row.version, due_at__lte=now).update(**columns)
-        if won:
-            for name, value in columns.items():
-                setattr(row, name, value)
-            return row, fell_due
+            statement, values = _update(db, row, columns)
+            cursor.execute(f"{statement} AND due_at <= %s", values + _prepared(db, SagaInstance, {"due_at": now}))
+            if cursor.rowcount:
+                claims.append(Claim(row, row.due_at or now, row.token))
+                vars(row).update(columns)
+    return claims
 
 
-def write(db: BaseDatabaseWrapper, row: SagaInstance, columns: dict[str, Any], entries: list[Entry]) -> bool:
-    """Update the row and add to its history, unless someone else has written it since it was read."""
-    unchanged = SagaInstance.objects.filter(pk=row.pk, version=row.version)
-    if not entries:
-        return bool(unchanged.update(**columns))
-    with atomic(savepoint=False):
-        if not unchanged.update(**columns):
-            return False
-        HistoryEntry.objects.bulk_create([HistoryEntry(saga_id=row.pk, **entry) for entry in entries])
-    return True
+def _update(db: BaseDatabaseWrapper, row: SagaInstance, columns: dict[str, Any]) -> tuple[str, list[Any]]:
+    values = _prepared(db, SagaInstance, columns) + _prepared(db, SagaInstance, {"id": row.id, "version": row.version})
+    return f"UPDATE {SAGAS} SET {' = %s, '.join(columns)} = %s WHERE id = %s AND version = %s", values
+
+
+def _unlocked(db: BaseDatabaseWrapper, ids: Collection[UUID]) -> Collection[UUID]:
+    if not db.features.has_select_for_update_skip_locked:
+        return ids
+    rows = SagaInstance.objects.filter(pk__in=ids).select_for_update(skip_locked=True)
+    # With a column that no other index has, so that InnoDB looks at the rows' own locks.
+    return {pk for pk, _ in rows.values_list("pk", "version")}
+
+
+def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> list[bool]:
+    """Update each row and add to its history, unless someone else has written it since it was read.
+
+    Without `wait`, a row that is locked is not written either.
+    """
+    written, entries = [], []
+    with brief(), db.cursor() as cursor:
+        free = {row.id for row, _ in writes}
+        free = free if wait else set(_unlocked(db, free))
+        for row, change in writes:
+            if row.id in free:
+                cursor.execute(*_update(db, row, change.columns))
+            written.append(row.id in free and cursor.rowcount > 0)
+            if written[-1]:
+                entries += [{**BLANK_ENTRY, **entry, "saga_id": row.id} for entry in change.entries]
+        if entries:
+            values = [_prepared(db, HistoryEntry, entry) for entry in entries]
+            cursor.executemany(f"INSERT INTO {_into(db, HISTORY, BLANK_ENTRY)}", values)
+    return written
+
+
+def renew(db: BaseDatabaseWrapper, leases: Collection[tuple[UUID, int]], until: datetime) -> set[tuple[UUID, int]]:
+    """Returns those that it renewed: not the locked ones, nor those that someone else has claimed."""
+    with brief():
+        ids = _unlocked(db, {pk for pk, _ in leases})
+        rows = SagaInstance.objects.filter(pk__in=ids, token__in={token for _, token in leases})
+        rows.update(due_at=until)
+        return {(pk, token) for pk, token in rows.values_list("pk", "token") if token is not None}

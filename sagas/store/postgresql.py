@@ -1,70 +1,172 @@
-"""The hot statements for PostgreSQL: one round trip each. `portable` says what they do."""
+"""The hot statements for PostgreSQL: one round trip each. `portable` says what they do.
 
+Many rows travel as one JSON parameter, so that a statement's text does not depend on their number.
+"""
+
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from functools import cache
 from typing import Any
+from uuid import UUID
 
 from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.models import Model
+from pydantic_core import to_json
 
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.store import portable, prepared
-from sagas.store.change import Entry
+from sagas.store.change import Claim, Write
+from sagas.store.portable import BLANK_ENTRY, COLUMNS, HISTORY, SAGAS, fields_of
 
-_SAGAS = SagaInstance._meta.db_table
-_HISTORY = HistoryEntry._meta.db_table
-_COLUMNS = [field.attname for field in SagaInstance._meta.concrete_fields]
-_CLAIMED = [name for name in _COLUMNS if name != "input_json"]
-_ENTRY_TEXT = [field.attname for field in HistoryEntry._meta.concrete_fields if field.get_default() == ""]
+_CLAIMED = [name for name in COLUMNS if name != "input_json"]
+_ENTRY = [name for name in BLANK_ENTRY if name != "saga_id"]
+_TYPES = {
+    "BigIntegerField": "bigint",
+    "BooleanField": "boolean",
+    "DateTimeField": "timestamptz",
+    "DurationField": "interval",
+    "IntegerField": "integer",
+}
 
 _INSERT = f"""
-    INSERT INTO {_SAGAS} ({", ".join(_COLUMNS)}) VALUES ({", ".join(["%s"] * len(_COLUMNS))})
-    ON CONFLICT DO NOTHING
+    INSERT INTO {SAGAS} ({", ".join(COLUMNS)})
+    SELECT {", ".join(COLUMNS)} FROM json_populate_recordset(NULL::{SAGAS}, %s::json)
+    ON CONFLICT DO NOTHING RETURNING id
 """
 
-_CLAIM = f"""
-    WITH due AS MATERIALIZED (
-        SELECT id, due_at FROM {_SAGAS}
-        WHERE queue = %s AND due_at BETWEEN %s AND %s
-        ORDER BY due_at LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED
-    )
-    UPDATE {_SAGAS} AS saga SET
-        token = %s, worker = %s, due_at = %s, version = version + 1,
-        state = CASE state WHEN 'pending' THEN 'running' ELSE state END,
-        started_at = COALESCE(started_at, %s),
-        lost_worker = CASE WHEN token IS NULL THEN lost_worker ELSE worker END
-    FROM due WHERE saga.id = due.id
-    RETURNING due.due_at, {", ".join(f"saga.{name}" for name in _CLAIMED)}
+_RENEW = f"""
+    UPDATE {SAGAS} SET due_at = %s WHERE id = ANY(ARRAY(
+        SELECT id FROM {SAGAS} WHERE id = ANY(%s::uuid[]) AND token = ANY(%s::bigint[]) FOR NO KEY UPDATE SKIP LOCKED
+    )) RETURNING id, token
 """
 
 
-def insert(db: BaseDatabaseWrapper, row: SagaInstance) -> bool:
-    row._state.adding, row._state.db = False, db.alias
-    return bool(prepared.execute(db, _INSERT, [getattr(row, name) for name in _COLUMNS])[0])
+def _array(values: Collection[object]) -> str:
+    return f"{{{','.join(map(str, values))}}}"
 
 
-def claim(
-    db: BaseDatabaseWrapper, queue: str, since: datetime | None, now: datetime, lease: dict[str, Any]
-) -> tuple[SagaInstance, datetime] | None:
-    values = [queue, since or "-infinity", now, lease["token"], lease["worker"], lease["due_at"], now]
-    _, found = prepared.execute(db, _CLAIM, values)
-    return None if found is None else (SagaInstance.from_db(db.alias, _CLAIMED, found[1:]), found[0])
+def _type(model: type[Model], name: str) -> str:
+    return _TYPES.get(fields_of(model)[name].get_internal_type(), "text")
 
 
-def write(db: BaseDatabaseWrapper, row: SagaInstance, columns: dict[str, Any], entries: list[Entry]) -> bool:
-    if len(entries) > 1:
-        return portable.write(db, row, columns, entries)
-    entry = entries[0] if entries else {}
-    values = [*columns.values(), row.pk, row.version, *entry.values()]
-    return bool(prepared.execute(db, _checkpoint(tuple(columns), tuple(entry)), values)[0])
+def insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
+    records = [{name: value for name in COLUMNS if (value := vars(row)[name]) is not None} for row in rows]
+    with db.cursor() as cursor:
+        cursor.execute(_INSERT, [to_json(records).decode()])
+        return {row.id for row in rows} if cursor.rowcount == len(rows) else {pk for (pk,) in cursor.fetchall()}
 
 
 @cache
-def _checkpoint(columns: tuple[str, ...], entry: tuple[str, ...]) -> str:
-    update = f"UPDATE {_SAGAS} SET {', '.join(f'{name} = %s' for name in columns)} WHERE id = %s AND version = %s"
+def _claim(one: bool) -> str:
+    # An array and not a join, which the planner might make with a scan of the whole table.
+    return f"""
+        WITH due AS MATERIALIZED (
+            SELECT id, due_at, token FROM {SAGAS}
+            WHERE queue = %s AND due_at BETWEEN %s::timestamptz AND %s AND (token IS NULL OR token <> ALL(%s::bigint[]))
+            ORDER BY due_at LIMIT {"1" if one else "%s"} FOR NO KEY UPDATE SKIP LOCKED
+        )
+        UPDATE {SAGAS} AS saga SET
+            token = %s, worker = %s, due_at = %s, version = version + 1,
+            state = CASE state WHEN 'pending' THEN 'running' ELSE state END,
+            started_at = COALESCE(started_at, %s),
+            lost_worker = CASE WHEN saga.token IS NULL THEN lost_worker ELSE worker END
+        FROM due WHERE saga.id = due.id {"" if one else "AND saga.id = ANY(ARRAY(SELECT id FROM due))"}
+        RETURNING due.due_at, due.token, {", ".join(f"saga.{name}" for name in _CLAIMED)}
+    """
+
+
+def claim(
+    db: BaseDatabaseWrapper,
+    queue: str,
+    since: datetime | None,
+    now: datetime,
+    lease: dict[str, Any],
+    most: int,
+    held: Collection[int],
+) -> list[Claim]:
+    which: list[Any] = [queue, since.isoformat() if since else "-infinity", now, _array(held), *[most] * (most > 1)]
+    with db.cursor() as cursor:
+        cursor.execute(_claim(most == 1), [*which, lease["token"], lease["worker"], lease["due_at"], now])
+        found = sorted(cursor.fetchall(), key=lambda values: values[0])
+    return [Claim(SagaInstance.from_db(db.alias, _CLAIMED, values[2:]), values[0], values[1]) for values in found]
+
+
+def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> list[bool]:
+    row, change = writes[0]
+    with db.cursor() as cursor:
+        if wait and len(writes) == 1 and len(change.entries) <= 1:
+            entry = change.entries[0] if change.entries else {}
+            values = [*change.columns.values(), row.id, row.version, *entry.values()]
+            cursor.execute(_write_one(tuple(change.columns), tuple(entry)), values)
+            return [cursor.rowcount > 0]
+        records = [(row.id, row.version, change.columns, change.entries) for row, change in writes]
+        names = frozenset().union(*(change.columns for _, change in writes))
+        cursor.execute(_write_many(_USUAL | names, wait), [to_json(records).decode()])
+        moved = set(cursor.fetchone()[0] or ())
+    return [place in moved for place in range(1, len(writes) + 1)]
+
+
+@cache
+def _write_one(columns: tuple[str, ...], entry: tuple[str, ...]) -> str:
+    update = f"UPDATE {SAGAS} SET {', '.join(f'{name} = %s' for name in columns)} WHERE id = %s AND version = %s"
     if not entry:
         return update
-    values = dict.fromkeys(entry, "%s") | {name: "''" for name in _ENTRY_TEXT if name not in entry}
+    values = {name: f"%s::{_type(HistoryEntry, name)}" for name in entry}
+    values |= {name: "''" for name in _ENTRY if name not in entry and BLANK_ENTRY[name] == ""}
     return (
         f"WITH moved AS ({update} RETURNING id) "
-        f"INSERT INTO {_HISTORY} (saga_id, {', '.join(values)}) SELECT id, {', '.join(values.values())} FROM moved"
+        f"INSERT INTO {HISTORY} (saga_id, {', '.join(values)}) SELECT id, {', '.join(values.values())} FROM moved"
     )
+
+
+#: Named in every batch, so that few different statements have to be planned.
+_USUAL = frozenset(
+    [
+        "version",
+        "state",
+        "current_step",
+        "current_step_index",
+        "progress_json",
+        "context_json",
+        "token",
+        "due_at",
+        "completed_at",
+    ]
+)
+
+
+@cache
+def _write_many(columns: frozenset[str], wait: bool) -> str:
+    settings = [
+        f"{name} = CASE WHEN new ? '{name}' THEN (new ->> '{name}')::{_type(SagaInstance, name)} ELSE saga.{name} END"
+        for name in sorted(columns)
+    ]
+    entry = [
+        f"COALESCE(entry ->> '{name}', '')"
+        if BLANK_ENTRY[name] == ""
+        else f"(entry ->> '{name}')::{_type(HistoryEntry, name)}"
+        for name in _ENTRY
+    ]
+    # The lateral subquery makes it one probe of the primary key a row, whatever the table's statistics say.
+    return f"""
+        WITH change AS MATERIALIZED (
+            SELECT free.id, place, record -> 2 AS new, record -> 3 AS entries
+            FROM jsonb_array_elements(%s::jsonb) WITH ORDINALITY AS records (record, place),
+            LATERAL (
+                SELECT id FROM {SAGAS} WHERE id = (record ->> 0)::uuid AND version = (record ->> 1)::bigint
+                FOR NO KEY UPDATE {"" if wait else "SKIP LOCKED"}
+            ) AS free
+        ), moved AS (
+            UPDATE {SAGAS} AS saga SET {", ".join(settings)}
+            FROM change WHERE saga.id = change.id AND saga.id = ANY(ARRAY(SELECT id FROM change))
+        ), history AS (
+            INSERT INTO {HISTORY} (saga_id, {", ".join(_ENTRY)})
+            SELECT id, {", ".join(entry)} FROM change, jsonb_array_elements(entries) AS entry
+        )
+        SELECT array_agg(place) FROM change
+    """
+
+
+def renew(db: BaseDatabaseWrapper, leases: Collection[tuple[UUID, int]], until: datetime) -> set[tuple[UUID, int]]:
+    with db.cursor() as cursor:
+        cursor.execute(_RENEW, [until, _array([pk for pk, _ in leases]), _array({token for _, token in leases})])
+        return set(cursor.fetchall())

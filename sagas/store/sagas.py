@@ -6,8 +6,8 @@ the row again, and it finds a token that is not its own.
 """
 
 import secrets
-from collections.abc import Sequence
-from datetime import UTC, datetime
+from collections.abc import Collection, Sequence
+from datetime import UTC, datetime, timedelta
 from typing import Any
 from uuid import UUID
 
@@ -17,33 +17,44 @@ from django.utils.dateparse import parse_datetime
 from sagas._conf import config
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.store import events, portable, postgresql
-from sagas.store.change import Change, Entry
-from sagas.store.database import atomic, connection
+from sagas.store.change import Change, Claim, Entry, Write
+from sagas.store.database import brief, connection
 
 
 def _tuned(db: BaseDatabaseWrapper) -> bool:
     return db.vendor == "postgresql"
 
 
-def insert(row: SagaInstance) -> SagaInstance:
-    """Store a new saga. Returns `row` itself, or the saga that already holds its key."""
-    db = connection()
-    while not (postgresql.insert if _tuned(db) else portable.insert)(db, row):
-        # None only if the holder has been purged or restarted in between.
-        if (held_by := holder(row.saga_type, row.key) or _holder_beyond_snapshot(db, row)) is not None:
-            return row if held_by.pk == row.pk else held_by
-    return row
+def insert(rows: Sequence[SagaInstance]) -> list[SagaInstance]:
+    """Store new sagas of one type. Returns for each the row itself, or the saga that already holds its key."""
+    db, remaining = connection(), rows
+    holders: dict[str, SagaInstance] = {}
+    while remaining:
+        stored = (postgresql.insert if _tuned(db) else portable.insert)(db, remaining)
+        if refused := [row for row in remaining if row.id not in stored]:
+            found = _holders(db, refused)
+            stored |= {row.id for row in found}
+            holders.update((row.key, row) for row in found)
+        for row in remaining:
+            if row.id in stored:
+                row._state.adding, row._state.db = False, db.alias
+                holders[row.key] = row
+        # Only if a holder has been purged or restarted in between.
+        remaining = [row for row in refused if row.key not in holders]
+    return [holders[row.key] for row in rows]
+
+
+def _holders(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> list[SagaInstance]:
+    keys = {row.key for row in rows}
+    holders = SagaInstance.objects.filter(key__in=keys, saga_type=rows[0].saga_type, holds_key=True)
+    found = list(holders)
+    # At REPEATABLE READ, MySQL shows a row that was committed during the transaction only to a locking read.
+    return list(holders.select_for_update()) if len(found) < len(keys) and db.in_atomic_block else found
 
 
 def holder(saga_type: str, key: str) -> SagaInstance | None:
     found = SagaInstance.objects.filter(key=key, saga_type=saga_type, holds_key=True)[:1]
     return next(iter(found), None)
-
-
-def _holder_beyond_snapshot(db: BaseDatabaseWrapper, row: SagaInstance) -> SagaInstance | None:
-    """At REPEATABLE READ, MySQL shows a row that was committed during the transaction only to a locking read."""
-    holders = SagaInstance.objects.filter(key=row.key, saga_type=row.saga_type, holds_key=True)
-    return holders.select_for_update().first() if db.in_atomic_block else None
 
 
 def read(saga_id: UUID, *, lock: bool = False, skip_locked: bool = False) -> SagaInstance | None:
@@ -53,40 +64,62 @@ def read(saga_id: UUID, *, lock: bool = False, skip_locked: bool = False) -> Sag
     return next(iter(rows), None)
 
 
-def new_lease(worker: str, now: datetime) -> dict[str, Any]:
-    """The columns of a lease."""
-    return {"token": secrets.randbits(63), "worker": worker, "due_at": now + config().LEASE}
+def new_lease(worker: str, now: datetime, *, shared: bool = False) -> dict[str, Any]:
+    """The columns of a lease. The token of a process that runs many attempts at once is negative."""
+    token = secrets.randbits(63)
+    return {"token": ~token if shared else token, "worker": worker, "due_at": now + config().LEASE}
 
 
 def claim(
-    queue: str, since: datetime | None, now: datetime, lease: dict[str, Any]
-) -> tuple[SagaInstance, datetime] | None:
+    queue: str, since: datetime | None, now: datetime, lease: dict[str, Any], most: int = 1, held: Collection[int] = ()
+) -> list[Claim]:
     db = connection()
-    return (postgresql.claim if _tuned(db) else portable.claim)(db, queue, since, now, lease)
+    return (postgresql.claim if _tuned(db) else portable.claim)(db, queue, since, now, lease, most, held)
 
 
-def find_claim(queue: str, lease: dict[str, Any]) -> SagaInstance | None:
-    """The saga that a claim took, if the connection broke before its answer."""
-    return SagaInstance.objects.filter(queue=queue, **lease).first()
+def find_claims(queue: str, lease: dict[str, Any], now: datetime) -> list[Claim]:
+    """The sagas that a claim took, if the connection broke before its answer."""
+    return [Claim(row, now) for row in SagaInstance.objects.filter(queue=queue, **lease)]
 
 
-def renew(saga_id: UUID, token: int, until: datetime) -> bool:
-    return bool(SagaInstance.objects.filter(pk=saga_id, token=token).update(due_at=until))
+def renew(leases: Collection[tuple[UUID, int]], until: datetime) -> set[tuple[UUID, int]]:
+    db = connection()
+    return (postgresql.renew if _tuned(db) else portable.renew)(db, leases, until)
+
+
+def extend_leases(since: datetime, now: datetime) -> None:
+    """Nobody could renew a lease meanwhile, as this transaction has held SQLite's only write lock."""
+    if now - since > config().LEASE / 10:
+        good_then = SagaInstance.objects.filter(token__isnull=False, due_at__gte=since)
+        good_then.filter(due_at__lte=now + config().LEASE).update(due_at=now + config().LEASE)
 
 
 def write(row: SagaInstance, change: Change) -> bool:
     """False, with nothing written, if the row has moved or the change's event is no longer pending."""
+    return write_many([(row, change)], wait=True)[0]
+
+
+def write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
+    """In one commit, each fenced by itself. Without `wait`, one that meets a lock is not written."""
     db = connection()
-    write_row = postgresql.write if _tuned(db) else portable.write
-    if change.event is None:
-        return write_row(db, row, change.columns, change.entries)
-    with atomic():
-        # The saga first and then the event, in the order in which operations lock them.
-        written = write_row(db, row, change.columns, change.entries)
-        if written and events.mark_handled(change.event, row.pk, change.move.now):
-            return True
-        db.set_rollback(True)
-    return False
+    write_rows = postgresql.write if _tuned(db) else portable.write
+    if not any(change.event or change.frees_events for _, change in writes):
+        return write_rows(db, writes, wait=wait)
+    with brief():
+        # An event's lock is never waited for, so the order of locking does not matter.
+        free = events.lock_pending([change.event.id for _, change in writes if change.event])
+        possible = [write for write in writes if write[1].event is None or write[1].event.id in free]
+        verdicts = write_rows(db, possible, wait=wait) if possible else []
+        written = [write for write, verdict in zip(possible, verdicts, strict=True) if verdict]
+        for row, change in written:
+            if change.event:
+                events.mark_handled(change.event, row.pk, change.move.now)
+        if ending := [(row, change) for row, change in written if change.frees_events]:
+            with_events = events.make_pending_due([row for row, _ in ending], ending[0][1].move.now)
+            for row, change in ending:
+                change.frees_events = (row.saga_type, row.key) in with_events
+    done = {id(change) for _, change in written}
+    return [id(change) in done for _, change in writes]
 
 
 def record(row: SagaInstance, entry: Entry) -> None:
@@ -100,21 +133,29 @@ def is_recorded(saga_id: UUID, entry: Entry) -> bool:
     return HistoryEntry.objects.filter(saga_id=saga_id, **same).exists()
 
 
-def next_due(queues: Sequence[str]) -> dict[str, tuple[datetime | None, datetime | None]]:
+def next_due(
+    queues: Sequence[str], after: datetime | None = None
+) -> dict[str, tuple[datetime | None, datetime | None]]:
     """For each queue, when its first saga and its first event are due. Two index probes a queue."""
-    tables = SagaInstance._meta.db_table, SagaEvent._meta.db_table
+    db, tables = connection(), (SagaInstance._meta.db_table, SagaEvent._meta.db_table)
+    condition, bound = ("IS NOT NULL", []) if after is None else ("> %s", [db.ops.adapt_datetimefield_value(after)])
     probes = [
-        f"(SELECT due_at FROM {table} WHERE queue = %s AND due_at IS NOT NULL ORDER BY due_at LIMIT 1)"
+        f"(SELECT due_at FROM {table} WHERE queue = %s AND due_at {condition} ORDER BY due_at LIMIT 1)"
         for _ in queues
         for table in tables
     ]
     if not probes:
         return {}
-    db = connection()
     with db.cursor() as cursor:
-        cursor.execute(f"SELECT {', '.join(probes)}", [queue for queue in queues for _ in tables])
+        cursor.execute(f"SELECT {', '.join(probes)}", [each for queue in queues for each in [queue, *bound] * 2])
         times = [_aware(value, db) for value in cursor.fetchone()]
     return {queue: (times[2 * index], times[2 * index + 1]) for index, queue in enumerate(queues)}
+
+
+def has_leases(queue: str, now: datetime) -> bool:
+    """Whether some process is keeping a lease on the queue alive."""
+    good = now + timedelta(microseconds=1), now + config().LEASE
+    return SagaInstance.objects.filter(queue=queue, due_at__range=good, token__isnull=False).exists()
 
 
 def _aware(value: datetime | str | None, db: BaseDatabaseWrapper) -> datetime | None:

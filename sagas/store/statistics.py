@@ -9,7 +9,7 @@ from django.db.models.functions import TruncHour
 
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
-from sagas.store.columns import PROGRESS_COLUMNS
+from sagas.models.progress import PROGRESS_COLUMNS
 from sagas.store.database import connection
 
 Sagas = QuerySet[SagaInstance]

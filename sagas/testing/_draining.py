@@ -1,6 +1,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
+from functools import partial
 
 from django.db import connections
 from django.db.models import Min
@@ -9,9 +10,12 @@ from sagas import _clock
 from sagas._durations import Duration, to_timedelta
 from sagas.errors import InvalidArgument
 from sagas.models import SagaEvent, SagaInstance
-from sagas.runtime.driving.driver import claim, drive
+from sagas.runtime.calling.isolation import isolated
+from sagas.runtime.driving.claiming import Claimer
+from sagas.runtime.driving.driver import drive
 from sagas.runtime.driving.matching import match_next
 from sagas.runtime.driving.shift import Shift, this_process
+from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.intake import waking
 from sagas.runtime.logs import logger
 from sagas.testing._time import Jump, move_on
@@ -41,12 +45,12 @@ def _run_due() -> None:
     while busy:
         busy = False
         for queue in _due_queues():
-            with _as_if_committed():
+            with _as_if_committed(shift):
                 while match_next(queue):
                     busy = True
-                if claimed := claim(shift, queue, None):
+                for claim in shift.persist(partial(shift.books.call, Claimer(queue, shift.runner.worker).claim)):
                     busy = True
-                    drive(*claimed, shift)
+                    drive(Tenure(claim, shift))
 
 
 def _due_queues() -> list[str]:
@@ -61,7 +65,7 @@ def _first_due() -> datetime | None:
 
 
 @contextmanager
-def _as_if_committed() -> Iterator[None]:
+def _as_if_committed(shift: Shift) -> Iterator[None]:
     """A test's transaction never commits, so run the `on_commit` callbacks that a worker would have."""
     marks = [(db, len(db.run_on_commit)) for db in connections.all(initialized_only=True) if db.in_atomic_block]
     try:
@@ -73,6 +77,6 @@ def _as_if_committed() -> Iterator[None]:
                     position += 1
                     continue
                 try:
-                    db.run_on_commit.pop(position)[1]()
+                    isolated(shift.variables, db.run_on_commit.pop(position)[1])
                 except Exception:
                     logger.exception("An on_commit callback raised.")

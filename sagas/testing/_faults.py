@@ -4,12 +4,12 @@ from typing import Any, TypeAlias
 
 from sagas._text import suggest
 from sagas.definition import registry
-from sagas.definition.declaration import Middleware, StepCall
+from sagas.definition.context import SagaContext
+from sagas.definition.declaration import Interceptor
 from sagas.definition.result import Result
 from sagas.definition.states import Direction
 from sagas.definition.step import BaseStep
 from sagas.errors import InvalidArgument
-from sagas.runtime.calling.attempt import interceptors
 
 StepName: TypeAlias = str | type[BaseStep[Any]]
 Failure: TypeAlias = Exception | type[Exception] | str | None
@@ -20,12 +20,15 @@ def name_of(step: StepName) -> str:
 
 
 @contextmanager
-def intercepting(interceptor: Middleware) -> Iterator[None]:
-    interceptors.append(interceptor)
+def intercepting(interceptor: Interceptor) -> Iterator[None]:
+    blueprints = list(registry.blueprints.values())
+    for blueprint in blueprints:
+        blueprint.interceptors.append(interceptor)
     try:
         yield
     finally:
-        interceptors.remove(interceptor)
+        for blueprint in blueprints:
+            blueprint.interceptors.remove(interceptor)
 
 
 def fail_step(step: StepName, *, error: Failure = None, times: int | None = None) -> AbstractContextManager[None]:
@@ -47,9 +50,9 @@ def _failing(name: str, direction: Direction, error: Failure, times: int | None)
         raise InvalidArgument(f"No saga has a step named {name!r}.{suggest(name, known)}")
     struck = 0
 
-    def interceptor(call: StepCall, proceed: Callable[[], Result]) -> Result:
+    def interceptor(context: SagaContext, proceed: Callable[[], Result]) -> Result:
         nonlocal struck
-        if call.step.name != name or call.direction != direction or struck == times:
+        if context.saga.step != name or context.saga._direction != direction or struck == times:
             return proceed()
         struck += 1
         if isinstance(error, Exception | type):

@@ -8,12 +8,13 @@ from enum import Enum
 
 from sagas import _clock, operations
 from sagas.definition.blueprint import Blueprint
-from sagas.definition.declaration import StepCall
+from sagas.definition.context import SagaContext
 from sagas.definition.event import Event
 from sagas.definition.result import Result
 from sagas.definition.states import ENDED, Direction, SagaState
 from sagas.errors import NotApplicable, StepTimeout
 from sagas.models import SagaInstance
+from sagas.runtime.calling.attempt import Crash
 from sagas.runtime.intake import sending
 from sagas.testing._draining import drain
 from sagas.testing._faults import intercepting
@@ -25,6 +26,8 @@ class Kind(Enum):
     FAILS = "{} fails"
     DOUBT_BEFORE = "{} times out before its effect"
     DOUBT_AFTER = "{} times out after its effect"
+    RAISES_AFTER = "{} raises a plain exception after its effect"
+    ARRIVES_LATE = "{} times out, and its request arrives after its undo"
     TWICE = "{} is delivered twice"
     CANCEL = "a cancel arrives during {}"
     CANCEL_AT_REST = "a cancel arrives {}"
@@ -40,6 +43,8 @@ class Visit:
     direction: Direction
 
     def __str__(self) -> str:
+        if self.direction == Direction.HOOK:
+            return f"the hook {self.step}"
         return f"the undo of {self.step}" if self.direction == Direction.COMPENSATE else self.step
 
 
@@ -65,10 +70,6 @@ class Fault:
         return self.kind.value.format(self.at)
 
 
-class _Crash(BaseException):
-    """The worker dies before its checkpoint."""
-
-
 class Scenario:
     def __init__(
         self, blueprint: Blueprint, saga: SagaInstance, faults: Sequence[Fault], events: Sequence[Event]
@@ -79,6 +80,8 @@ class Scenario:
         self._blueprint = blueprint
         self._faults = list(faults)
         self._events = list(events)
+        #: The request that is still on its way.
+        self._late: Callable[[], Result] | None = None
 
     def play(self) -> str:
         """Run the saga to its end, as workers and an operator would. Says why, if that is impossible."""
@@ -87,7 +90,7 @@ class Scenario:
             self._rest("before the first step")
             pause = timedelta()
             for _ in range(_MOST_PAUSES):
-                with suppress(_Crash):
+                with suppress(Crash):
                     drain(pause)
                 saga = self.saga = SagaInstance.objects.get(pk=self.saga.pk)
                 pause = max(saga.due_at - _clock.now(), timedelta()) if saga.due_at else timedelta()
@@ -132,26 +135,36 @@ class Scenario:
             return False
         return True
 
-    def _intercept(self, call: StepCall, proceed: Callable[[], Result]) -> Result:
-        info = call.context.saga
+    def _intercept(self, context: SagaContext, proceed: Callable[[], Result]) -> Result:
+        info = context.saga
         if info.id != self.saga.pk:
             return proceed()
-        visit = Visit(info.step, info._index, call.direction)
+        visit = Visit(info.step, info._index, info._direction)
         if visit not in self.visits:
             self.visits.append(visit)
         fault = next((fault for fault in self._faults if fault.at == visit), None)
-        if fault is None:
-            return proceed()
+        result = proceed() if fault is None else self._strike(fault, proceed)
+        if result.ok and self._late is not None and visit.direction == Direction.COMPENSATE:
+            late, self._late = self._late, None
+            with suppress(Exception):  # Nobody hears the answer.
+                late()
+        return result
+
+    def _strike(self, fault: Fault, proceed: Callable[[], Result]) -> Result:
         if fault.kind is Kind.FAILS:
             return Result.failure(f"explore: {fault}")
         if fault.kind is Kind.CANCEL:
             self._cancel()
             return proceed()
-        if fault.kind is not Kind.DOUBT_BEFORE:
+        if fault.kind is Kind.ARRIVES_LATE:
+            self._late = self._late or proceed
+        elif fault.kind is not Kind.DOUBT_BEFORE:
             result = proceed()
             if not result.ok:
                 return result
         if fault.kind is Kind.TWICE:
             self._faults.remove(fault)
-            raise _Crash
+            raise Crash
+        if fault.kind is Kind.RAISES_AFTER:
+            raise RuntimeError(f"explore: {fault}")
         raise StepTimeout(f"explore: {fault}")

@@ -4,13 +4,17 @@ from sagas.models import SagaInstance
 from sagas.store import sagas as store
 
 
-def write(row, change, real=store.write):
-    row.version = SagaInstance.objects.values_list("version", flat=True).get(pk=row.pk)
-    change.columns["version"] = row.version + 1
-    return real(row, change)
+def write_many(writes, *, wait=False, real=store.write_many):
+    versions = dict(SagaInstance.objects.filter(pk__in=[row.pk for row, _ in writes]).values_list("pk", "version"))
+    for row, change in writes:
+        row.version = versions[row.pk]
+        change.columns["version"] = row.version + 1
+    return real(writes, wait=wait)
 
 
-store.write = write
-store.renew = lambda saga_id, token, until: (
-    SagaInstance.objects.filter(pk=saga_id).exclude(token=None).update(due_at=until) >= 0
-)
+def renew(leases, until):
+    SagaInstance.objects.filter(pk__in=[pk for pk, _ in leases]).exclude(token=None).update(due_at=until)
+    return set(leases)
+
+
+store.write_many, store.renew = write_many, renew

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.django_db(transaction=True, databases=["default", "flow
 
 def test_the_commit_hook_follows_the_write_alias(monkeypatch):
     woken = []
-    monkeypatch.setattr(announcing, "wake", woken.append)
+    monkeypatch.setattr(announcing, "wake_at", lambda queue, moment: woken.append(queue))
     with transaction.atomic(using="flows"):
         Waits.start({})
         assert woken == []

@@ -56,14 +56,14 @@ def test_an_event_from_inside_the_preceding_step_is_consumed_once(atomic):
 
 
 def test_an_event_between_the_look_and_the_rest_is_not_missed(monkeypatch):
-    def look_and_be_overtaken(attempt, real=listening._wait_for):
-        report = real(attempt, attempt.step)
+    def look_and_be_overtaken(*args, real=listening._wait_for):
+        report = real(*args)
         if not SagaEvent.objects.exists():
             Waits.send("k", Go())
             assert match_next("default")
         return report
 
-    monkeypatch.setattr(listening, "_wait_for", lambda attempt, step: look_and_be_overtaken(attempt))
+    monkeypatch.setattr(listening, "_wait_for", look_and_be_overtaken)
     saga = Waits.start({}, key="k")
     drain()
     assert fresh(saga).state == "completed"

@@ -1,10 +1,13 @@
-"""The prepared statements of the PostgreSQL path."""
+"""The prepared statements on a worker's own connection to PostgreSQL."""
+
+import contextlib
 
 import pytest
-from django.db import connection
 
 from sagas.models import SagaInstance
-from sagas.store import prepared
+from sagas.runtime.working.duty import Duty
+from sagas.runtime.working.post import Post
+from sagas.store import dedicated
 from sagas.testing.factories import SagaInstanceFactory
 from tests.lab.script import Scripted
 from tests.support.database import only_on, sql
@@ -13,41 +16,35 @@ from tests.support.sagas import declare, outcomes
 pytestmark = [pytest.mark.django_db(transaction=True), only_on("postgresql")]
 
 
-@pytest.fixture(autouse=True)
-def own_session():
-    connection.close()
-    yield
-    connection.close()
+@pytest.fixture
+def duty():
+    with contextlib.closing(Duty(Post())) as duty:
+        yield duty
 
 
-def run_ten(step):
-    assert outcomes(declare(*map(step, "ABCDEFGHIJ")).run({})) == ["succeeded"] * 10
+def run_ten(duty):
+    saga = declare(*map(Scripted, "ABCDEFGHIJ")).start({})
+    duty.serve("default", "a job")
+    assert outcomes(saga) == ["succeeded"] * 10
 
 
-def test_a_pooler_that_loses_prepared_statements_costs_nothing():
-    class Pooled(Scripted):
-        def execute(self, ctx):
-            super().execute(ctx)
-            sql("DEALLOCATE ALL")
-
-    def prepared_by(step):
-        run_ten(step)
-        return sql("SELECT name FROM pg_prepared_statements")
-
-    assert (bool(prepared_by(Scripted)), prepared_by(Pooled), prepared_by(Scripted)) == (True, [], [])
+def test_statements_are_prepared_there_and_not_on_the_steps_connection(duty):
+    run_ten(duty)
+    prepared = "SELECT name FROM pg_prepared_statements"
+    assert (bool(duty.books.call(lambda: sql(prepared))), sql(prepared)) == (True, [])
 
 
-def test_a_plan_made_for_a_tiny_table_does_not_outlast_its_growth(monkeypatch):
+def test_a_plan_made_for_a_tiny_table_does_not_outlast_its_growth(duty, monkeypatch):
     def rows_scanned():
-        sql("SELECT pg_stat_force_next_flush()")
+        duty.books.call(lambda: sql("SELECT pg_stat_force_next_flush()"))
         return sql("SELECT seq_tup_read FROM pg_stat_user_tables WHERE relname = 'sagas_sagainstance'")[0][0]
 
-    SagaInstanceFactory()
+    SagaInstanceFactory(state="completed")
     sql("VACUUM ANALYZE sagas_sagainstance")
-    run_ten(Scripted)
-    run_ten(Scripted)
-    SagaInstance.objects.bulk_create(SagaInstanceFactory.build_batch(1000))
-    monkeypatch.setattr(prepared, "_PLAN_LIFE", 0)
+    run_ten(duty)
+    run_ten(duty)
+    SagaInstance.objects.bulk_create(SagaInstanceFactory.build_batch(1000, state="completed"))
+    monkeypatch.setattr(dedicated, "_PLAN_LIFE", 0)
     before = rows_scanned()
-    run_ten(Scripted)
+    run_ten(duty)
     assert rows_scanned() - before < 1000

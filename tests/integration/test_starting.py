@@ -108,7 +108,7 @@ def test_wake_ups_are_sent_after_commit_and_coalesced(valkey):
             assert redis.keys() == []
         for _ in range(5):
             Plain.start({})
-            redis.delete("sagas:wake:default")  # As if it had expired, with no worker about.
+            redis.delete("rq:sagas:wake:default")  # As if it had expired, with no worker about.
         assert redis.llen("rq:queue:default") == 1
 
 

@@ -10,9 +10,11 @@ from django.test.utils import CaptureQueriesContext
 
 from sagas import _clock
 from sagas.models import SagaInstance
+from sagas.runtime.calling.attempt import Crash
 from sagas.runtime.driving import driver
+from sagas.runtime.driving.claiming import Claimer
 from sagas.runtime.driving.shift import Shift, this_process
-from sagas.runtime.working import sweep
+from sagas.runtime.driving.tenure import Tenure
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.testing import drain
@@ -36,17 +38,21 @@ def path(request, monkeypatch):
 
 
 def claim():
-    return driver.claim(SHIFT, "default", None)
+    return next(iter(SHIFT.persist(Claimer("default", SHIFT.runner.worker).claim)), None)
+
+
+def drive(claimed):
+    driver.drive(Tenure(claimed, SHIFT))
 
 
 def statements(queries):
-    return [query["sql"] for query in queries if not query["sql"].startswith(("BEGIN", "COMMIT"))]
+    return [query["sql"] for query in queries if not query["sql"].startswith(("BEGIN", "COMMIT", "SET "))]
 
 
 def test_the_longest_due_saga_is_claimed_first():
     late, early, _ = Plain.start({}, delay=200), Plain.start({}, delay=100), Plain.start({}, delay=1000)
     move_on(timedelta(seconds=300))
-    assert [claim(), claim(), claim()] == [(early, early.due_at), (late, late.due_at), None]
+    assert [claim(), claim(), claim()] == [(early, early.due_at, None), (late, late.due_at, None), None]
 
 
 def test_of_many_who_find_an_expired_lease_one_gets_it():
@@ -61,7 +67,7 @@ def test_an_expired_lease_stays_good_until_someone_else_claims():
     saga = Plain.start({}, key="k")
     claimed = claim()
     move_on(timedelta(hours=1))
-    driver.drive(*claimed, SHIFT)
+    drive(claimed)
     assert outcomes(saga) == ["succeeded"] * 3
 
 
@@ -70,14 +76,11 @@ def test_a_worker_whose_lease_was_taken_runs_and_writes_nothing():
     stale = claim()
     move_on(timedelta(seconds=31))
     claim()
-    driver.drive(*stale, SHIFT)
+    drive(stale)
     assert (ran("k"), fresh(saga).version) == ([], 2)
 
 
 def test_a_worker_lost_before_applies_answered_leaves_no_doubt():
-    class Crash(BaseException):
-        pass
-
     class Asks(Scripted):
         def applies(self, ctx):
             if ctx.saga.attempt == 1:
@@ -163,7 +166,7 @@ def test_a_saga_of_n_steps_takes_n_plus_2_commits(path):
     saga = declare(*map(Scripted, "ABCDE"))
     with CaptureQueriesContext(connection) as queries:
         instance = saga.start({})
-        driver.drive(*claim(), SHIFT)
+        drive(claim())
     # On the portable path, a claim is a SELECT and an UPDATE, and a checkpoint an UPDATE and an INSERT.
     assert len(statements(queries)) == (7 if path == "tuned" else 13)
     assert fresh(instance).version == 6
@@ -175,7 +178,7 @@ def test_claims_and_sweeps_use_the_index():
     SagaInstance.objects.bulk_create(SagaInstanceFactory.build_batch(1000, state="waiting"))
     Plain.start({})
     with CaptureQueriesContext(connection) as queries:
-        sweep.sweep()
+        store.next_due(["default"])
         store.claim("default", None, _clock.now(), store.new_lease("me", _clock.now()))
     with connection.cursor() as cursor:
         cursor.execute(f"ANALYZE {'TABLE ' * (connection.vendor == 'mysql')}sagas_sagainstance")

@@ -12,7 +12,8 @@ from sagas import Result, SagaContext, Step, operations
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.runtime import jobs
-from sagas.runtime.driving import leases
+from sagas.runtime.working.duty import Duty
+from sagas.runtime.working.post import Post
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.lab.journal import ran
@@ -173,22 +174,24 @@ def test_a_context_that_kills_every_worker_reaches_an_operator():
         @model_validator(mode="after")
         def kill(self):
             if deadly:
-                raise SystemExit
+                raise KeyboardInterrupt
             return self
 
     saga = declare(Scripted("A"), context=Deadly).start({})
     deadly.append(True)
     for _ in range(10):
-        with contextlib.suppress(SystemExit):
+        with contextlib.suppress(KeyboardInterrupt):
             drain(advance=31)
     assert fresh(saga).state == "failed"
 
 
 def test_a_worker_has_a_deadline_outside_its_attempts_too(monkeypatch):
     deadlines = []
-    monkeypatch.setattr(leases, "report_deadline", deadlines.append)
-    Plain.run({})
-    assert (all(deadlines[:-1]), deadlines[-1]) == (True, 0)
+    monkeypatch.setattr(Post, "expect_within", lambda post, seconds: deadlines.append(seconds))
+    Plain.start({})
+    with contextlib.closing(Duty(Post())) as duty:
+        duty.serve("default", "a job")
+    assert (len(deadlines) > 6, all(deadlines[:-1]), deadlines[-1]) == (True, True, None)
 
 
 @contextlib.contextmanager

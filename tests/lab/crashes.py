@@ -6,6 +6,7 @@ fatal one.
 
 import os
 import signal
+import threading
 
 from django.db import transaction
 
@@ -13,49 +14,52 @@ from sagas.runtime.intake import waking
 from sagas.store import sagas as store
 from tests.lab import journal
 
-current = None
+here = threading.local()
 
 
-def boundary(name):
-    if current is not None:
-        log = f"{current} boundaries"
+def boundary(name, key=None):
+    if key := key or getattr(here, "key", None):
+        log = f"{key} boundaries"
         journal.note(log, name)
-        if len(journal.calls(log)) == int(current.rpartition("-")[2]):
-            journal.note(f"{current} crashes", name)
+        if len(journal.calls(log)) == int(key.rpartition("-")[2]):
+            journal.note(f"{key} crashes", name)
             os.kill(os.getpid(), signal.SIGKILL)
 
 
 def claim(*args, real=store.claim):
-    global current
-    claimed = real(*args)
-    current = claimed[0].key if claimed else None
-    boundary("after claim")
-    return claimed
+    claims = real(*args)
+    here.key = claims[0].row.key if claims else None
+    for each in claims:
+        boundary("after claim", each.row.key)
+    return claims
 
 
-def write(row, change, real=store.write):
-    boundary("before commit")
-    written = real(row, change)
+def write_many(writes, *, wait=False, real=store.write_many):
+    def each(name):
+        for row, _ in writes:
+            boundary(name, row.key)
+
+    each("before commit")
+    written = real(writes, wait=wait)
     if transaction.get_connection().in_atomic_block:
-        boundary("inside commit")
-    transaction.on_commit(lambda: boundary("after commit"))
+        each("inside commit")
+    transaction.on_commit(lambda: each("after commit"))
     return written
 
 
-def insert(row, real=store.insert):
-    global current
-    current = row.key
+def insert(rows, real=store.insert):
+    here.key = rows[0].key
     with transaction.atomic():
-        stored = real(row)
+        stored = real(rows)
         boundary("before commit")
     boundary("after commit")
     return stored
 
 
-def enqueue(queue, real=waking._enqueue):
+def enqueue(queue, real=waking._enqueue, **options):
     boundary("before enqueue")
-    real(queue)
+    real(queue, **options)
     boundary("after enqueue")
 
 
-store.claim, store.write, store.insert, waking._enqueue = claim, write, insert, enqueue
+store.claim, store.write_many, store.insert, waking._enqueue = claim, write_many, insert, enqueue

@@ -13,7 +13,6 @@ from django.db import connection, connections
 from rq import get_current_job
 
 from sagas import Result, SagaContext, Step, operations
-from sagas.runtime import jobs
 from tests.lab import journal
 from tests.lab.models import Write
 from tests.support.waiting import eventually
@@ -67,7 +66,7 @@ WORDS = {
     "spoil": lambda ctx: ctx.done.append(object()),
     "hold": lambda ctx: journal.await_release(ctx.saga.key),
     "slow": lambda ctx: time.sleep(0.2),
-    "until_stopping": lambda ctx: eventually(jobs.is_stopping) and None,
+    "until_stopping": lambda ctx: eventually(lambda: signal.getsignal(signal.SIGTERM).__self__._post.closing) and None,
     "cancel": lambda ctx: operations.cancel(ctx.saga.id) and None,
     "swallow": lambda ctx: _swallow(),
     "hang": lambda ctx: _hang(),

@@ -18,7 +18,8 @@ from sagas.engine.outcomes import finish_late, recover, settle, stall
 from sagas.engine.planner import advance
 from sagas.engine.progress import Progress
 from sagas.models import SagaInstance
-from sagas.store.columns import columns_for, progress_of
+from sagas.models.progress import progress_of
+from sagas.store.columns import columns_for
 
 S = SagaState
 STALL = timedelta(seconds=60)

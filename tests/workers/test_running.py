@@ -41,7 +41,7 @@ def test_nothing_runs_before_the_commit_and_a_rollback_leaves_nothing(cluster):
             saga = Plain.start({}, key=key, delay=delay)
             # The worker is told to look, and does.
             waking.wake("default")
-            eventually(lambda: not cluster.redis.exists("sagas:wake:default"))
+            eventually(lambda: not cluster.redis.exists("rq:sagas:wake:default"))
             assert ran(key) == []
             transaction.set_rollback(not commits)
         if commits:
@@ -73,7 +73,7 @@ def test_starts_events_and_retries_need_no_sweep(cluster):
     saga = Waits.start(scripted(C="fail", undo_A="fail ok"), key="k")
     eventually(lambda: fresh(saga).state == "waiting")
     # A waiting saga holds nothing in Redis.
-    eventually(lambda: not [*cluster.redis.scan_iter("sagas:*"), *cluster.redis.scan_iter("rq:job:*")])
+    eventually(lambda: not [*cluster.redis.scan_iter("rq:sagas:*"), *cluster.redis.scan_iter("rq:job:*")])
     Waits.send("k", Go())
     assert ended(saga).state == "failed"
     assert ended(operations.retry(saga)).state == "compensated"
@@ -162,7 +162,7 @@ def test_an_idle_worker_stops_whatever_redis_does(cluster, redis):
 
 def test_workers_stop_when_their_supervisor_is_killed(cluster):
     worker = cluster.worker()
-    family = eventually(lambda: (found := psutil.Process(worker.pid).children())[1:] and found)
+    family = eventually(lambda: psutil.Process(worker.pid).children())
     worker.kill()
     eventually(lambda: all(not member.is_running() or member.status() == psutil.STATUS_ZOMBIE for member in family))
 

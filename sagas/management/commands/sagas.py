@@ -1,6 +1,7 @@
 import argparse
 from typing import Any
 
+from django.core import checks
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db import DatabaseError
 from redis.exceptions import RedisError
@@ -9,6 +10,7 @@ from sagas._text import printable
 from sagas.errors import SagaError
 from sagas.management.verbs import inspecting, purging, repairing, starting, working
 from sagas.management.verbs.base import Verb
+from sagas.runtime.working import spawning
 
 VERBS: list[type[Verb]] = [
     starting.Start,
@@ -41,6 +43,12 @@ class Command(BaseCommand):
             if verb.prints_data:
                 subparser.add_argument("--json", action="store_true", help="Print JSON.")
             _accept_common_options(subparser)
+
+    def check(self, *args: Any, **kwargs: Any) -> None:
+        if spawning.is_spawned():
+            checks.run_checks()  # For what they import. The supervisor has printed their findings.
+        else:
+            super().check(*args, **kwargs)
 
     def handle(self, *args: Any, **options: Any) -> None:
         verb = next(verb for verb in VERBS if verb.name == options["verb"])

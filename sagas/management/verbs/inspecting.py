@@ -16,6 +16,8 @@ from sagas.models import SagaInstance
 from sagas.reporting import export, mermaid
 from sagas.reporting.health import queue_health
 from sagas.reporting.search import matching
+from sagas.store import database
+from sagas.store.silence import watch_statement
 
 
 def _time(moment: datetime) -> str:
@@ -115,8 +117,10 @@ class Health(Verb):
         parser.add_argument("--max-failed", type=int, default=0, metavar="N", help="Tolerate this many failed sagas.")
 
     def run(self) -> None:
+        database.connect_promptly()
         try:
-            data, problems = self._examine()
+            with database.connection().execute_wrapper(watch_statement):
+                data, problems = self._examine()
         except DatabaseError as error:
             data, problems = ({"database": False}, [f"The database does not answer: {describe_exception(error)}"])
         lines = [
@@ -128,10 +132,17 @@ class Health(Verb):
             raise CommandError(printable(" ".join(problems)))
 
     def _examine(self) -> tuple[dict[str, Any], list[str]]:
-        queues = queue_health()
+        writable = database.is_writable()
+        queues = queue_health(try_waking=True)
         failed = SagaInstance.objects.filter(failure__isnull=False).count()
         overdue = SagaInstance.objects.needs_attention().filter(failure=None).count()
-        problems = [f"Redis does not answer for the queue {q.name!r}: {q.redis_error}" for q in queues if q.redis_error]
+        problems = [] if writable else ["The database is read-only."]
+        problems += [
+            f"Redis does not answer for the queue {q.name!r}, or refuses wake-ups: {q.redis_error}"
+            for q in queues
+            if q.redis_error
+        ]
+        problems += [f"The queue {q.name!r} has work due, and no live worker." for q in queues if q.deserted]
         problems += [
             f"The queue {q.name!r} has had work due for {q.lag.total_seconds():.0f} s." for q in queues if q.overdue
         ]
@@ -140,7 +151,7 @@ class Health(Verb):
         if failed > max(self.options.max_failed, 0):
             problems.append(f"Failed sagas or hooks: {failed}.")
         data = {
-            "database": True,
+            "database": writable,
             "redis": not any(queue.redis_error for queue in queues),
             "failed": failed,
             "overdue": overdue,

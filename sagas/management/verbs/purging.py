@@ -4,7 +4,7 @@ from itertools import accumulate
 from sagas import _clock
 from sagas.management.progress import ProgressBar
 from sagas.management.verbs.base import Verb, duration
-from sagas.store import purge
+from sagas.store import database, purge
 
 
 class Purge(Verb):
@@ -18,6 +18,7 @@ class Purge(Verb):
         parser.add_argument("--dry-run", action="store_true", help="Only count.")
 
     def run(self) -> None:
+        database.keep_time()
         before, dry_run = _clock.now() - self.options.older_than, self.options.dry_run
         counts = {}
         for kind, candidates, delete in (

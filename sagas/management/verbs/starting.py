@@ -1,5 +1,6 @@
 import argparse
 import json
+import operator
 import os
 import shutil
 import sys
@@ -26,7 +27,7 @@ from sagas.management.records import read_records
 from sagas.management.verbs.base import Verb, duration
 from sagas.models import SagaEvent, SagaInstance
 from sagas.reporting import export
-from sagas.runtime.intake import sending, starting, waking
+from sagas.runtime.intake import sending, starting
 from sagas.store import database
 from sagas.store import sagas as store
 
@@ -61,6 +62,7 @@ class Start(Verb):
         fields = blueprint.context_type.model_fields
         if field is not None and field not in fields:
             raise InvalidArgument(f"{blueprint.context_type.__name__} has no field {field!r}.{suggest(field, fields)}")
+        database.keep_time()
         if self.options.file is None:
             self._start_one(blueprint)
         else:
@@ -80,7 +82,7 @@ class Start(Verb):
 
     def _start_one(self, blueprint: Blueprint) -> None:
         new = starting.new_row(blueprint, *self._check(blueprint, parse_object(self.options.context, "--context")))
-        row = starting.store_new(blueprint, new)
+        (row,) = starting.store_new(blueprint, [new])
         started = row is new
         if self.options.wait:
             row = operations.wait(row, timeout=self.options.timeout)
@@ -139,13 +141,12 @@ class Start(Verb):
         started = done = 0
         with ProgressBar(self.command.stderr, "Starting", total) as bar:
             while batch := list(islice(records, _BATCH)):
-                with waking.muted(), database.atomic():
-                    for input_json, key in batch:
-                        new = starting.new_row(blueprint, input_json, key)
-                        row = starting.store_new(blueprint, new)
-                        started += row is new
-                        print(row.pk, file=ids)
-                waking.wake(new.queue)
+                rows = [starting.new_row(blueprint, input_json, key) for input_json, key in batch]
+                with database.atomic():
+                    holders = starting.store_new(blueprint, rows)
+                started += sum(map(operator.is_, rows, holders))
+                if self.options.wait:
+                    ids.writelines(f"{row.pk}\n" for row in holders)
                 done += len(batch)
                 bar.move_to(done)
         return started

@@ -2,13 +2,15 @@ import argparse
 import logging
 import signal
 from contextlib import suppress
+from pathlib import Path
 
-from sagas._conf import require_queue
-from sagas.errors import ConfigurationError
+from sagas._conf import MAX_CONCURRENCY, config, require_queue
+from sagas.definition import registry
+from sagas.errors import ConfigurationError, InvalidArgument
 from sagas.management.verbs.base import Verb, positive
-from sagas.reporting.health import saga_queues
 from sagas.runtime.logs import logger
-from sagas.runtime.working import supervisor, sweep, worker
+from sagas.runtime.working import rq_worker, spawning, supervisor, sweep, worker
+from sagas.runtime.working.post import Post
 
 
 def _log_to_stderr(verbosity: int) -> None:
@@ -30,29 +32,65 @@ class Worker(Verb):
     def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
         parser.add_argument("queues", nargs="*", metavar="QUEUE", help="By default, all that the sagas use.")
         parser.add_argument("--processes", type=positive, default=1, metavar="N")
+        parser.add_argument(
+            "--concurrency", type=_concurrency, metavar="N", help="Attempts at once in each process; CONCURRENCY or 1."
+        )
+        parser.add_argument(
+            "--connections", type=positive, default=20, metavar="N", help="That the steps of a process share."
+        )
         parser.add_argument("--burst", action="store_true", help="Exit once nothing is due.")
+        parser.add_argument("--heartbeat", type=Path, metavar="FILE", help="Touched each second, for a liveness probe.")
 
     def run(self) -> None:
         options = self.options
-        queues = list(dict.fromkeys(options.queues)) or saga_queues()
+        queues = list(dict.fromkeys(options.queues)) or registry.queues()
         for queue in queues:
             require_queue(queue, "The worker")
         try:
-            worker.check_queues(queues)
+            rq_worker.check_queues(queues)
         except ValueError:
             raise ConfigurationError(
                 f"The queues {', '.join(queues)} differ in their Redis connection, class or serializer. "
                 "Run a worker for each."
             ) from None
         _log_to_stderr(options.verbosity)
-        if options.verbosity:
-            self.say(f"Working on {', '.join(queues)}. Processes: {options.processes}.")
-            self.command.stdout.flush()
-        level = "INFO" if options.verbosity > 2 else "WARNING"
-        if options.burst and options.processes == 1:
-            worker.work(queues, burst=True, log_level=level)
+        orders = worker.Orders(
+            queues,
+            concurrency=options.concurrency or config().CONCURRENCY,
+            connections=options.connections,
+            burst=options.burst,
+            log_level="INFO" if options.verbosity > 2 else "WARNING",
+        )
+        if spawning.is_spawned():
+            worker.work(orders, spawning.take_post())
         else:
-            supervisor.supervise(queues, processes=options.processes, burst=options.burst, log_level=level)
+            self._begin(orders)
+
+    def _begin(self, orders: worker.Orders) -> None:
+        options, is_typed = self.options, self.command._called_from_command_line  # type: ignore[attr-defined]
+        if options.heartbeat:
+            try:
+                options.heartbeat.touch()
+            except OSError as error:
+                raise InvalidArgument(f"--heartbeat: cannot write {options.heartbeat}: {error.strerror}.") from None
+        if options.verbosity:
+            sizes = f"Processes: {options.processes}. Concurrency: {orders.concurrency}."
+            self.say(f"Working on {', '.join(orders.queues)}. {sizes}")
+            self.command.stdout.flush()
+        # One burst runs right here, where a test sees it, unless its process may have to be replaced.
+        if options.burst and options.processes == 1 and not (is_typed and orders.concurrency > 1):
+            worker.work(orders, Post())
+            return
+        sizes = f"--concurrency={orders.concurrency} --connections={orders.connections} -v{options.verbosity}"
+        arguments = ["worker", *orders.queues, *sizes.split(), *["--burst"] * orders.burst]
+        command = spawning.command_line(None if is_typed else arguments)
+        supervisor.supervise(command, processes=options.processes, burst=options.burst, heartbeat=options.heartbeat)
+
+
+def _concurrency(text: str) -> int:
+    if (number := positive(text)) > MAX_CONCURRENCY:
+        raise argparse.ArgumentTypeError(f"{number:,} is over the limit of {MAX_CONCURRENCY:,}; add processes instead")
+    return number
 
 
 class Sweep(Verb):
@@ -69,7 +107,7 @@ class Sweep(Verb):
         if self.options.watch:
             signal.signal(signal.SIGTERM, signal.default_int_handler)
             with suppress(KeyboardInterrupt):
-                sweep.watch()
+                sweep.Watch().run()
         else:
             woken = sweep.sweep_once()
             self.answer({"woken": woken}, f"Woke {', '.join(woken)}." if woken else "Nothing is due.")

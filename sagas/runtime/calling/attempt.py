@@ -3,7 +3,6 @@
 import logging
 import random
 import sys
-import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from datetime import timedelta
@@ -12,25 +11,24 @@ from typing import Any, TypeVar
 
 from sagas import _clock
 from sagas._conf import config
-from sagas._text import describe_exception, format_traceback, storable
+from sagas._durations import to_timedelta
+from sagas._text import format_traceback, storable
 from sagas.definition import codec
 from sagas.definition.context import SagaContext
 from sagas.definition.declaration import Middleware, StepCall
-from sagas.definition.document import Document
 from sagas.definition.event import Event
 from sagas.definition.result import Result
-from sagas.definition.retry import covers
-from sagas.definition.states import Direction
 from sagas.definition.step import BaseStep, Step, WaitFor
-from sagas.engine.actions import Answered, Failed, Outcome, Stalled, Succeeded
+from sagas.engine.actions import Answered, Failed, Outcome, Pending, Stalled, Succeeded
 from sagas.engine.outcomes import policy_for
 from sagas.engine.progress import Exposure
-from sagas.errors import InvalidContext, StepTimeout
+from sagas.errors import InvalidArgument, InvalidContext, StepTimeout
 from sagas.models import HistoryEntry
-from sagas.runtime.calling import tracing
+from sagas.runtime.calling import tracing, verdicts
+from sagas.runtime.calling.loop import disown_running, is_running_here
 from sagas.runtime.calling.report import Report
 from sagas.runtime.calling.subject import Subject
-from sagas.runtime.calling.timeouts import call_within
+from sagas.runtime.calling.timeouts import Stopwatch, call_within, timed_out
 from sagas.runtime.logs import log
 from sagas.store import database, leaks
 
@@ -39,8 +37,9 @@ T = TypeVar("T")
 _Outcome = HistoryEntry.Outcome
 _SUCCESS = Result.success()
 
-#: Middleware that goes inside all other. `sagas.testing` puts its faults here.
-interceptors: list[Middleware] = []
+
+class Crash(BaseException):
+    """Stands for the death of the worker, in a test. It is the one exception that is never an outcome."""
 
 
 class _Unusable(Exception):
@@ -48,29 +47,53 @@ class _Unusable(Exception):
 
 
 class Attempt:
-    """The current action of a subject. `guard` is entered around user code."""
+    """The current action of a subject.
 
-    def __init__(self, subject: Subject, guard: Callable[[], AbstractContextManager[Any]] = nullcontext) -> None:
+    `guard` is entered around user code. `escapes` are let through to the caller, as if this process had died.
+    """
+
+    def __init__(
+        self,
+        subject: Subject,
+        guard: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        escapes: tuple[type[BaseException], ...] = (KeyboardInterrupt,),
+    ) -> None:
         self.subject = subject
         self.progress = p = subject.progress
         self.step: BaseStep[Any] | None = None if p.hook else subject.blueprint.steps.get(p.step)
         limit = (self.step and self.step.timeout) or config().STEP_TIMEOUT
         self.timeout = limit.total_seconds() if isinstance(limit, timedelta) else limit
         self.started_at = _clock.now()
-        self.timed_out = False
+        self.watch = Stopwatch()
+        self.timed_out = self.met_standby = self.left_loop_running = False
         self._guard = guard
+        self._escapes = escapes
         self._outer_error = sys.exception()
-        self._began = time.perf_counter()
         # Noted inside the middleware, which may hide what the step did but cannot take it back.
         self._maybe_effect = False
+
+    def __str__(self) -> str:
+        row, p = self.subject.row, self.progress
+        return f"{p.direction} {p.action_name or p.phase} of {row.saga_type} {row.key!r}"
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         try:
             with self._guard():
-                return _contained(call_within, self.timeout, function, *args)
+                return self._contained(call_within, self.timeout, self.watch, self, function, *args)
         except StepTimeout:
             self.timed_out = True
             raise
+
+    def _contained(self, function: Callable[..., T], *args: Any) -> T:
+        before, had_loop = leaks.open_transactions(), is_running_here()
+        try:
+            returned = function(*args)
+        finally:
+            self.left_loop_running |= not had_loop and disown_running()
+            leaked = leaks.discard_since(before)
+        if leaked:
+            raise _Unusable("It left a database transaction open, which was rolled back.")
+        return returned
 
     def question(self, function: Callable[..., Any], *args: Any) -> bool:
         """Call `applies` or a guard. A forgotten `return` must not pass for a no."""
@@ -82,11 +105,10 @@ class Attempt:
 
     def ask(self) -> Report:
         assert self.step is not None
-        context = self.subject.fresh_context()
         try:
-            applies = self.question(self.step.applies, context)
-        except Exception as error:
-            return self.raised(error)
+            applies = self.question(self.step.applies, self.subject.fresh_context())
+        except BaseException as error:
+            return self.raised(error, detail="applies")
         return Report(Answered(True)) if applies else self.report(Answered(False), _Outcome.SKIPPED)
 
     def run(self, event: Event | None = None) -> Report:
@@ -101,61 +123,79 @@ class Attempt:
 
     def _run(self, event: Event | None) -> Report:
         subject, p = self.subject, self.progress
-        context = subject.fresh_context()
         try:
-            if self.step is None:
-                returned = self.call(getattr(subject.blueprint.saga, p.hook), context)
-                result = returned if isinstance(returned, Result) else _SUCCESS
-            else:
-                result = self._through_middleware(self.step, context, event)
+            context = subject.fresh_context()
+            result = self._through_middleware(context, event)
+            if result.is_pending:
+                return self._pending(result, context)
             if not result.ok:
                 log(logging.WARNING, subject.row, p, "%s %s reported a failure", p.direction, p.action_name)
-                return self._failed(storable(result.message), retryable=result.retry)
+                delay = None if result.delay is None else _duration(result.delay, "Result.failure(delay=)")
+                return self._failed(storable(result.message), retryable=result.retry, delay=delay)
             if self.step is None:
                 return self.report(Succeeded(), _Outcome.SUCCEEDED)
-            after = self._checkpointable(context)
+            return self._keeping(context, Succeeded(), _Outcome.SUCCEEDED)
         except _Unusable as error:
             if self._is_trouble(error):
                 return self.raised(error)
-            self._maybe_effect = True
-            log(logging.ERROR, subject.row, p, "%s", error)
-            return self._failed(storable(str(error)), retryable=False)
-        except Exception as error:
+            log(logging.ERROR, subject.row, p, "%s", str(error))
+            return self.unusable(str(error))
+        except BaseException as error:
             return self.raised(error)
-        report = self.report(Succeeded(), _Outcome.SUCCEEDED, changes_json=subject.describe_changes(after))
-        report.context = after
-        return report
 
-    def _checkpointable(self, context: SagaContext) -> Document:
+    def _keeping(self, context: SagaContext, outcome: Outcome, word: HistoryEntry.Outcome) -> Report:
         try:
-            return codec.dump(context)
+            after, loaded = codec.round_trip(context)
         except InvalidContext as error:
             raise _Unusable(f"{self.progress.step} left a context that cannot be stored. {error}") from error
+        report = self.report(outcome, word, changes_json=self.subject.context.describe_changes(after))
+        report.context, report.loaded = after, loaded
+        return report
 
-    def _through_middleware(self, step: BaseStep[Any], context: SagaContext, event: Event | None) -> Result:
-        proceed: Callable[[], Result] = partial(self._call_step, step, context, event)
-        layers = [*config().MIDDLEWARE, *self.subject.blueprint.saga.middleware]
-        if layers or interceptors:
-            call = StepCall(step, self.progress.direction, context)
-            for interceptor in reversed(interceptors):
-                proceed = partial(interceptor, call, proceed)
-            proceed = partial(self._watch, proceed)
-            for layer in reversed(layers):
-                proceed = partial(_call_middleware, layer, call, proceed)
-            return _contained(proceed)
-        return self._watch(proceed)
+    def _pending(self, result: Result, context: SagaContext) -> Report:
+        if self.step is None or self.step.atomic:
+            kind = "a hook" if self.step is None else "an atomic step"
+            raise _Unusable(f"{self.progress.action_name} returned Result.pending(), which {kind} cannot.")
+        delay = _duration(result.delay, "Result.pending(delay=)", positive=True)
+        timeout = _duration(result.timeout, "Result.pending(timeout=)", positive=True)
+        report = self._keeping(context, Pending(delay, timeout), _Outcome.PENDING)
+        # The history gets the first look, the tenth, the hundredth and so on.
+        look = str(self.progress.polls + 1)
+        assert report.entry is not None
+        report.entry["detail"] = f"look {look}"
+        report.recorded = look.rstrip("0") == "1"
+        return report
+
+    def _through_middleware(self, context: SagaContext, event: Event | None) -> Result:
+        blueprint = self.subject.blueprint
+        proceed: Callable[[], Result] = partial(self._call_action, context, event)
+        for interceptor in reversed(blueprint.interceptors):
+            proceed = partial(interceptor, context, proceed)
+        if self.step is None or not (layers := self._middleware()):
+            return self._watch(proceed)
+        call, proceed = StepCall(self.step, self.progress.direction, context), partial(self._watch, proceed)
+        for layer in reversed(layers):
+            proceed = partial(_call_middleware, layer, call, proceed)
+        return self._contained(proceed)
+
+    def _middleware(self) -> list[Middleware]:
+        return [*config().MIDDLEWARE, *self.subject.blueprint.saga.middleware]
 
     def _watch(self, proceed: Callable[[], Result]) -> Result:
         try:
             result = proceed()
-        except Exception as error:
+        except BaseException as error:
             self._maybe_effect |= isinstance(error, _Unusable) or self._leaves_doubt(error)
             raise
-        self._maybe_effect |= result.ok
+        self._maybe_effect |= result.ok or result.is_pending
         return result
 
-    def _call_step(self, step: BaseStep[Any], context: SagaContext, event: Event | None) -> Result:
-        if self.progress.direction is Direction.COMPENSATE:
+    def _call_action(self, context: SagaContext, event: Event | None) -> Result:
+        step = self.step
+        if step is None:
+            returned = self.call(getattr(self.subject.blueprint.saga, self.progress.hook), context)
+            return returned if isinstance(returned, Result) else _SUCCESS
+        if self.progress.backward:
             method, returned = "compensate", self.call(step.compensate, context)
         elif isinstance(step, Step):
             method, returned = "execute", self.call(step.execute, context)
@@ -175,33 +215,48 @@ class Attempt:
             f"{step.name}.{method} returned {what}. Return None, Result.success() or Result.failure(message)."
         )
 
-    def raised(self, error: Exception) -> Report:
-        row, p = self.subject.row, self.progress
-        text, trace = describe_exception(error), format_traceback(error)
+    def raised(self, error: BaseException, **fields: Any) -> Report:
+        if isinstance(error, (Crash, *self._escapes)):
+            raise error
+        row, p, blueprint = self.subject.row, self.progress, self.subject.blueprint
+        blame = verdicts.Blame([self.step or blueprint.saga, *self._middleware()], self._outer_error)
+        text, fields["traceback"] = blame.describe(error), format_traceback(error)
+        self.met_standby = database.is_refusal(error)
         if self._is_trouble(error):
             log(logging.WARNING, row, p, "the database interrupted %s; it will run again", p.action_name)
-            return self.report(Stalled(text, began=True), _Outcome.INTERRUPTED, error=text, traceback=trace)
-        log(logging.ERROR, row, p, "%s %s raised", p.direction, p.action_name or p.phase, exc_info=error)
+            return self.report(Stalled(text, began=True), _Outcome.INTERRUPTED, error=text, **fields)
         try:
-            retryable = covers(policy_for(p, self.subject.blueprint.rules), error)
-        except Exception:
-            log(logging.ERROR, row, p, "the retry predicate raised, so there is no retry", exc_info=True)
+            retryable = blame.is_retried(error, policy_for(p, blueprint.rules))
+        except BaseException as broken:
+            log(logging.ERROR, row, p, "the retry predicate raised, so there is no retry", error=broken)
             retryable = False
         self._maybe_effect |= self._leaves_doubt(error)
-        return self._failed(text, retryable=retryable, traceback=trace)
+        log(logging.ERROR, row, p, "%s %s raised", p.direction, p.action_name or p.phase, error=error)
+        return self._failed(text, retryable=retryable, **fields)
 
-    def _is_trouble(self, error: Exception) -> bool:
+    def unusable(self, why: str) -> Report:
+        """Its result cannot be used, though it may have had its effect."""
+        self._maybe_effect = True
+        return self._failed(storable(why), retryable=False)
+
+    def overran(self) -> Report:
+        """For an attempt that is still running, and that nothing can interrupt."""
+        self.timed_out = True
+        return self.raised(timed_out(self.timeout))
+
+    def _is_trouble(self, error: BaseException) -> bool:
         is_stored = self.subject.row.token is not None
         return is_stored and not self.timed_out and database.is_trouble(error, self._outer_error)
 
-    def _leaves_doubt(self, error: Exception) -> bool:
-        kinds = (StepTimeout, self.step.in_doubt_on) if self.step else ()
-        return any(isinstance(each, kinds) for each in database.causes(error, self._outer_error))
+    def _leaves_doubt(self, error: BaseException) -> bool:
+        return self.step is not None and verdicts.leaves_doubt(
+            error, self.subject.blueprint.in_doubt_on(self.step), self._outer_error
+        )
 
-    def _failed(self, error: str, *, retryable: bool, **fields: str) -> Report:
+    def _failed(self, error: str, *, retryable: bool, delay: timedelta | None = None, **fields: str) -> Report:
         in_doubt = self._maybe_effect and self.progress.exposure != Exposure.NONE
         word = _Outcome.TIMED_OUT if self.timed_out else _Outcome.IN_DOUBT if in_doubt else _Outcome.FAILED
-        outcome = Failed(error, in_doubt=in_doubt, retryable=retryable, roll=random.random())
+        outcome = Failed(error, in_doubt=in_doubt, retryable=retryable, roll=random.random(), delay=delay)
         return self.report(outcome, word, error=error, **fields)
 
     def report(self, outcome: Outcome, word: HistoryEntry.Outcome, **fields: Any) -> Report:
@@ -213,7 +268,7 @@ class Attempt:
             "direction": p.direction.value,
             "attempt": p.action_attempt,
             "started_at": self.started_at,
-            "duration": timedelta(seconds=time.perf_counter() - self._began),
+            "duration": timedelta(seconds=self.watch.read()),
             "worker": runner.worker,
             "job_id": runner.job_id,
             **fields,
@@ -221,15 +276,11 @@ class Attempt:
         return Report(outcome, entry)
 
 
-def _contained(function: Callable[..., T], *args: Any) -> T:
-    before = leaks.open_transactions()
+def _duration(value: object, label: str, *, positive: bool = False) -> timedelta:
     try:
-        returned = function(*args)
-    finally:
-        leaked = leaks.discard_since(before)
-    if leaked:
-        raise _Unusable("It left a database transaction open, which was rolled back.")
-    return returned
+        return to_timedelta(value, label, InvalidArgument, positive=positive)
+    except InvalidArgument as error:
+        raise _Unusable(str(error)) from None
 
 
 def _call_middleware(layer: Middleware, call: StepCall, proceed: Callable[[], Result]) -> Result:

@@ -5,43 +5,71 @@ import inspect
 import signal
 import threading
 import time
-from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
-
-from asgiref.sync import AsyncToSync, async_to_sync
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from sagas.errors import StepTimeout
-
-T = TypeVar("T")
+from sagas.runtime.calling.loop import await_here
 
 #: Python discards an exception that is raised inside `__del__`, so one alarm may not be enough.
 _RING_AGAIN = 2.0
-#: `signal.signal` without its search for an enum member, which costs more than the rest of a timeout.
-_set_handler = getattr(signal, "_signal", signal).signal
-_DEFAULT = int(signal.SIG_DFL)
 
 
 class _Alarm(BaseException):
     """Not an `Exception`, so that a step's `except Exception` lets it through."""
 
 
-def call_within(seconds: float, function: Callable[..., Any], *args: Any) -> Any:
+class Cancelled(RuntimeError):
+    """Something that an async step awaited was cancelled, at a point that nobody knows."""
+
+
+class Stopwatch:
+    """The time that counts toward an attempt's timeout. Any thread may read it."""
+
+    __slots__ = ("_began", "_paused_at", "on_loop")
+
+    def __init__(self) -> None:
+        self._began = time.monotonic()
+        self._paused_at: float | None = None
+        #: The attempt is in the hands of the event loop.
+        self.on_loop = False
+
+    def read(self) -> float:
+        return (self._paused_at or time.monotonic()) - self._began
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        self._paused_at = paused_at = time.monotonic()
+        try:
+            yield
+        finally:
+            self._began += time.monotonic() - paused_at
+            self._paused_at = None
+
+
+def call_within(seconds: float, watch: Stopwatch, label: object, function: Callable[..., Any], *args: Any) -> Any:
     """Raises `StepTimeout` if the time ran out, whatever the function made of that.
 
     Only the main thread gets signals, so elsewhere a plain function runs to its end and its result stands.
+    `label` names the task of an async one.
     """
-    began = time.monotonic()
+    ends = watch.read() + seconds
     if threading.current_thread() is threading.main_thread():
         returned = _call_with_alarm(seconds, function, args)
     else:
         returned = function(*args)
     if returned is None or not inspect.isawaitable(returned):
         return returned
-    # With no alarm: it would leave the coroutine running in its thread, beside its own retry.
-    return async_to_sync(_await_within)(returned, seconds - (time.monotonic() - began), seconds)
+    # With no alarm: it would leave the coroutine running on its loop, beside its own retry.
+    watch.on_loop = True
+    try:
+        return await_here(_await_within, returned, lambda: ends - watch.read(), seconds, label)
+    finally:
+        watch.on_loop = False
 
 
-def _timed_out(seconds: float) -> StepTimeout:
+def timed_out(seconds: float) -> StepTimeout:
     return StepTimeout(f"The attempt ran past its timeout of {seconds:g} s.")
 
 
@@ -55,7 +83,7 @@ def _call_with_alarm(seconds: float, function: Callable[..., Any], args: tuple[A
             raise _Alarm
 
     began = time.monotonic()
-    outer_handler = _set_handler(signal.SIGALRM, ring)
+    outer_handler = signal.signal(signal.SIGALRM, ring)
     outer_left = 0.0
     try:
         try:
@@ -65,42 +93,45 @@ def _call_with_alarm(seconds: float, function: Callable[..., Any], args: tuple[A
             armed = False
     except BaseException as error:
         if rang:
-            raise _timed_out(seconds) from error
+            raise timed_out(seconds) from error
         raise
     finally:
         armed = False
         signal.setitimer(signal.ITIMER_REAL, 0)
-        _set_handler(signal.SIGALRM, _DEFAULT if outer_handler is None else outer_handler)
+        signal.signal(signal.SIGALRM, signal.SIG_DFL if outer_handler is None else outer_handler)
         if outer_left:  # The caller had an alarm of its own, as an RQ job has.
             signal.setitimer(signal.ITIMER_REAL, max(outer_left - (time.monotonic() - began), 0.001))
     if rang:
-        raise _timed_out(seconds)
+        raise timed_out(seconds)
     return returned
 
 
-async def _await_within(awaitable: Awaitable[Any], left: float, seconds: float) -> Any:
-    limit = asyncio.timeout(left)
+async def _await_within(awaitable: Awaitable[Any], left: Callable[[], float], seconds: float, label: object) -> Any:
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    assert task is not None
+    task.set_name(label)
+    expired = False
+    timer: asyncio.TimerHandle
+
+    def check() -> None:
+        nonlocal expired, timer
+        if (remaining := left()) > 0:  # The stopwatch was paused meanwhile.
+            timer = loop.call_later(max(remaining, 0.01), check)
+        else:
+            expired = True
+            task.cancel()
+
+    timer = loop.call_later(left(), check)
     try:
-        async with limit:
-            returned = await awaitable
-    except Exception as error:
-        if limit.expired():
-            raise _timed_out(seconds) from error
+        returned = await awaitable
+    except BaseException as error:
+        if expired:
+            raise timed_out(seconds) from error
+        if isinstance(error, asyncio.CancelledError):
+            raise Cancelled("The step's coroutine was cancelled.") from error
         raise
-    except asyncio.CancelledError as error:
-        # A task that the step awaited was cancelled. As a BaseException it would pass for a crash.
-        raise RuntimeError("The step's coroutine was cancelled.") from error
-    if limit.expired():
-        raise _timed_out(seconds)
+    finally:
+        timer.cancel()
+    if expired:
+        raise timed_out(seconds)
     return returned
-
-
-def call_blocking(function: Callable[[], T]) -> T:
-    """Call something that uses the database, even from the event loop of an async step."""
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        return function()
-    # What `sync_to_async` does, but without awaiting: the attempt's own thread has the connection.
-    result: T = AsyncToSync.executors.current.submit(function).result()
-    return result

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from sagas._conf import config
 from sagas.definition.document import to_json
 from sagas.engine.progress import Progress
 from sagas.errors import ConfigurationError
@@ -17,10 +18,18 @@ except ImportError:
 else:
     available = True
 
+_FLUSH_MILLISECONDS = 5_000
+
 
 def require() -> None:
     if not available:
         raise ConfigurationError("SAGAS['TRACING'] is on, so install django-rq-sagas[opentelemetry].")
+
+
+def flush() -> None:
+    """Send the spans that wait in a batch."""
+    if config().TRACING and available and (force := getattr(trace.get_tracer_provider(), "force_flush", None)):
+        force(_FLUSH_MILLISECONDS)
 
 
 def _attributes(row: SagaInstance) -> dict[str, str]:

@@ -1,9 +1,11 @@
 """What a waiting step or phase does when a worker looks at it: take an event, run out, or wait on."""
 
 from collections.abc import Callable
+from contextvars import copy_context
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 from sagas._conf import config
 from sagas._durations import to_timedelta
@@ -20,10 +22,14 @@ from sagas.engine.actions import Elapsed, Failed, Fired, Heard, Ignored, Outcome
 from sagas.errors import DefinitionError, InvalidEvent
 from sagas.models import HistoryEntry, SagaEvent
 from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.isolation import isolated
 from sagas.runtime.calling.report import Report
 from sagas.runtime.calling.subject import Subject
 from sagas.store import events
 from sagas.store.change import Handled
+
+#: Runs a query where the worker's own queries run.
+Read: TypeAlias = Callable[[Callable[[], Any]], Any]
 
 
 class _UserCodeRaised(Exception):
@@ -31,7 +37,7 @@ class _UserCodeRaised(Exception):
         self.report = report
 
 
-def listen(attempt: Attempt) -> Report:
+def listen(attempt: Attempt, read: Read) -> Report:
     """The time is the attempt's start, from before any event is looked for.
 
     So a wait runs out only if no event had been committed by its deadline.
@@ -39,34 +45,33 @@ def listen(attempt: Attempt) -> Report:
     graph = attempt.subject.blueprint.graph
     try:
         if isinstance(attempt.step, WaitFor):
-            report = _wait_for(attempt, attempt.step)
+            report = _wait_for(attempt, attempt.step, read)
         elif isinstance(attempt.step, Sleep):
             report = _sleep(attempt, attempt.step)
         else:
             assert graph is not None
-            report = _take_event(attempt, graph) or _take_timer(attempt, graph)
+            report = _take_event(attempt, graph, read) or _take_timer(attempt, graph)
     except _UserCodeRaised as raised:
         return raised.report
     report.provisional = True
     return report
 
 
-def current_event(subject: Subject) -> Event | None:
+def current_event(subject: Subject, read: Read) -> Event | None:
     """The event that the current step is to receive. Raises `InvalidEvent` if this code cannot load it."""
     p = subject.progress
     step = subject.blueprint.steps.get(p.step)
     if p.event is None or not isinstance(step, WaitFor):
         return None
-    row = SagaEvent.objects.get(pk=p.event)
+    row = read(partial(SagaEvent.objects.get, pk=p.event))
     event_type = subject.blueprint.events.get(row.name, event_type_of(step))
     return codec.load(event_type, Document.parse(row.payload_json))
 
 
 def _call(attempt: Attempt, call: Callable[..., Any], function: Any, *args: Any) -> Any:
-    context = attempt.subject.fresh_context()
     try:
-        return call(function, context, *args)
-    except Exception as error:
+        return isolated(copy_context(), call, function, attempt.subject.fresh_context(), *args)
+    except BaseException as error:
         raise _UserCodeRaised(attempt.raised(error)) from error
 
 
@@ -74,9 +79,9 @@ def _since(attempt: Attempt) -> datetime:
     return attempt.progress.waiting_since or attempt.started_at
 
 
-def _wait_for(attempt: Attempt, step: WaitFor[Any, Any]) -> Report:
+def _wait_for(attempt: Attempt, step: WaitFor[Any, Any], read: Read) -> Report:
     p = attempt.progress
-    event = events.first_pending(attempt.subject.row, named=event_type_of(step).event_name)
+    event = read(partial(events.first_pending, attempt.subject.row, named=event_type_of(step).event_name))
     if event is not None:
         return _handle(attempt, event, Heard(event.pk))
     until = p.wait_until
@@ -103,12 +108,12 @@ def _sleep(attempt: Attempt, step: Sleep[Any]) -> Report:
     return attempt.report(Elapsed(done=True), HistoryEntry.Outcome.SUCCEEDED, started_at=since, duration=slept)
 
 
-def _take_event(attempt: Attempt, graph: PhaseGraph) -> Report | None:
+def _take_event(attempt: Attempt, graph: PhaseGraph, read: Read) -> Report | None:
     phase, known = attempt.progress.phase, attempt.subject.blueprint.events
     deferred = {event.event_name for event in graph.deferred}
     not_yet = [name for name in deferred if not graph.on_event(phase, name)]
     declined: list[int] = []
-    while row := events.first_pending(attempt.subject.row, skipping=declined, unless=not_yet):
+    while row := read(partial(events.first_pending, attempt.subject.row, skipping=declined, unless=not_yet)):
         if row.name not in known and attempt.started_at - row.created_at < config().STALL_TIMEOUT / 2:
             # In a rolling deploy, a worker with newer code may know what to do with it.
             return Report(Stalled(f"This worker's code has no transition on the event {row.name}."))

@@ -11,12 +11,12 @@ from sagas._conf import config
 from sagas.definition.states import ENDED, SagaState
 from sagas.engine.move import Move
 from sagas.models import SagaEvent, SagaInstance
-from sagas.runtime.intake.announcing import wake_if_due
+from sagas.models.progress import progress_of
+from sagas.runtime.intake.announcing import wake_when_due
 from sagas.runtime.logs import logger
 from sagas.store import database, events
 from sagas.store import sagas as store
 from sagas.store.change import Change, Handled
-from sagas.store.columns import progress_of
 
 _WHEN_LOCKED = timedelta(seconds=0.05)
 
@@ -25,7 +25,7 @@ def match_next(queue: str) -> bool:
     """Deal with the queue's longest due event. False if none is due."""
     now, ttl = _clock.now(), config().EVENT_TTL
     # No lock here is waited for, so a stalled worker or an operator's long transaction holds nobody up.
-    with database.atomic():
+    with database.brief():
         event = events.lock_next_due(queue, now)
         if event is None:
             return False
@@ -51,11 +51,12 @@ def _bury(event: SagaEvent, saga: SagaInstance | None, reason: str, now: datetim
 
 def _alert(saga: SagaInstance, queue: str, now: datetime) -> bool:
     """Make sure that the saga looks for events after this moment. False if it is locked just now."""
-    if saga.token is None and saga.state != SagaState.WAITING:
-        return True  # It is bound to look before it next waits.
+    # With the lock, the saga cannot end before this commit, and then overlook the event.
     row = store.read(saga.pk, lock=True, skip_locked=True)
     if row is None or row.state in ENDED:
         return False
+    if row.token is None and row.state != SagaState.WAITING:
+        return True  # It is bound to look before it next waits.
     # A worker that has just looked, and is about to let the saga rest, fails on the new version.
     progress = progress_of(row)
     change = Change.of(row, progress, Move(progress, now))
@@ -64,5 +65,5 @@ def _alert(saga: SagaInstance, queue: str, now: datetime) -> bool:
     store.write(row, change)
     change.apply_to(row)
     if row.queue != queue:
-        wake_if_due(row, now)
+        wake_when_due(row)
     return True

@@ -1,18 +1,21 @@
-"""The terms on which a process works on sagas."""
+"""The terms on which a thread works on sagas."""
 
 import os
 import socket
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import Context, copy_context
+from typing import Any, TypeVar
 
 from django.db import Error
 
 from sagas._conf import config
 from sagas.definition.names import MAX_NAME_LENGTH
+from sagas.engine.progress import Progress
 from sagas.runtime.calling.subject import Runner
-from sagas.runtime.logs import logger
+from sagas.runtime.driving.books import Books
+from sagas.runtime.driving.leases import Lease
 from sagas.store import database
 
 T = TypeVar("T")
@@ -22,18 +25,54 @@ def this_process(job_id: str = "") -> Runner:
     return Runner(f"{socket.gethostname()}:{os.getpid()}"[-MAX_NAME_LENGTH:], job_id[:MAX_NAME_LENGTH])
 
 
-@dataclass(frozen=True, slots=True)
 class Shift:
-    runner: Runner
-    #: Only steps of this queue are run here. None runs them all.
-    queue: str | None
-    #: Asked between steps: should the saga be handed back now?
-    is_over: Callable[[], bool] = bool
-    #: Asked while the database is away: has the process been told to stop?
-    is_stopping: Callable[[], bool] | None = None
+    """As it stands, it is for a caller of `run()` or `drain()`. Workers have subclasses."""
+
+    #: Other attempts run in this process at the same time.
+    shared = False
+    #: These are the caller's, and no attempt's outcome.
+    escapes: tuple[type[BaseException], ...] = (KeyboardInterrupt,)
+
+    def __init__(
+        self, runner: Runner, queue: str | None, books: Books | None = None, variables: Context | None = None
+    ) -> None:
+        self.runner = runner
+        #: Only steps of this queue are run here. None runs them all.
+        self.queue = queue
+        self.books = books or Books()
+        #: The context variables that each attempt starts with.
+        self.variables = copy_context() if variables is None else variables
+
+    def is_over(self) -> bool:
+        """Asked between steps: should the saga be handed back now?"""
+        return False
+
+    def gives_up(self, waited: float) -> bool:
+        """Asked while the database is away."""
+        return waited > config().LEASE.total_seconds()
+
+    def expect(self, lease: Lease | None) -> None:
+        """Told whenever the time by which this thread must have got on has changed."""
+
+    def became_unfit(self, why: str) -> None:
+        """User code has left the process in a state that may harm later work."""
+
+    def after_action(self, *, troubled: bool) -> None:
+        """No user code is running on this thread just now."""
+
+    def make_room(self, p: Progress) -> bool:
+        """Wait until no other attempt runs in this process, until `leave_room`. False to hand the saga back."""
+        return True
+
+    def leave_room(self) -> None:
+        pass
+
+    def atomic_turn(self) -> AbstractContextManager[Any]:
+        """Entered around an atomic step's transaction."""
+        return nullcontext()
 
     def persist(self, function: Callable[[], T]) -> T:
-        """Call again through an outage of the database: a worker until it is stopped, others for one lease."""
+        """Call again through an outage of the database."""
         began, pause = None, 0.0
         while True:
             try:
@@ -42,13 +81,7 @@ class Shift:
                 if not database.is_worth_repeating(error) or database.connection().in_atomic_block:
                     raise
                 began = began or time.monotonic()
-                waited = time.monotonic() - began
-                if self.is_stopping is None:
-                    if waited > config().LEASE.total_seconds():
-                        raise
-                elif self.is_stopping() and waited > 1:
+                if self.gives_up(time.monotonic() - began):
                     raise
-                logger.warning("The database is in trouble; trying again in %.1f s. %s", pause, error)
-                database.drop_connections(only_broken=True)
-                time.sleep(pause)
-                pause = min(pause * 2 + 0.05, 1.0)
+            time.sleep(pause)
+            pause = min(pause * 2 + 0.05, 1.0)

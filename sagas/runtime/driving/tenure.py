@@ -1,35 +1,36 @@
-"""A worker's hold on one saga, and the commits that it makes under that lease.
+"""A worker's hold on one saga: the one owner of its row and progress, and of the commits under its lease.
 
 A commit is worked out from the row as last read, and applies only if nobody has written since. If
 somebody has (a cancel, an event, a late finisher), the row is read again and the commit is worked out
 anew. If the lease has gone to another worker, nothing is written but the fact of having finished late.
 """
 
-import logging
+import threading
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import datetime
-from typing import TypeAlias, TypeVar
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypeVar
+
+from django.db import Error
 
 from sagas import _clock
 from sagas._conf import config
-from sagas.definition.blueprint import Blueprint
-from sagas.definition.states import Direction
-from sagas.engine.actions import Action, Do, Failed, Stalled, Succeeded
+from sagas.definition import registry
+from sagas.engine.actions import Action, Do
 from sagas.engine.move import Move
-from sagas.engine.outcomes import finish_late
-from sagas.engine.progress import Exposure, Progress
-from sagas.models import HistoryEntry, SagaInstance
+from sagas.engine.progress import Progress
+from sagas.models import SagaInstance
+from sagas.models.progress import progress_of
+from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.loop import call_blocking
 from sagas.runtime.calling.report import Report
-from sagas.runtime.calling.subject import Subject
-from sagas.runtime.driving.leases import Lease
+from sagas.runtime.calling.subject import Checkpointed, Subject
+from sagas.runtime.calling.timeouts import Stopwatch
+from sagas.runtime.driving import lateness, leases
 from sagas.runtime.driving.shift import Shift
-from sagas.runtime.intake.announcing import announce, release_events, wake_if_due
-from sagas.runtime.logs import log
-from sagas.store import database
+from sagas.runtime.intake.announcing import announce, wake_when_due
 from sagas.store import sagas as store
-from sagas.store.change import Change, Entry
-from sagas.store.columns import progress_of
+from sagas.store.change import Change, Claim
 
 T = TypeVar("T")
 
@@ -37,71 +38,114 @@ T = TypeVar("T")
 Decide: TypeAlias = Callable[[Move], Action]
 
 LET_GO = Action(Do.REST)
+_WHEN_LOCKED = 0.05
 
 
-class Contended(Exception):
-    """An atomic step's checkpoint cannot be written in its transaction, which must be rolled back."""
-
-
-@dataclass(slots=True)
-class Written:
+class Draft(NamedTuple):
     change: Change
     action: Action
     report: Report | None
 
 
 class Tenure:
-    def __init__(self, row: SagaInstance, fell_due: datetime, blueprint: Blueprint | None, shift: Shift) -> None:
+    def __init__(self, claim: Claim, shift: Shift) -> None:
+        row = claim.row
         assert row.token is not None
         assert row.due_at is not None
         self.row = row
         self.progress = progress_of(row)
-        self.blueprint = blueprint
+        self.blueprint = registry.blueprints.get(row.saga_type)
+        self.context = Checkpointed(self.blueprint.context_type) if self.blueprint else None
         self.shift = shift
-        self.lease = Lease(row.id, row.token, row.due_at)
-        self.subject = Subject(row, self.progress, blueprint, shift.runner) if blueprint else None
-        #: Only a test's transaction can be open around a whole saga.
-        self.in_test = database.connection().in_atomic_block
-        self._waited = _clock.now() - fell_due
+        self.lease = leases.Lease(row.id, row.token, row.due_at)
+        #: If it took over a lease: whether the lost worker's attempt had no neighbours.
+        self.lost_alone = self.progress.alone or (claim.lost_token is not None and claim.lost_token >= 0)
+        #: The attempt that is under way.
+        self.attempt: Attempt | None = None
+        #: Held to end an attempt, since another thread may give it up as stuck, and then acts for this one.
+        self.turn = threading.Lock()
+        self.given_up: Attempt | None = None
+        self._waited = _clock.now() - claim.fell_due
 
-    def _hold(self, row: SagaInstance, progress: Progress) -> None:
-        self.row, self.progress = row, progress
-        if self.subject is not None:
-            self.subject.row, self.subject.progress = row, progress
+    def subject(self) -> Subject:
+        assert self.blueprint is not None
+        assert self.context is not None
+        return Subject(self.row, self.progress, self.blueprint, self.context, self.shift.runner, self._poll_cancel)
 
-    def still_alive(self) -> None:
-        """Validators, signal receivers and dead connections can hang outside any attempt, too."""
-        self.lease.expect_within(config().STEP_TIMEOUT.total_seconds())
+    def _poll_cancel(self) -> bool:
+        row = call_blocking(partial(self.shift.books.read, partial(store.read, self.row.id)))
+        return row is None or row.token != self.lease.token or progress_of(row).cancel_requested
+
+    def begin(self, attempt: Attempt) -> None:
+        self.attempt = attempt
+        self.lease.expect_within(attempt.timeout, attempt.watch)
+        self.shift.expect(self.lease)
+
+    def end(self) -> bool:
+        """False if the attempt has been given up as stuck."""
+        with self.turn:
+            if self.attempt is not None:
+                self.attempt = None
+                # Validators and signal receivers can hang outside any attempt, too.
+                self.lease.expect_within(config().STEP_TIMEOUT.total_seconds(), Stopwatch())
+                self.shift.expect(self.lease)
+            return self.given_up is None
 
     def persist(self, function: Callable[[], T]) -> T:
+        """Through an outage. That is no hang of this process, but a lease is not kept up for it for long."""
+        lease = self.lease
+
         def call() -> T:
-            self.still_alive()
-            return function()
+            self.shift.expect(lease)
+            try:
+                return function()
+            except Error:
+                lease.failing_since = lease.failing_since or time.monotonic()
+                raise
 
-        return self.shift.persist(call)
+        with lease.watch.paused():
+            result = self.shift.persist(call)
+        lease.failing_since = None
+        self.shift.expect(lease)
+        return result
 
-    def reread(self) -> bool:
-        """False if the lease is gone."""
-        row = store.read(self.row.id)
+    def read(self, function: Callable[[], T]) -> T:
+        return self.persist(partial(self.shift.books.read, function))
+
+    def follow(self, row: SagaInstance | None) -> bool:
+        """Go on from the row as it has just been read. False if the lease is gone."""
         if row is None or row.token != self.lease.token:
             return False
-        self._hold(row, progress_of(row))
+        self.row, self.progress = row, progress_of(row)
         return True
 
-    def write(self, decide: Decide, report: Report | None, *entries: Entry) -> Written | None:
-        """One try at a commit. Nothing here changes until `accept` is told that it went through."""
+    def is_secure(self) -> bool:
+        """After a long pause of this process, the saga may be someone else's by now."""
+        while self.lease.until - _clock.now() < config().LEASE / 2:
+            if self.persist(partial(self.shift.books.call, partial(leases.renew, [self.lease]))):
+                break
+            row = self.read(partial(store.read, self.row.id))
+            if row is None or row.token != self.lease.token:
+                return False
+            time.sleep(_WHEN_LOCKED)
+        return True
+
+    def draft(self, decide: Decide, report: Report | None) -> Draft:
+        """Nothing here changes until `accept` is told that it went through."""
         move = Move(self.progress, _clock.now())
         action = decide(move)
-        if report is not None and report.entry is not None:
-            entries = (report.entry,)
-        change = Change.of(self.row, self.progress, move, entries)
+        recorded = report is not None and report.recorded and report.entry
+        change = Change.of(self.row, self.progress, move, [recorded] if recorded else ())
         if self.row.lost_worker:
             change.columns["lost_worker"] = ""
-        if report is not None and self.subject is not None:
+        if report is not None and self.context is not None:
             change.event = report.event
-            change.columns.update(self.subject.context_columns(report.context))
+            change.columns.update(self.context.columns(report.context))
 
-        queue = self.queue_for(move.progress)
+        p = move.progress
+        if p.vacating:
+            return Draft(change, LET_GO, report)
+        queue = self.queue_for(p)
         if queue != self.row.queue:
             change.columns["queue"] = queue
         if action.do is Do.REST:
@@ -109,11 +153,10 @@ class Tenure:
         elif not self.runs_here(queue):
             change.release(move.now)
             action = LET_GO
-        elif self.shift.is_over():
-            # It keeps the place in line that its waiting had earned.
-            change.release(move.now - self._waited)
+        elif not p.alone and self.shift.is_over():
+            change.release(move.now - self._waited)  # It keeps the place in line that its waiting had earned.
             action = LET_GO
-        return Written(change, action, report) if store.write(self.row, change) else None
+        return Draft(change, action, report)
 
     def queue_for(self, p: Progress) -> str:
         if self.blueprint is None:
@@ -123,76 +166,61 @@ class Tenure:
     def runs_here(self, queue: str) -> bool:
         return self.shift.queue in (None, queue)
 
-    def accept(self, written: Written) -> Action:
-        row, move = self.row, written.change.move
-        written.change.apply_to(row)
-        self._hold(row, move.progress)
-        if self.subject is not None and written.report is not None:
-            self.subject.adopt(written.report.context)
-        if len(move.states) > 1:
-            announce(row, move)
-            self.persist(lambda: release_events(row, move))
-        if not self.runs_here(row.queue):
-            wake_if_due(row, move.now)
-        return written.action
+    def accept(self, draft: Draft) -> Action:
+        row, change, report = self.row, draft.change, draft.report
+        change.apply_to(row)
+        self.progress = change.move.progress
+        if self.context is not None and report is not None:
+            self.context.adopt(row, report.context, report.loaded)
+        announce(row, change)
+        wake_when_due(row)
+        return draft.action
 
-    def commit(self, decide: Decide, report: Report | None = None, entry: Entry | None = None) -> Action | None:
+    def commit(self, decide: Decide, report: Report | None = None, then: Progress | None = None) -> Action | None:
         """Returns the next action, or None if it has to be planned afresh from the row as it now is.
 
-        `entry` is a history entry that is not a report's.
+        `then` is the progress at which the report was earned, if that is not the present one.
         """
-        before = self.progress
-        proof = report.entry if report is not None else entry
-        entries = [entry] if entry else []
+        books, then = self.shift.books, then or self.progress
         doubtful = False
 
-        def try_once() -> Written | bool:
+        def try_once() -> Draft | bool:
             """True to plan afresh, False if the lease is gone."""
             nonlocal doubtful
             while True:
-                if doubtful:
-                    held = self.reread()
-                    # The answer to an earlier try may have been lost, and not the try itself.
-                    if proof is None or store.is_recorded(self.row.id, proof):
-                        return held
-                    if not held and report is not None and not report.provisional:
-                        self._report_late(before, report)
-                    if not held or (report is not None and report.provisional):
-                        return held
-                doubtful = True
-                if written := self.write(decide, report, *entries):
-                    return written
+                if doubtful and (held := self._after_refusal(report, then)) is not None:
+                    return held
+                draft, doubtful = self.draft(decide, report), True
+                if books.write(self.row, draft.change):
+                    return draft
 
         result = self.persist(try_once)
-        if isinstance(result, Written):
+        if isinstance(result, Draft):
             return self.accept(result)
         return None if result else LET_GO
 
-    def _report_late(self, then: Progress, report: Report) -> None:
-        """The one write that a worker makes without the lease. It can only add to what is owed."""
+    def _after_refusal(self, report: Report | None, then: Progress) -> bool | None:
+        """After a write that failed, or got no answer: whether the lease is still held, or None to write again."""
+        books, version = self.shift.books, self.row.version
+        row = books.read(partial(store.read, self.row.id))
+        if row is not None and row.version == version:
+            time.sleep(_WHEN_LOCKED)
+            self.lease.failing_since = self.lease.failing_since or time.monotonic()
+        held = self.follow(row)
+        if report is None or report.entry is None:
+            return held
+        # The answer to an earlier try may have been lost, and not the try itself.
+        if report.recorded and books.read(partial(store.is_recorded, self.row.id, report.entry)):
+            return held
+        if report.provisional or (row is not None and row.token is None and row.version == version + 1):
+            return held
+        if held:
+            return None
         assert self.blueprint is not None
-        assert report.entry is not None
-        match report.outcome:
-            case Succeeded() | Failed(in_doubt=True) | Stalled(began=True):
-                took_effect = then.direction is Direction.EXECUTE and then.exposure != Exposure.NONE
-            case _:
-                took_effect = False
-        entry = {**report.entry, "outcome": HistoryEntry.Outcome.LATE.value, "changes_json": ""}
-        entry["detail"] = report.entry["outcome"]
-        log(logging.WARNING, self.row, then, "%s finished after its lease was lost", then.action_name)
-        with database.atomic():
-            row = store.read(self.row.id, lock=True)
-            if row is None:
-                log(logging.ERROR, self.row, then, "it has been purged, so nothing can undo that")
-                return
-            progress = progress_of(row)
-            move = Move(progress, _clock.now())
-            steps, succeeded = self.blueprint.rules.steps, isinstance(report.outcome, Succeeded)
-            reopened = took_effect and finish_late(move, then.index, steps[then.step], succeeded=succeeded)
-            change = Change.of(row, progress, move, [entry])
-            if reopened and row.token is None:
-                change.columns["due_at"] = move.now
-            store.write(row, change)
-            change.apply_to(row)
-            announce(row, move)
-            wake_if_due(row, move.now)
+        record = partial(lateness.record, self.row, self.blueprint.rules, then, report)
+        while (written := books.call(record)) is None:
+            time.sleep(_WHEN_LOCKED)
+        for late_row, change in written:
+            announce(late_row, change)
+            wake_when_due(late_row)
+        return False

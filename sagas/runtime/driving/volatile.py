@@ -1,6 +1,7 @@
 """`run(durable=False)`: the same decisions and attempts, with nothing stored."""
 
 import time
+from contextvars import copy_context
 
 from sagas import _clock
 from sagas._conf import config
@@ -13,13 +14,14 @@ from sagas.engine.outcomes import settle
 from sagas.engine.planner import advance
 from sagas.errors import DefinitionError
 from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.progress import progress_of
 from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.isolation import isolated
 from sagas.runtime.calling.report import Report
-from sagas.runtime.calling.subject import Subject
+from sagas.runtime.calling.subject import Checkpointed, Subject
 from sagas.runtime.driving.shift import this_process
 from sagas.runtime.intake.starting import checked_input, new_row
 from sagas.store.change import Change
-from sagas.store.columns import progress_of
 
 
 def _cannot_wait(blueprint: Blueprint, where: str) -> DefinitionError:
@@ -36,32 +38,36 @@ def run(blueprint: Blueprint, context: object, key: Key | None) -> SagaInstance:
 
     row = new_row(blueprint, checked_input(blueprint, context), key)
     row.state, row.started_at, row.due_at = SagaState.RUNNING.value, row.created_at, None
-    subject = Subject(row, progress_of(row), blueprint, this_process())
+    p, stored, runner, variables = (
+        progress_of(row),
+        Checkpointed(blueprint.context_type),
+        this_process(),
+        copy_context(),
+    )
     history: list[HistoryEntry] = []
     report: Report | None = None
     while True:
-        move = Move(subject.progress, _clock.now())
+        move = Move(p, _clock.now())
         if report is None:
             action = advance(move, rules)
         else:
             action = settle(move, rules, report.outcome, stall_timeout=config().STALL_TIMEOUT)
-        change = Change.of(row, subject.progress, move, [report.entry] if report and report.entry else [])
-        change.columns.update(subject.context_columns(report.context if report else None))
+        change = Change.of(row, p, move, [report.entry] if report and report.entry and report.recorded else [])
+        change.columns.update(stored.columns(report.context if report else None))
         change.apply_to(row)
-        subject.progress = move.progress
+        p = move.progress
         history.extend(HistoryEntry(saga=row, **entry) for entry in change.entries)
 
+        attempt = Attempt(Subject(row, p, blueprint, stored, runner))
         if action.do is Do.REST:
             if action.until is None:
                 break
             time.sleep(max((action.until - _clock.now()).total_seconds(), 0))
             report = None
-        elif action.do is Do.ASK:
-            report = Attempt(subject).ask()
         elif action.do is Do.LISTEN:
-            report = Attempt(subject).raised(_cannot_wait(blueprint, f"at {move.progress.step}"))
+            report = attempt.raised(_cannot_wait(blueprint, f"at {p.step}"))
         else:
-            report = Attempt(subject).run()
+            report = isolated(variables, attempt.ask if action.do is Do.ASK else attempt.run)
 
     # As a prefetch would leave it, so that `history.all()` asks no database.
     entries = row.history.all()

@@ -20,6 +20,7 @@ def _new_row(event: Event, key: Key, event_id: Key | None) -> SagaEvent:
         raise InvalidEvent("An event is an instance, not its class: add the brackets.")
     if not is_event_type(type(event)):
         raise InvalidEvent(f"An event must be an instance of a subclass of Event, not {type(event).__name__}.")
+    database.keep_time()
     return SagaEvent(
         key=clean_key(key),
         name=event.event_name,
@@ -36,8 +37,9 @@ def send(blueprint: Blueprint, key: Key, event: Event, event_id: Key | None) -> 
         raise InvalidEvent(f"{blueprint.name} does not listen for {row.name}. It listens for {known}.")
     blueprint.require_queues()
     row.saga_type, row.queue, row.due_at = blueprint.name, blueprint.queue, row.created_at
-    with database.atomic():
-        stored = events.insert(row)
+    with database.mending(), database.atomic():
+        with database.guarded():
+            stored = events.insert(row)
         if stored is row:
             starts_on = blueprint.saga.starts_on
             if starts_on is not None and starts_on.event_name == row.name:

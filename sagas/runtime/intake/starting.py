@@ -1,25 +1,34 @@
-"""Making new sagas: for workers to run, or to run here."""
+"""Making new sagas."""
 
-from datetime import datetime, timedelta
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import datetime
+from functools import lru_cache
+from typing import Any
 
 from sagas import _clock
 from sagas._conf import config
 from sagas._durations import Duration, to_timedelta
 from sagas.definition import codec
 from sagas.definition.blueprint import Blueprint
+from sagas.definition.context import SagaContext
 from sagas.definition.names import Key, clean_key
 from sagas.definition.states import SagaState
 from sagas.engine.actions import Do
 from sagas.engine.move import Move
 from sagas.engine.planner import advance
 from sagas.engine.progress import Progress
-from sagas.errors import InvalidArgument
+from sagas.errors import InvalidArgument, InvalidContext
 from sagas.models import SagaInstance
 from sagas.models.ids import new_id
 from sagas.runtime.calling import tracing
-from sagas.runtime.intake.announcing import announce_state, wake_if_due
+from sagas.runtime.intake.announcing import announce_state, wake_when_due
+from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.columns import columns_for
+from sagas.store.portable import COLUMNS
+
+#: A statement stores no more rows than this, and not much more text.
+_BATCH, _BATCH_TEXT = 1_000, 1_000_000
 
 
 def checked_input(blueprint: Blueprint, context: object) -> str:
@@ -29,26 +38,25 @@ def checked_input(blueprint: Blueprint, context: object) -> str:
 def new_row(blueprint: Blueprint, input_json: str, key: Key | None, delay: Duration | None = None) -> SagaInstance:
     """An unsaved, pending saga."""
     saga_id, now = new_id(), _clock.now()
-    due = now + (timedelta() if delay is None else to_timedelta(delay, "delay", InvalidArgument))
-    progress = _first_progress(blueprint, due)
-    row = SagaInstance(
-        id=saga_id,
-        saga_type=blueprint.name,
-        key=str(saga_id) if key is None else clean_key(key),
-        created_at=now,
-        due_at=due,
-        queue=blueprint.queue_of(progress.step),
-        context_json=input_json,
-        input_json=input_json,
-    )
-    for name, value in columns_for(row, Progress(), progress, now).items():
-        setattr(row, name, value)
+    due = now if delay is None else now + to_timedelta(delay, "delay", InvalidArgument)
+    values = _first_columns(blueprint, due) if blueprint.timeout else _unchanging_first_columns(blueprint)
+    values = values | {
+        "id": saga_id,
+        "key": str(saga_id) if key is None else clean_key(key),
+        "created_at": now,
+        "due_at": due,
+        "queue": blueprint.queue_of(values["current_step"]),
+        "context_json": input_json,
+        "input_json": input_json,
+    }
+    row = SagaInstance(*values.values())  # type: ignore[misc]
     if config().TRACING:
         row.trace_json = tracing.start_trace(row)
     return row
 
 
-def _first_progress(blueprint: Blueprint, due: datetime) -> Progress:
+def _first_columns(blueprint: Blueprint, due: datetime) -> dict[str, Any]:
+    """Every column, in the model's order."""
     progress = Progress(
         plan=blueprint.plan,
         phase=blueprint.graph.initial if blueprint.graph else "",
@@ -56,23 +64,74 @@ def _first_progress(blueprint: Blueprint, due: datetime) -> Progress:
     )
     # With its first action planned ahead, the claim is all that has to be stored before that runs.
     move = Move(progress, due)
-    return move.progress if advance(move, blueprint.rules).do is Do.EXECUTE else progress
+    if advance(move, blueprint.rules).do is Do.EXECUTE:
+        progress = move.progress
+    blank = SagaInstance(saga_type=blueprint.name)
+    return {name: getattr(blank, name) for name in COLUMNS} | columns_for(blank, Progress(), progress, due)
 
 
-def store_new(blueprint: Blueprint, row: SagaInstance) -> SagaInstance:
-    """Returns `row` itself, or the saga that already holds its key."""
+@lru_cache(maxsize=1024)
+def _unchanging_first_columns(blueprint: Blueprint) -> dict[str, Any]:
+    """Only a deadline depends on the time."""
+    return _first_columns(blueprint, _clock.now())
+
+
+def store_new(blueprint: Blueprint, rows: Sequence[SagaInstance]) -> list[SagaInstance]:
+    """Returns for each the row itself, or the saga that already holds its key. Many need a transaction."""
     blueprint.require_queues()
-    stored = store.insert(row)
-    if stored is row:
+    holders: dict[str, SagaInstance] = {}
+    # In the order of their keys, so that two callers with the same keys cannot deadlock.
+    for batch in _batches(sorted(rows, key=lambda row: row.key)):
+        with database.guarded():
+            holders.update((holder.key, holder) for holder in store.insert(batch))
+    new = [row for row in rows if holders[row.key] is row]
+    for row in new:
         announce_state(row, None, SagaState.PENDING)
-        wake_if_due(row, row.created_at)
-    return stored
+    if new:
+        wake_when_due(new[0])
+    return [holders[row.key] for row in rows]
+
+
+def _batches(rows: list[SagaInstance]) -> Iterable[list[SagaInstance]]:
+    """Of rows with one key, only the first."""
+    batch: list[SagaInstance] = []
+    size, last_key = 0, None
+    for row in rows:
+        if row.key != last_key:
+            if len(batch) == _BATCH or size > _BATCH_TEXT:
+                yield batch
+                batch, size = [], 0
+            batch.append(row)
+            size, last_key = size + len(row.input_json), row.key
+    if batch:
+        yield batch
 
 
 def start(
     blueprint: Blueprint, context: object, key: Key | None, delay: Duration | None = None
 ) -> tuple[SagaInstance, bool]:
     """The key's holder, and whether this call made it."""
-    row = new_row(blueprint, checked_input(blueprint, context), key, delay)
-    stored = store_new(blueprint, row)
+    input_json = checked_input(blueprint, context)
+    database.keep_time()
+    row = new_row(blueprint, input_json, key, delay)
+    (stored,) = store_new(blueprint, [row])
     return stored, stored is row
+
+
+def start_many(
+    blueprint: Blueprint, contexts: Iterable[object], key: Callable[[Any], Key] | None
+) -> list[SagaInstance]:
+    if key is not None and not callable(key):
+        raise InvalidArgument(f"`key` must be a function that gives a context's key, not {type(key).__name__}.")
+    if isinstance(contexts, SagaContext | Mapping | str) or not isinstance(contexts, Iterable):
+        raise InvalidArgument(f"start_many takes an iterable of contexts, not a {type(contexts).__name__}.")
+    database.keep_time()
+    rows = []
+    for index, given in enumerate(contexts):
+        try:
+            context = codec.coerce(blueprint.context_type, given)
+            rows.append(new_row(blueprint, codec.dump(context).text, None if key is None else clean_key(key(context))))
+        except (InvalidContext, InvalidArgument) as error:
+            raise type(error)(f"The context at index {index}: {error} Nothing was started.") from None
+    with database.mending(), database.atomic():
+        return store_new(blueprint, rows)

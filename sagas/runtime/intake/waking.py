@@ -2,37 +2,29 @@
 
 import secrets
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from datetime import UTC, datetime
-from functools import cache
+from datetime import datetime
+from functools import cache, partial
 from typing import Any
 
 import django_rq
 from django.core.signals import setting_changed
 from django.dispatch import receiver
-from redis import Redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
+from redis.exceptions import ReadOnlyError, RedisError, ResponseError
 from rq import Queue, Worker
-from rq.utils import utcformat
 
+from sagas import _clock
+from sagas._conf import config
+from sagas.runtime.intake.redis import connect
 from sagas.runtime.logs import logger
 
 #: Jobs in users' queues name this function, so the path can never change.
 JOB = "sagas.runtime.jobs.drain"
 _JOB_ID_PREFIX = "sagas-"
-# What `Queue.enqueue` writes, in one round trip where that takes several, as it is part of every start.
-# The marker expires, so the queue's tail is looked at too: with no worker about, wake-ups would pile up.
-_ENQUEUE = f"""
-if not redis.call('SET', KEYS[1], 1, 'NX', 'PX', 2000) then return end
-local last = redis.call('LINDEX', KEYS[2], -1)
-if last and last:find('{_JOB_ID_PREFIX}', 1, true) == 1 and redis.call('EXISTS', ARGV[1] .. last) == 1 then return end
-redis.call('HSET', ARGV[1] .. ARGV[2], 'created_at', ARGV[3], 'enqueued_at', ARGV[3], unpack(ARGV, 4))
-redis.call('RPUSH', KEYS[2], ARGV[2])
-redis.call('SADD', KEYS[3], KEYS[2])
-"""
+#: Our keys and this channel begin as RQ's do, so that an ACL that is enough for RQ is enough for us.
+TIMERS = "rq:pubsub:sagas-timers"
 _TIMEOUT = 0.4
 #: After a failure Redis is left alone for this long, so that an outage slows few requests.
 _BACK_OFF = 1.0
@@ -43,56 +35,74 @@ _muted = ContextVar("muted", default=False)
 
 @cache
 def impatient_queue(name: str) -> Queue:
-    """The RQ queue, on connections of its own that give up on a silent Redis at once."""
-    shared = django_rq.get_connection(name).connection_pool
-    limits = {"socket_timeout": _TIMEOUT, "socket_connect_timeout": _TIMEOUT, "retry": Retry(NoBackoff(), 0)}
-    if hasattr(shared, "sentinel_manager"):
-        # It holds its own reference to the pool, and django-rq has made it for us alone.
-        pool = shared
-        pool.connection_kwargs.update(limits)
-    else:
-        # Perhaps the cache's pool, so it is left as it is.
-        pool = type(shared)(connection_class=shared.connection_class, **{**shared.connection_kwargs, **limits})
-    queue: Queue = django_rq.get_queue(name, connection=Redis(connection_pool=pool), is_async=True)
+    """The RQ queue, on connections that give up on a silent Redis at once."""
+    queue: Queue = django_rq.get_queue(name, connection=connect(name, _TIMEOUT), is_async=True)
     return queue
 
 
 def _marker(queue: str) -> str:
-    return f"sagas:wake:{queue}"
+    return f"rq:sagas:wake:{queue}"
 
 
-def wake(name: str) -> None:
-    """See to it that a wake-up is waiting in the queue. Never raises: the sweep makes up for a lost one."""
+def _on_the_primary(name: str, function: Callable[[Queue], object]) -> None:
+    """After any failure the next try connects anew, as the name may lead elsewhere by then."""
+    queue = impatient_queue(name)
+    for last in False, True:
+        try:
+            function(queue)
+            return
+        except RedisError as error:
+            queue.connection.connection_pool.disconnect(inuse_connections=False)
+            if last or not isinstance(error, ReadOnlyError):
+                raise
+
+
+def _if_possible(name: str, function: Callable[[Queue], object]) -> None:
     if _muted.get() or time.monotonic() < _quiet_until.get(name, 0):
         return
     try:
-        _enqueue(name)
+        _on_the_primary(name, function)
     except Exception as error:
         _quiet_until[name] = time.monotonic() + _BACK_OFF
         logger.warning("Could not wake the queue %r; the sweep will. %s: %s", name, type(error).__name__, error)
 
 
-@cache
-def _job_fields(name: str) -> list[Any]:
-    """Names and values in turn, but for the times."""
+def wake(name: str) -> None:
+    """See to it that a wake-up is waiting in the queue. Never raises: the sweep makes up for a lost one."""
+    _if_possible(name, _enqueue)
+
+
+def wake_at(name: str, moment: datetime) -> None:
+    """As `wake`, for work that may not be due yet. The sweeps are told of what their next look would be late for."""
+    left = moment - _clock.now()
+    if left.total_seconds() <= 0:
+        wake(name)
+    elif left <= config().SWEEP_INTERVAL:
+        _if_possible(name, lambda queue: queue.connection.publish(TIMERS, left.total_seconds()))
+
+
+def wake_or_raise(name: str) -> None:
+    """Whatever the marker says, which proves that a wake-up can be sent."""
+    _on_the_primary(name, partial(_enqueue, regardless=True))
+
+
+def _enqueue(queue: Queue, *, regardless: bool = False) -> None:
+    if not queue.connection.set(_marker(queue.name), 1, nx=True, px=2000) and not regardless:
+        return
+    # The marker expires, so the queue's tail is looked at too: with no worker about, wake-ups would pile up.
+    last = queue.get_job_ids(-1, 1)
+    if last and is_wake_up(last[0]) and queue.job_class.exists(last[0], queue.connection):
+        return
+    job_id = _JOB_ID_PREFIX + secrets.token_hex(16)
     # No timeout, since steps have their own.
-    job = impatient_queue(name).create_job(JOB, args=(name,), timeout=-1, result_ttl=0, failure_ttl=3600)
-    return [part for pair in job.to_dict().items() if pair[1] != "" and pair[0] != "created_at" for part in pair]
-
-
-def _enqueue(name: str) -> None:
-    queue = impatient_queue(name)
-    keys = _marker(name), queue.key, queue.redis_queues_keys
-    job_id, now = _JOB_ID_PREFIX + secrets.token_hex(16), utcformat(datetime.now(UTC))
-    prefix = queue.job_class.redis_job_namespace_prefix
-    queue.connection.eval(_ENQUEUE, len(keys), *keys, prefix, job_id, now, *_job_fields(name))
+    queue.enqueue_job(queue.create_job(JOB, (queue.name,), timeout=-1, result_ttl=0, failure_ttl=3600, job_id=job_id))
 
 
 def acknowledge(name: str) -> None:
     """A wake-up is no longer waiting. Called before its job looks for work, so that none is missed."""
     _quiet_until.pop(name, None)
     try:
-        impatient_queue(name).connection.delete(_marker(name))
+        _on_the_primary(name, lambda queue: queue.connection.delete(_marker(name)))
     except Exception as error:
         logger.warning("Could not clear the wake-up marker of the queue %r; it will expire. %s", name, error)
 
@@ -100,9 +110,13 @@ def acknowledge(name: str) -> None:
 def count_workers(name: str) -> int:
     """The live RQ workers that listen on the queue. Raises if Redis does not answer."""
     queue = impatient_queue(name)
-    keys = Worker.all_keys(queue=queue)
-    # A killed worker stays on the list, but its own key expires.
-    return queue.connection.exists(*keys) if keys else 0
+    # A killed worker stays on the list, and its own key lasts for minutes. Its subscription ends at once.
+    names = [key.removeprefix(Worker.redis_worker_namespace_prefix) for key in Worker.all_keys(queue=queue)]
+    names = [each for each in names if queue.connection.exists(Worker.redis_worker_namespace_prefix + each)]
+    with suppress(ResponseError):  # An ACL may forbid asking.
+        listeners: Any = queue.connection.pubsub_numsub(*(f"rq:pubsub:{each}" for each in names))
+        return sum(count > 0 for _, count in listeners)
+    return len(names)
 
 
 def is_wake_up(job_id: str) -> bool:
@@ -123,5 +137,4 @@ def muted() -> Iterator[None]:
 def _forget(*, setting: str, **kwargs: Any) -> None:
     if setting == "RQ_QUEUES":
         impatient_queue.cache_clear()
-        _job_fields.cache_clear()
         _quiet_until.clear()

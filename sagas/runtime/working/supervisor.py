@@ -1,112 +1,106 @@
-"""The parent process of `sagas worker`: it keeps the workers and one sweeper alive.
+"""The parent process of `sagas worker`: it keeps the worker processes alive, and sweeps on a thread.
 
-It touches neither Redis nor the database, so no outage can keep it from passing on a signal.
+Its main thread touches neither Redis nor the database, so no outage can keep it from passing on a signal.
 """
 
-import multiprocessing
-import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Sequence
-from functools import partial
-from multiprocessing.connection import wait
-from multiprocessing.process import BaseProcess
+from collections.abc import Sequence
+from pathlib import Path
 
-from sagas.runtime.driving import leases
+from sagas._conf import config
 from sagas.runtime.logs import logger
-from sagas.runtime.working.sweep import watch
-from sagas.runtime.working.worker import STOP_SIGNALS, work
-from sagas.store import database
+from sagas.runtime.working.spawning import spawn
+from sagas.runtime.working.sweep import Watch
+from sagas.runtime.working.worker import STOP_SIGNALS
 
-_FORK = multiprocessing.get_context("fork")
-_TICK = 0.25
-#: A child that dies as soon as it starts is not replaced faster than this.
+_TICK = 0.1
+#: A process that dies as soon as it starts is not replaced faster than this.
 _RESPAWN_INTERVAL = 1.0
+#: Seconds beyond a lease after which a sweep, or a process that was killed, is past hope.
+_PAST_HOPE = 60
 
 
-class _Child:
-    """One place in the pool, filled by one process after another."""
+class _Process:
+    def __init__(self, command: Sequence[str]) -> None:
+        self.popen, self.board = spawn(command)
+        self.killed_at: float | None = None
 
-    def __init__(self, name: str, target: Callable[[], None]) -> None:
-        self.name = name
-        self.target = target
-        self.process: BaseProcess | None = None
-        self.started = -_RESPAWN_INTERVAL
-        #: Shared with the child, which cannot be relied on to notice that it is hung.
-        self.hung_at = _FORK.RawValue("d", 0)
+    def has_ended(self, *, stopping: bool) -> bool:
+        """Kills it if it is hung."""
+        if (status := self.popen.poll()) is not None:
+            if status and not stopping:
+                logger.error("The worker process %s died with status %s.", self.popen.pid, status)
+            return True
+        if self.killed_at is None and 0 < self.board.hung_at < time.monotonic():
+            logger.error("The worker process %s is hung past its step's timeout; killing it.", self.popen.pid)
+            self.killed_at = time.monotonic()
+            self.popen.kill()
+        return False
 
-    def start(self) -> None:
-        self.hung_at.value, self.started = 0, time.monotonic()
-        # Blocked until the child has its own handlers.
-        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
-        try:
-            self.process = _FORK.Process(target=self._main, args=[os.getpid()], name=self.name)
-            self.process.start()
-        finally:
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
 
-    def _main(self, parent: int) -> None:
-        for signum in STOP_SIGNALS:
-            signal.signal(signum, signal.SIG_DFL)
-        leases.report_deadline = partial(setattr, self.hung_at, "value")
-        threading.Thread(target=_stop_when_orphaned, args=[parent], daemon=True).start()
-        self.target()
+class _Place:
+    """One place in the pool, filled by one process after another. Beside that, at most one is retiring."""
+
+    def __init__(self, command: Sequence[str]) -> None:
+        self._command = command
+        self._started = -_RESPAWN_INTERVAL
+        self._done = False
+        self.processes: list[_Process] = []
 
     def tend(self, *, stopping: bool, burst: bool) -> bool:
-        """Replace the process if it is dead or hung. False once this place is not to be filled again."""
-        process = self.process
-        if process is None:
-            if not stopping and time.monotonic() - self.started >= _RESPAWN_INTERVAL:
-                self.start()
-            return not stopping
-        if (status := process.exitcode) is not None:
-            if status and not stopping:
-                logger.error("The %s process %s died with status %s.", self.name, process.pid, status)
-            process.close()
-            self.process = None
-            return not stopping and not (burst and status == 0)
-        if 0 < self.hung_at.value < time.monotonic():
-            logger.error("The worker process %s is hung past its step's timeout; killing it.", process.pid)
-            self.hung_at.value = 0
-            process.kill()
+        """False once it is empty, and not to be filled again."""
+        for process in list(self.processes):
+            if process.has_ended(stopping=stopping):
+                self.processes.remove(process)
+                self._done |= burst and process.popen.returncode == 0 and not process.board.retiring
+        is_vacant = len(self.processes) < 2 and all(process.board.retiring for process in self.processes)
+        if stopping or self._done:
+            return bool(self.processes)
+        if is_vacant and time.monotonic() - self._started >= _RESPAWN_INTERVAL:
+            self._started = time.monotonic()
+            try:
+                self.processes.append(_Process(self._command))
+            except OSError as error:
+                logger.error("A worker process could not be started: %s", error)
         return True
 
 
-def _stop_when_orphaned(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.5)
-    os.kill(os.getpid(), signal.SIGTERM)
+def supervise(command: Sequence[str], *, processes: int, burst: bool, heartbeat: Path | None) -> None:
+    """The first SIGTERM or SIGINT lets running attempts finish. Another, a second or more later, kills.
 
-
-def _sweep() -> None:
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-    watch()
-
-
-def supervise(queues: Sequence[str], *, processes: int, burst: bool, log_level: str) -> None:
-    """The first SIGTERM or SIGINT lets running attempts finish. Another, a second or more later, kills."""
-    target = partial(work, queues, burst=burst, log_level=log_level)
-    workers = [_Child("worker", target) for _ in range(processes)]
-    children = workers if burst else [*workers, _Child("sweeper", _sweep)]
+    `heartbeat` is touched for as long as nothing is wrong that this process cannot mend by itself.
+    """
     signalled: list[float] = []
+    usual = {signum: signal.signal(signum, lambda *args: signalled.append(time.monotonic())) for signum in STOP_SIGNALS}
+    places, watch = [_Place(command) for _ in range(processes)], Watch()
+    if not burst:
+        threading.Thread(target=watch.run, name="sagas-sweep", daemon=True).start()
+    told, beat_at = False, 0.0
+    try:
+        while places := [place for place in places if place.tend(stopping=told, burst=burst)]:
+            running = [process for place in places for process in place.processes]
+            if heartbeat and time.monotonic() >= beat_at:
+                beat_at = time.monotonic() + 1
+                killed = [process.killed_at for process in running if process.killed_at is not None]
+                _beat(heartbeat, killed if burst else [*killed, watch.expected_by])
+            time.sleep(_TICK)
+            if signalled:
+                for process in running:
+                    if signalled[-1] - signalled[0] >= 1:
+                        process.popen.kill()
+                    elif not told:
+                        process.popen.terminate()
+                told = True
+    finally:
+        for signum, handler in usual.items():
+            signal.signal(signum, handler)
 
-    def running() -> list[BaseProcess]:
-        return [child.process for child in children if child.process is not None]
 
-    for signum in STOP_SIGNALS:
-        signal.signal(signum, lambda *args: signalled.append(time.monotonic()))
-    database.close_before_fork()
-    for child in children:
-        child.start()
-    told = False
-    while children:
-        wait([process.sentinel for process in running()], _TICK)
-        if signalled:
-            for process in running():
-                if signalled[-1] - signalled[0] >= 1:
-                    process.kill()
-                elif not told:
-                    process.terminate()
-            told = True
-        children = [child for child in children if child.tend(stopping=told, burst=burst)]
+def _beat(file: Path, expected_by: list[float]) -> None:
+    if all(time.monotonic() - moment < config().LEASE.total_seconds() + _PAST_HOPE for moment in expected_by):
+        try:
+            file.touch()
+        except OSError as error:
+            logger.warning("Could not touch the heartbeat file: %s", error)

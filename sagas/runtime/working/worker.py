@@ -1,143 +1,138 @@
-"""An RQ worker that runs jobs in its own process, outlives outages and stops promptly."""
+"""The main thread of a worker process: RQ's loop, and the signals that end it."""
 
+import os
 import signal
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
-from django.conf import settings
-from django.db import reset_queries
-from django_rq.queues import get_queues
-from django_rq.workers import get_worker
 from redis.exceptions import RedisError
-from rq import Queue, SimpleWorker, Worker
 from rq.exceptions import StopRequested
-from rq.job import Job
 from rq.worker import DequeueStrategy
 
-from sagas.runtime import jobs
-from sagas.runtime.intake.waking import is_wake_up
+from sagas._conf import config
+from sagas.runtime.calling import tracing
 from sagas.runtime.logs import logger
+from sagas.runtime.working.crew import Crew
+from sagas.runtime.working.duty import Duty
+from sagas.runtime.working.post import Post
+from sagas.runtime.working.rq_worker import STOP_JOB, SagaWorker, make_worker
 from sagas.runtime.working.sweep import sweep
 from sagas.store import database
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-#: RQ waits this long less 15 s for each job, which bounds the time lost to a dead connection.
-_WORKER_TTL = 45
+
+
+@dataclass(frozen=True)
+class Orders:
+    queues: Sequence[str]
+    concurrency: int
+    connections: int
+    burst: bool
+    log_level: str
 
 
 class _Stop(BaseException):
     """Breaks out of whatever an idle worker is waiting for, past RQ's handlers."""
 
 
-class _State:
-    stopping = False
-    busy = False
-
-
-class SagaWorker(SimpleWorker):
-    pubsub_thread: Any
-    log_result_lifespan = False
-    max_connection_wait_time = 1.0
-
-    def _install_signal_handlers(self) -> None:
-        """`work` has its own. RQ's talk to Redis, which may be down."""
-
-    def subscribe(self) -> None:
-        self.pubsub = self.connection.pubsub()
-        self.pubsub.subscribe(**{self.pubsub_channel_name: self.handle_payload})
-        # RQ polls once a minute, and with some versions of redis-py its exit waits for that.
-        self.pubsub_thread = self.pubsub.run_in_thread(
-            sleep_time=0.5, daemon=True, exception_handler=lambda *args: time.sleep(1)
-        )
-
-    def teardown(self) -> None:
-        if self.pubsub_thread is not None:
-            self.pubsub_thread._running.clear()  # It closes its connection as it ends; nothing waits for it.
-        if self.scheduler:
-            self.stop_scheduler()  # type: ignore[no-untyped-call]
-        with suppress(RedisError):
-            self.register_death()  # type: ignore[no-untyped-call]
-
-    def execute_job(self, job: Job, queue: Queue) -> None:
-        _State.busy = True
+def work(orders: Orders, post: Post) -> None:
+    """Until SIGTERM or SIGINT; in a burst, until nothing is due."""
+    database.connect_promptly()
+    post.expect_within(None)
+    # Inside a test's transaction, no other connection would see the sagas.
+    alone = orders.concurrency == 1 or database.connection().in_atomic_block
+    duty = Duty(post) if alone else Crew(post, orders.concurrency, orders.connections)
+    main = _Main(orders, duty)
+    with _handling({**dict.fromkeys(STOP_SIGNALS, main.on_stop), STOP_JOB: main.on_stop_job}):
         try:
-            reset_queries()
-            if not is_wake_up(job.id):
-                database.drop_connections(only_broken=True)
-            super().execute_job(job, queue)
+            main.run()
         finally:
-            _State.busy = False
-        if _State.stopping:
+            duty.close()
+            # Nor may an exit handler, or a thread that a step left behind, keep the process for ever.
+            post.expect_within(config().LEASE.total_seconds() + 10)
+            tracing.flush()
+
+
+@contextmanager
+def _handling(handlers: dict[signal.Signals, Any]) -> Iterator[None]:
+    usual = {signum: signal.signal(signum, handler) for signum, handler in handlers.items()}
+
+    def restore() -> None:
+        while usual:
+            signal.signal(*usual.popitem())
+
+    os.register_at_fork(after_in_child=restore)  # A process that a step forks is an ordinary one.
+    try:
+        yield
+    finally:
+        restore()
+
+
+class _Main:
+    def __init__(self, orders: Orders, duty: Duty) -> None:
+        self._orders, self._duty, self._post = orders, duty, duty.post
+        self._pid = os.getpid()
+        self._worker: SagaWorker | None = None
+        self._serving = self._interrupted = False
+
+    def _is_waiting(self) -> bool:
+        return self._serving and (self._worker is None or self._worker.job is None)
+
+    def on_stop(self, signum: int, frame: object) -> None:
+        if os.getpid() != self._pid:  # A step's child, that has not yet got its usual handlers back.
+            signal.signal(signum, signal.SIG_DFL)
+            signal.raise_signal(signum)
+        self._post.closing = True
+        if self._is_waiting() and not self._interrupted:
+            self._interrupted = True
+            # If Redis hangs, the goodbye to it must not.
+            signal.signal(signal.SIGALRM, self._give_up)
+            signal.setitimer(signal.ITIMER_REAL, 0.8, 0.2)
             raise StopRequested
 
+    def _give_up(self, signum: int, frame: object) -> None:
+        if self._is_waiting():
+            raise _Stop
 
-def _on_signal(signum: int, frame: object) -> None:
-    first, _State.stopping = not _State.stopping, True
-    if first and not _State.busy:
-        # If Redis hangs, the goodbye to it must not.
-        signal.signal(signal.SIGALRM, _give_up)
-        signal.setitimer(signal.ITIMER_REAL, 0.8, 0.2)
-        raise StopRequested
+    def on_stop_job(self, signum: int, frame: object) -> None:
+        if self._worker is not None:
+            self._worker.interrupt_job()
 
-
-def _give_up(signum: int, frame: object) -> None:
-    if not _State.busy:
-        raise _Stop
-
-
-def _serializer(queue: str) -> Any:
-    queues: Any = settings.RQ_QUEUES
-    return queues[queue].get("SERIALIZER")
-
-
-def check_queues(queues: Sequence[str]) -> None:
-    """Raises ValueError unless one worker can serve them all. Connects to nothing."""
-    get_queues(*queues)  # type: ignore[no-untyped-call]
-    if any(_serializer(queue) != _serializer(queues[0]) for queue in queues):
-        raise ValueError("The serializers differ.")
-
-
-def make_worker(queues: Sequence[str]) -> Worker:
-    options: Any = {"worker_class": SagaWorker, "worker_ttl": _WORKER_TTL, "serializer": _serializer(queues[0])}
-    return get_worker(*queues, **options)
-
-
-def work(queues: Sequence[str], *, burst: bool, log_level: str) -> None:
-    """Until SIGTERM or SIGINT; in a burst, until nothing is due."""
-    _State.stopping = False
-    jobs.is_stopping = lambda: _State.stopping
-    handlers: dict[int, Any] = {signum: signal.signal(signum, _on_signal) for signum in STOP_SIGNALS}
-    try:
+    def run(self) -> None:
         with suppress(StopRequested, _Stop):
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-            (_burst if burst else _serve)(queues, log_level)
-    finally:
-        if _State.stopping:
+            try:
+                self._serving = True
+                self._burst() if self._orders.burst else self._serve()
+            finally:
+                self._serving = False
+        if self._interrupted:
             signal.setitimer(signal.ITIMER_REAL, 0)
-        jobs.is_stopping = None
-        for signum, handler in handlers.items():
-            signal.signal(signum, handler)
 
-
-def _serve(queues: Sequence[str], log_level: str) -> None:
-    while not _State.stopping:
+    def _work(self) -> bool:
+        self._worker = worker = make_worker(self._orders.queues, self._duty)
         try:
-            make_worker(queues).work(logging_level=log_level, dequeue_strategy=DequeueStrategy.ROUND_ROBIN)
-        except RedisError as error:
-            logger.warning("The worker cannot reach Redis, and will try again: %s", error)
-        if not _State.stopping:
-            time.sleep(1)
+            strategy, orders = DequeueStrategy.ROUND_ROBIN, self._orders
+            return worker.work(burst=orders.burst, logging_level=orders.log_level, dequeue_strategy=strategy)
+        finally:
+            worker.connection.connection_pool.disconnect(inuse_connections=False)
 
+    def _serve(self) -> None:
+        while not self._post.closing:
+            try:
+                self._work()
+            except RedisError as error:
+                logger.warning("The worker cannot reach Redis, and will try again: %s", error)
+            if not self._post.closing:
+                time.sleep(0.5)
 
-def _burst(queues: Sequence[str], log_level: str) -> None:
-    while not _State.stopping:
-        due = set(sweep()[0]) & set(queues)
-        worked = make_worker(queues).work(
-            burst=True, logging_level=log_level, dequeue_strategy=DequeueStrategy.ROUND_ROBIN
-        )
-        if not due and not worked:
-            return
-        if not worked:
-            time.sleep(0.1)  # Another worker has the wake-up, or its marker has yet to expire.
+    def _burst(self) -> None:
+        while not self._post.closing:
+            was_idle = self._duty.is_idle()
+            due = set(sweep()[0]) & set(self._orders.queues)
+            if not self._work():
+                if was_idle and not due:
+                    return
+                time.sleep(0.1)  # Attempts are under way, or another worker has the wake-up.

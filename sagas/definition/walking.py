@@ -1,0 +1,106 @@
+"""What JSON leaves out of a model: the values of its secrets, and which of its fields were set."""
+
+import dataclasses
+from collections import deque
+from collections.abc import Mapping
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Any
+from uuid import UUID
+
+from pydantic import BaseModel, Secret, SecretBytes, SecretStr
+from pydantic_core import to_jsonable_python
+
+from sagas.definition.document import MASK, Document, Path
+
+_SECRET_TYPES = (SecretStr, SecretBytes, Secret)
+_SCALARS = frozenset([str, int, float, bool, type(None), Decimal, UUID, datetime, date])
+_SEQUENCES = (list, tuple, set, frozenset, deque)
+
+
+def parts_of(value: Any) -> Mapping[Any, Any]:
+    """What a container holds, by field name, key or position."""
+    if type(value) is list:
+        return dict(enumerate(value))
+    if isinstance(value, BaseModel):
+        fields, declared = value.__dict__, type(value).__pydantic_fields__
+        if len(fields) != len(declared):  # A cached property keeps its value there too.
+            fields = {name: item for name, item in fields.items() if name in declared}
+        return fields | value.__pydantic_extra__ if value.__pydantic_extra__ else fields
+    if isinstance(value, Mapping):
+        return value
+    if isinstance(value, _SEQUENCES):
+        return dict(enumerate(value))
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return {}
+
+
+def _unwrapped(value: Any) -> Any:
+    while getattr(value, "__pydantic_root_model__", False):
+        value = value.root
+    return value
+
+
+def _as_dumped(value: Any, data: Any) -> Mapping[Any, Any]:
+    parts = parts_of(value)
+    if type(data) is dict and parts is value and len(data) == len(parts):
+        return dict(zip(data, parts.values(), strict=True))  # JSON has turned its keys into text.
+    return parts
+
+
+class Survey:
+    """Puts each secret's value into `data`, where pydantic wrote asterisks."""
+
+    def __init__(self, value: BaseModel, data: Any) -> None:
+        self.secrets: list[Path] = []
+        self.unset: list[tuple[str, Path]] = []
+        self._walk(value, data, ())
+
+    def _walk(self, value: Any, data: Any, path: Path) -> None:
+        value = _unwrapped(value)
+        parts = _as_dumped(value, data)
+        given = getattr(value, "__pydantic_fields_set__", parts)
+        if len(given) < len(parts) and (
+            names := [name for name, item in parts.items() if name not in given and _is_untouched(value, name, item)]
+        ):
+            self.unset.append((" ".join(names), path))
+        if _SCALARS.issuperset(map(type, parts.values())):
+            return
+        for key, item in parts.items():
+            if type(item) in _SCALARS:
+                continue
+            try:
+                dumped = data[key]
+            except (LookupError, TypeError):
+                continue  # Excluded, or reshaped by a serializer: the round trip is the judge.
+            if isinstance(item, _SECRET_TYPES):
+                if dumped == MASK or (isinstance(item, Secret) and dumped == str(item)):
+                    holder = value.model_config if isinstance(value, BaseModel) else {"ser_json_bytes": "base64"}
+                    mode: Any = holder.get("ser_json_bytes", "utf8")
+                    data[key] = to_jsonable_python(item.get_secret_value(), bytes_mode=mode)
+                self.secrets.append((*path, key))
+            elif isinstance(dumped, dict | list):
+                self._walk(item, dumped, (*path, key))
+
+
+def _is_untouched(model: BaseModel, name: str, item: Any) -> bool:
+    """pydantic does not notice a change in place, such as an append, and `exclude_unset` would lose it."""
+    if type(item) in _SCALARS:
+        return True
+    field = type(model).__pydantic_fields__.get(name)
+    return field is not None and item == field.get_default(call_default_factory=True, validated_data=model.__dict__)
+
+
+def restore_unset(loaded: BaseModel, document: Document) -> None:
+    for names, path in document.unset:
+        value: Any = _unwrapped(loaded)
+        data: Any = document.data
+        try:
+            for key in path:
+                value = _unwrapped(value[int(key)] if type(value) is list else _as_dumped(value, data)[key])
+                data = data[key]
+        except (LookupError, TypeError, ValueError):
+            continue  # A deploy has changed the shape.
+        if isinstance(value, BaseModel):
+            value.__pydantic_fields_set__.difference_update(names.split(" "))

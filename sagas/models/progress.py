@@ -1,0 +1,82 @@
+"""The progress that a saga's row holds. This is a stored format: only ever add to it."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from datetime import datetime
+from typing import Any
+
+from pydantic_core import from_json
+
+from sagas.definition.context import SagaInfo
+from sagas.definition.states import Reason, SagaState
+from sagas.engine.progress import Exposure, Progress
+
+#: What `progress_of` reads.
+PROGRESS_COLUMNS = (
+    "state",
+    "reason",
+    "phase",
+    "current_step_index",
+    "attempt",
+    "last_error",
+    "original_error",
+    "plan_json",
+    "progress_json",
+)
+
+_IN_OWN_COLUMN = {"plan", "state", "index", "reason", "last_error", "original_error", "attempt", "phase"}
+_BLANK = Progress()
+#: The rest go into `progress_json`, and only when they differ from these defaults.
+JSON_DEFAULTS = {
+    field.name: getattr(_BLANK, field.name) for field in fields(Progress) if field.name not in _IN_OWN_COLUMN
+}
+_DECODERS: dict[str, Callable[[Any], Any]] = {
+    "deadline": datetime.fromisoformat,
+    "not_before": datetime.fromisoformat,
+    "polling_since": datetime.fromisoformat,
+    "stalled_since": datetime.fromisoformat,
+    "waiting_since": datetime.fromisoformat,
+    "wait_until": datetime.fromisoformat,
+    "exposure": Exposure,
+    "target_state": SagaState,
+    "rounds": lambda rounds: {int(index): count for index, count in rounds.items()},
+}
+
+
+def progress_of(row: Any) -> Progress:
+    rest = {
+        name: _DECODERS[name](value) if name in _DECODERS else value
+        for name, value in from_json(row.progress_json).items()
+        if name in JSON_DEFAULTS
+    }
+    return Progress(
+        plan=tuple(from_json(row.plan_json)),
+        state=SagaState(row.state),
+        index=row.current_step_index,
+        reason=Reason(row.reason) if row.reason else None,
+        last_error=row.last_error,
+        original_error=row.original_error,
+        attempt=row.attempt,
+        phase=row.phase,
+        **rest,
+    )
+
+
+def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool]) -> SagaInfo:
+    """`ctx.saga`."""
+    return SagaInfo(
+        id=row.id,
+        key=row.key,
+        started_at=row.started_at or row.created_at,
+        state=p.state,
+        step=p.action_name,
+        phase=p.phase,
+        attempt=p.action_attempt,
+        reason=p.reason,
+        last_error=p.last_error,
+        original_error=p.original_error,
+        _index=p.index,
+        _direction=p.direction,
+        _round=p.round,
+        _poll_cancel=poll_cancel,
+    )

@@ -1,0 +1,87 @@
+"""An atomic step: its writes and its checkpoint commit together, or neither does."""
+
+import logging
+from contextlib import ExitStack, nullcontext
+
+from django.db import Error
+
+from sagas import _clock
+from sagas._text import describe_exception, storable
+from sagas.definition.event import Event
+from sagas.engine.actions import Stalled, Succeeded
+from sagas.models import HistoryEntry
+from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.report import Report
+from sagas.runtime.driving.settling import settling
+from sagas.runtime.driving.tenure import Draft, Tenure
+from sagas.runtime.logs import log
+from sagas.store import database
+from sagas.store import sagas as store
+from sagas.store.silence import Watched
+
+_TRIES = 20
+
+
+class _Contended(Exception):
+    """The checkpoint cannot be written in the step's transaction, which must be rolled back."""
+
+
+def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tuple[Report, Draft | None]:
+    """If they were not committed, or nobody can tell, the report is for an ordinary checkpoint."""
+    db = database.connection()
+    is_outermost, committed, draft = not db.in_atomic_block, False, None
+    only_writer = is_outermost and db.vendor == "sqlite"
+
+    def on_commit() -> None:
+        nonlocal committed
+        committed = True
+        until_commit.close()
+
+    try:
+        with ExitStack() as until_commit:
+            until_commit.enter_context(tenure.shift.atomic_turn())
+            with database.atomic():
+                if is_outermost:
+                    db.on_commit(on_commit)  # Runs ahead of any callback of the step's.
+                locked_at = _clock.now()
+                with database.atomic() if only_writer else nullcontext():
+                    report = attempt.run(event)
+                    if not tenure.end() or not isinstance(report.outcome, Succeeded):
+                        db.set_rollback(True)
+                    elif db.needs_rollback:
+                        step = attempt.progress.step
+                        raise RuntimeError(f"{step} swallowed a database error that broke its transaction.")
+                    else:
+                        until_commit.enter_context(Watched(db))
+                        if is_outermost:
+                            until_commit.callback(database.allow_idling, db)
+                        draft = _write_inside(tenure, report, limit_idling=is_outermost)
+                if only_writer and not db.needs_rollback:
+                    store.extend_leases(locked_at, _clock.now())
+    except _Contended as contended:
+        attempt.met_standby = database.is_refusal(contended)
+        cause = storable(f"The atomic step was rolled back, as {contended}")
+        return attempt.report(Stalled(cause, began=True), HistoryEntry.Outcome.INTERRUPTED, error=cause), None
+    except BaseException as error:
+        if not committed:
+            return attempt.raised(error), None
+        log(logging.ERROR, tenure.row, attempt.progress, "an on_commit callback raised", error=error)
+    return report, draft
+
+
+def _write_inside(tenure: Tenure, report: Report, *, limit_idling: bool) -> Draft:
+    decide, position = settling(tenure, report), tenure.progress.position
+    try:
+        if limit_idling:
+            database.limit_idling(database.connection())
+        for _ in range(_TRIES):
+            draft = tenure.draft(decide, report)
+            if store.write(tenure.row, draft.change):
+                return draft
+            if not tenure.follow(store.read(tenure.row.id)) or tenure.progress.position != position:
+                break
+    except Error as error:
+        if database.sqlstate(error) == "25P02":  # The step had already broken the transaction.
+            raise
+        raise _Contended(f"its checkpoint failed: {describe_exception(error).splitlines()[0]}") from error
+    raise _Contended("the saga moved while it ran.")

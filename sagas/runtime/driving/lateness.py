@@ -1,0 +1,48 @@
+"""The one write that a worker makes without the lease. It can only add to what is owed."""
+
+import logging
+
+from sagas import _clock
+from sagas.definition.rules import SagaRules
+from sagas.definition.states import Direction
+from sagas.engine.actions import Failed, Pending, Stalled, Succeeded
+from sagas.engine.move import Move
+from sagas.engine.outcomes import finish_late
+from sagas.engine.progress import Exposure, Progress
+from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.progress import progress_of
+from sagas.runtime.calling.report import Report
+from sagas.runtime.logs import log
+from sagas.store import database
+from sagas.store import sagas as store
+from sagas.store.change import Change, Write
+
+
+def record(saga: SagaInstance, rules: SagaRules, then: Progress, report: Report) -> list[Write] | None:
+    """Returns what it wrote, or None if the row is locked just now."""
+    assert report.entry is not None
+    match report.outcome:
+        case Succeeded() | Pending() | Failed(in_doubt=True) | Stalled(began=True):
+            took_effect = then.direction is Direction.EXECUTE and then.exposure != Exposure.NONE
+        case _:
+            took_effect = False
+    entry = {**report.entry, "outcome": HistoryEntry.Outcome.LATE.value, "changes_json": ""}
+    entry["detail"] = report.entry["outcome"]
+    with database.brief():
+        row = store.read(saga.id, lock=True, skip_locked=True)
+        if row is None:
+            if store.read(saga.id) is not None:
+                return None
+            log(logging.ERROR, saga, then, "%s finished after the saga was purged", then.action_name)
+            return []
+        log(logging.WARNING, saga, then, "%s finished after its lease was lost", then.action_name)
+        progress = progress_of(row)
+        move = Move(progress, _clock.now())
+        succeeded = isinstance(report.outcome, Succeeded)
+        reopened = took_effect and finish_late(move, then.index, rules.steps[then.step], succeeded=succeeded)
+        change = Change.of(row, progress, move, [entry])
+        if reopened and row.token is None:
+            change.columns["due_at"] = move.now
+        store.write(row, change)
+    change.apply_to(row)
+    return [(row, change)]

@@ -1,0 +1,72 @@
+"""From a report to the next checkpoint."""
+
+import logging
+
+from django.db import Error
+
+from sagas._conf import config
+from sagas.engine.actions import Action
+from sagas.engine.move import Move
+from sagas.engine.outcomes import settle
+from sagas.engine.planner import advance
+from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.report import Report
+from sagas.runtime.driving.tenure import Decide, Tenure
+from sagas.runtime.logs import log
+from sagas.store import database
+
+
+def settling(tenure: Tenure, report: Report) -> Decide:
+    assert tenure.blueprint is not None
+    position, polls, rules = tenure.progress.position, tenure.progress.polls, tenure.blueprint.rules
+
+    def decide(move: Move) -> Action:
+        p = move.progress
+        p.alone = False
+        if p.position != position or p.polls != polls:
+            return advance(move, rules)  # An operator or a late finisher has overtaken the action.
+        return settle(move, rules, report.outcome, stall_timeout=config().STALL_TIMEOUT)
+
+    return decide
+
+
+def checkpoint(tenure: Tenure, report: Report, attempt: Attempt | None = None) -> Action | None:
+    try:
+        return tenure.commit(settling(tenure, report), report)
+    except (Error, UnicodeError) as error:
+        if attempt is None or database.connection().in_atomic_block or database.is_worth_repeating(error):
+            raise
+        # The rest of the message may quote the context.
+        said = str(error).partition("\n")[0][:200].encode("ascii", "backslashreplace").decode()
+    log(logging.ERROR, tenure.row, tenure.progress, "the database refused a checkpoint. %s", said)
+    return checkpoint(tenure, attempt.unusable(f"The database refused to store its outcome. {said}"))
+
+
+def give_up_stuck(tenure: Tenure, attempt: Attempt) -> None:
+    """Called on another thread, which holds `tenure.turn`.
+
+    The timeout is stored now, but the lease is kept, so that nothing of the saga overlaps the attempt.
+    """
+    tenure.given_up, tenure.lease.pinned = attempt, True
+    report = attempt.overran()
+    settle_it = settling(tenure, report)
+
+    def decide(move: Move) -> Action:
+        action = settle_it(move)
+        move.progress.vacating = True
+        return action
+
+    tenure.commit(decide, report)
+
+
+def resume_stuck(tenure: Tenure, attempt: Attempt, report: Report) -> Action | None:
+    """An attempt that was given up has ended after all. It stays timed out, and the saga can go on."""
+    assert tenure.blueprint is not None
+    rules = tenure.blueprint.rules
+
+    def decide(move: Move) -> Action:
+        move.progress.vacating = False
+        return advance(move, rules)
+
+    tenure.given_up, tenure.lease.pinned = None, False
+    return tenure.commit(decide, Report(report.outcome, report.entry, recorded=False), attempt.progress)

@@ -1,0 +1,149 @@
+"""The database connections that the steps of a process share.
+
+Each thread has Django's usual wrappers, of a subclass that borrows the driver's connection at its first query and
+gives it back when it is closed, as a backend with a pool does.
+"""
+
+import copy
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from functools import cache
+from typing import Any, NamedTuple
+
+from django.db import connections
+from django.db.utils import load_backend
+
+from sagas.runtime.working.turnstile import Ticket, Turnstile
+from sagas.store.silence import sever
+
+#: Seconds. So briefly idle a connection needs no test before it is lent, and an idle worker holds none.
+_LONGEST_IDLE = 2.0
+#: So that connections follow a name to another server even if the old one goes on answering.
+_LONGEST_LIFE = 300.0
+
+
+class _Loan(NamedTuple):
+    raw: Any
+    opened_at: float
+    returned_at: float = 0
+
+
+class Lender:
+    """One place lets an attempt connect to each database, so that two attempts cannot wait for each other."""
+
+    def __init__(self, most: int) -> None:
+        self.places = Turnstile(most)
+        self._lock = threading.Lock()
+        self._idle: dict[str, list[_Loan]] = defaultdict(list)
+        self._distrusted_before = 0.0
+
+    def take(self, alias: str) -> _Loan | None:
+        with self._lock:
+            return idle.pop() if (idle := self._idle[alias]) else None
+
+    def put(self, alias: str, loan: _Loan) -> bool:
+        now = time.monotonic()
+        with self._lock:
+            if wanted := loan.opened_at > max(self._distrusted_before, now - _LONGEST_LIFE):
+                self._idle[alias].append(loan._replace(returned_at=now))
+        return wanted
+
+    def close_idle(self, older_than: float = _LONGEST_IDLE) -> None:
+        stale, limit = [], time.monotonic() - older_than
+        with self._lock:
+            for loans in self._idle.values():
+                while loans and loans[0].returned_at <= limit:
+                    stale.append(loans.pop(0))
+        for loan in stale:
+            with suppress(Exception):
+                loan.raw.close()
+
+    def distrust(self) -> None:
+        """One connection has met trouble, so none of those that are open is lent again."""
+        self._distrusted_before = time.monotonic()
+        self.close_idle(0)
+
+
+class Borrower:
+    """Made on the thread that it serves. `waiting` is entered while that waits for a place."""
+
+    def __init__(self, lender: Lender, waiting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self.lender = lender
+        self._waiting = waiting
+        self._ticket: Ticket | None = None
+        self._open: set[Any] = set()
+        for alias, given in connections.settings.items():
+            settings = copy.copy(given)
+            settings["OPTIONS"] = {name: value for name, value in given["OPTIONS"].items() if name != "pool"}
+            with suppress(Exception):  # A database that cannot be used says so to the step that tries.
+                db = _borrowing(load_backend(settings["ENGINE"]).DatabaseWrapper)(settings, alias)
+                db.borrower, connections[alias] = self, db
+
+    def opening(self, db: Any) -> None:
+        if self._ticket is None:
+            self._ticket = self.lender.places.join()
+            with self._waiting():
+                self._ticket.admitted.wait()
+        self._open.add(db)
+
+    def closed(self, db: Any) -> None:
+        self._open.discard(db)
+        if not self._open and self._ticket is not None:
+            self._ticket.leave()
+            self._ticket = None
+
+    def give_back(self) -> None:
+        for db in list(self._open):
+            with suppress(Exception):
+                db.close()
+            db.queries_log.clear()  # With DEBUG on, each thread would keep thousands.
+            self.closed(db)
+
+    def forfeit(self, *, roll_back: bool) -> None:
+        """Called on another thread, for an attempt that is stuck: its place, and its locks, are needed."""
+        for db in list(self._open) if roll_back else ():
+            sever(db.connection)
+        if (ticket := self._ticket) is not None:
+            ticket.leave()
+
+
+@cache
+def _borrowing(backend: Any) -> Any:
+    class DatabaseWrapper(backend):  # type: ignore[misc]
+        borrower: Borrower | None = None
+
+        def get_new_connection(self, conn_params: Any) -> Any:
+            if self.borrower is None:  # A copy.
+                return super().get_new_connection(conn_params)
+            self.borrower.opening(self)
+            try:
+                self._loan = self.borrower.lender.take(self.alias) or _Loan(
+                    super().get_new_connection(conn_params), time.monotonic()
+                )
+            except BaseException:
+                self.borrower.closed(self)
+                raise
+            return self._loan.raw
+
+        def _close(self) -> None:
+            if self.borrower is None or self.connection is None:
+                super()._close()
+                return
+            is_clean = self.autocommit and not (self.in_atomic_block or self.errors_occurred)
+            try:
+                if not (is_clean and not _in_transaction(self) and self.borrower.lender.put(self.alias, self._loan)):
+                    super()._close()
+            finally:
+                self.borrower.closed(self)
+
+    return DatabaseWrapper
+
+
+def _in_transaction(db: Any) -> bool:
+    """One that was begun in SQL, behind Django's back. MySQL's driver cannot tell."""
+    if db.vendor == "postgresql":
+        return bool(db.connection.closed or db.connection.info.transaction_status)
+    return bool(getattr(db.connection, "in_transaction", False))

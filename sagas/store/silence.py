@@ -1,0 +1,166 @@
+"""Noticing a database connection that has gone silent, as after a failover, and cutting it so that its wait ends.
+
+Keepalives cannot see this behind a proxy. A statement is not cut for being slow: the server is asked, on a new
+connection, whether it is at work on any such statement.
+"""
+
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import Any
+
+from sagas._conf import config
+
+#: Seconds that a statement is waited for before the server is asked about it.
+PATIENCE = 3.0
+CONNECT_TIMEOUT = 4
+_TICK = 0.5
+_BETWEEN_QUESTIONS = 1.2
+
+_AT_WORK = {
+    "postgresql": """
+        SELECT query FROM pg_stat_activity
+        WHERE usename = session_user AND datname = current_database() AND backend_type = 'client backend'
+        AND (state = 'disabled' OR state = 'active' AND query_start < now() - interval '1 second')
+    """,
+    "mysql": """
+        SELECT COALESCE(LEFT(info, 1000), '') FROM information_schema.processlist
+        WHERE db = DATABASE() AND command <> 'Sleep' AND time >= 1
+    """,
+}
+
+
+def twin_of(db: Any, connect_timeout: int = CONNECT_TIMEOUT, **options: Any) -> Any:
+    """Another connection to the same database, past Django's pool."""
+    twin = db.copy()
+    twin.settings_dict["OPTIONS"].pop("pool", None)
+    twin.settings_dict["OPTIONS"].update(options)
+    if db.vendor in _AT_WORK:
+        twin.settings_dict["OPTIONS"].setdefault("connect_timeout", connect_timeout)
+    return twin
+
+
+def sever(raw: Any) -> None:
+    """End a driver's connection from any thread. The server rolls back, and its user gets an error."""
+    with suppress(Exception):
+        if hasattr(raw, "interrupt"):  # SQLite
+            raw.interrupt()
+            raw.close()
+        else:
+            with socket.socket(fileno=os.dup(raw.fileno())) as end:
+                end.shutdown(socket.SHUT_RDWR)
+
+
+class Watched:
+    """Around a few statements of ours; or, with `ours=False`, one of a step's. `limit` cuts without asking."""
+
+    __slots__ = ("db", "denials", "limit", "ours", "since")
+
+    def __init__(self, db: Any, *, ours: bool = True, limit: float | None = None) -> None:
+        self.db, self.ours, self.limit = db, ours, limit
+        self.denials = 0
+
+    def __enter__(self) -> None:
+        if self.db.vendor in _AT_WORK:
+            if self.db.connection is None:
+                _connect(self.db)
+            self.since = time.monotonic()
+            _sentry.add(self)
+
+    def __exit__(self, *exception: object) -> None:
+        _sentry.discard(self)
+
+
+def watch_statement(execute: Callable[..., Any], sql: str, params: Any, many: bool, context: dict[str, Any]) -> Any:
+    """An execute wrapper, for the statements of steps."""
+    with Watched(context["connection"], ours=False):
+        return execute(sql, params, many, context)
+
+
+def _connect(db: Any) -> None:
+    """With a deadline, if the project has set none. Other threads share its settings."""
+    settings = db.settings_dict
+    if "connect_timeout" not in settings["OPTIONS"] and "PGCONNECT_TIMEOUT" not in os.environ:
+        db.settings_dict = {**settings, "OPTIONS": {**settings["OPTIONS"], "connect_timeout": int(_longest_wait())}}
+    try:
+        db.ensure_connection()
+    finally:
+        db.settings_dict = settings
+
+
+def _longest_wait() -> float:
+    """For a server that cannot even be asked."""
+    return max(config().LEASE.total_seconds(), 2 * CONNECT_TIMEOUT)
+
+
+class _Sentry:
+    """One thread that lives while there is something to watch."""
+
+    def __init__(self) -> None:
+        self._reset()
+        os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self._lock = threading.RLock()
+        self._watched: set[Watched] = set()
+        self._running = self._wanted = False
+        self._next_question = 0.0
+
+    def add(self, watched: Watched) -> None:
+        with self._lock:
+            self._watched.add(watched)
+            self._wanted = True
+            if not self._running:
+                self._running = True
+                threading.Thread(target=self._run, name="sagas-silence", daemon=True).start()
+
+    def discard(self, watched: Watched) -> None:
+        with self._lock:
+            self._watched.discard(watched)
+
+    def _cut(self, watched: Watched) -> None:
+        with self._lock:
+            if watched in self._watched:
+                self._watched.discard(watched)
+                sever(watched.db.connection)
+
+    def _run(self) -> None:
+        while True:
+            time.sleep(_TICK)
+            with self._lock:
+                watched, now = list(self._watched), time.monotonic()
+                self._running, self._wanted = self._wanted or bool(watched), False
+                if not self._running:
+                    return
+            for each in watched:
+                if each.limit is not None and now - each.since > each.limit:
+                    self._cut(each)
+            slow = [each for each in watched if each.limit is None and now - each.since > PATIENCE]
+            if slow and now >= self._next_question:
+                self._next_question = float("inf")
+                threading.Thread(target=self._ask, args=[slow], name="sagas-silence", daemon=True).start()
+
+    def _ask(self, slow: list[Watched]) -> None:
+        try:
+            with closing(twin_of(slow[0].db)) as twin, Watched(twin, limit=PATIENCE), twin.cursor() as cursor:
+                cursor.execute(_AT_WORK[twin.vendor])
+                at_work = [statement for (statement,) in cursor.fetchall()]
+        except Exception:
+            at_work = None
+        for each in slow:
+            if at_work is None:
+                silent = each.ours and time.monotonic() - each.since > _longest_wait()
+            else:
+                # Twice, as the answer to the statement may have been on its way.
+                busy = any(not each.ours or "sagas_" in text or text in ("", "COMMIT") for text in at_work)
+                each.denials = 0 if busy else each.denials + 1
+                silent = each.denials > 1
+            if silent:
+                self._cut(each)
+        self._next_question = time.monotonic() + _BETWEEN_QUESTIONS
+
+
+_sentry = _Sentry()
