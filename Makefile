@@ -1,32 +1,36 @@
-# Needs only Python 3.11+ and make. uv is installed into .tools, and the environment into .venv.
+# Needs only Python 3.11+ and make. Each target installs the pins that it needs into .venv.
 PYTHON ?= python3
-UV := .tools/bin/uv
-RUN := $(UV) run --frozen --quiet
+INSTALL := $(PYTHON) -m pins.install
+BIN := .venv/bin
 # The tests start many processes, and without bytecode each takes seconds.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint chaos bench
+.PHONY: demo test lint chaos bench pins
 
-demo: $(UV)
-	@$(RUN) --no-default-groups --group demo python -m sagaproject.demo $(ARGS)
+demo:
+	@$(INSTALL) .venv demo
+	@$(BIN)/python -m sagaproject.demo $(ARGS)
 
-test: $(UV)
-	@$(RUN) pytest --numprocesses 3 --dist worksteal $(ARGS)
+test:
+	@$(INSTALL) .venv demo dev
+	@$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
-lint: $(UV)
-	$(RUN) ruff check .
-	$(RUN) ruff format --check .
-	$(RUN) mypy
-	$(RUN) lint-imports
-	$(RUN) python manage.py makemigrations --check --dry-run
+lint:
+	@$(INSTALL) .venv demo dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python manage.py makemigrations --check --dry-run
 
-chaos: $(UV)
-	@$(RUN) python -m tests.chaos $(ARGS)
+chaos:
+	@$(INSTALL) .venv demo dev
+	@$(BIN)/python -m tests.chaos $(ARGS)
 
-bench: $(UV)
-	@$(RUN) --group peers --group mysql python -m tests.benchmarks $(ARGS)
+bench:
+	@$(INSTALL) .venv demo dev mysql peers
+	@$(BIN)/python -m tests.benchmarks $(ARGS)
 
-$(UV):
-	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed.")'
-	$(PYTHON) -m venv .tools
-	.tools/bin/python -m pip install --quiet --disable-pip-version-check 'uv>=0.13,<0.14'
+pins:
+	@$(INSTALL) .tools tools
+	@.tools/bin/python -m pins.update $(ARGS)

@@ -11,7 +11,6 @@ from tests.integration.test_docs import blocks
 from tests.support.cluster import ROOT
 
 pytestmark = pytest.mark.timeout(600)
-UV = ROOT / ".tools/bin/uv"
 TUTORIAL = ROOT / "docs/tutorial.md"
 LOOK_AT_THE_ADMIN = """
 from django.contrib.auth.models import User
@@ -35,7 +34,7 @@ assert finders.find("sagas/admin.css") and finders.find("sagas/refresh.js")
 def wheel(tmp_path_factory):
     """Built from the sdist, so that this is checked too."""
     directory = tmp_path_factory.mktemp("dist")
-    subprocess.run([UV, "build", "--quiet", "--out-dir", directory], cwd=ROOT, check=True)
+    subprocess.run([sys.executable, "-m", "build", "--outdir", directory], cwd=ROOT, check=True)
     return next(directory.glob("*.whl"))
 
 
@@ -48,7 +47,8 @@ def test_the_wheel_holds_the_app_and_nothing_else(wheel):
     required = [
         line.split()[1] for line in metadata.splitlines() if line.startswith("Requires-Dist") and "extra" not in line
     ]
-    assert [name.split("<")[0].split(">")[0] for name in required] == ["django-rq", "django", "pydantic", "redis", "rq"]
+    needed = {name.split("<")[0].split(">")[0] for name in required}
+    assert needed == {"asgiref", "django", "django-rq", "pydantic", "redis", "rq"}
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
