@@ -54,8 +54,11 @@ def _add(python: Path, groups: list[str]) -> None:
     else:
         command = [str(python), "-m", "pip", "install", "--disable-pip-version-check", "--no-compile"]
     wanted = [f"--requirement={files.path(group)}" for group in groups]
-    if subprocess.run([*command, "--quiet", "--require-hashes", "--no-deps", *wanted]).returncode:
-        sys.exit(f"The pins could not be installed from the index that {'uv' if command[0] == uv else 'pip'} uses.")
+    command += ["--require-hashes", "--no-deps", *wanted]
+    result = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if result.returncode:
+        installer = "uv" if command[0] == uv else "pip"
+        sys.exit(f"{result.stdout}\nThe pins could not be installed from the index that {installer} uses.")
 
 
 if __name__ == "__main__":
