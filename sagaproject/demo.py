@@ -1,4 +1,4 @@
-"""`make demo`: start everything, place three orders, and serve the shop until Ctrl-C."""
+"""`make demo`: start everything, place four orders, and serve the shop until Ctrl-C."""
 
 import argparse
 import os
@@ -18,15 +18,17 @@ from django.db import DatabaseError
 from redis import Redis, RedisError
 
 from sagaproject import settings as project
+from sagaproject.gateway.__main__ import serving_the_demo
 from sagaproject.processes import HOST, free_port, running, valkey_command, wait_for_port
 
 MANAGE = [sys.executable, str(project.BASE_DIR / "manage.py")]
 USERNAME = "saga-demo"
-#: What goes wrong, and how the order should end.
+#: What goes wrong, how the order should end, and what the payment provider's ledger should then say.
 ORDERS = [
-    ("All goes well", [], "completed"),
-    ("The courier is down", ["courier"], "compensated"),
-    ("The courier is down, and refunds fail", ["courier", "refund"], "failed"),
+    ("All goes well", [], "completed", "charged"),
+    ("The courier is down", ["courier"], "compensated", "refunded"),
+    ("The courier is down, and refunds fail", ["courier", "refund"], "failed", "charged"),
+    ("The payment's reply is lost", ["drop"], "compensated", "refunded"),
 ]
 
 
@@ -64,6 +66,7 @@ def _run(stack: ExitStack, *, once: bool, wanted_port: int) -> int:
     if not os.environ.get("REDIS_URL"):
         os.environ["REDIS_URL"] = _start_valkey(stack)
     project.RQ_QUEUES["default"]["URL"] = os.environ["REDIS_URL"]
+    project.PAYMENTS_URL = os.environ["PAYMENTS_URL"] = stack.enter_context(serving_the_demo())
     os.environ["DJANGO_SETTINGS_MODULE"] = project.__name__
     os.environ["PYTHONUNBUFFERED"] = "1"
     django.setup()
@@ -111,7 +114,8 @@ def _create_admin() -> str:
 
 
 def _place_orders() -> bool:
-    from sagaproject.providers.models import Fault
+    from sagaproject.providers import switches
+    from sagaproject.providers.payments import Payments
     from sagaproject.shop.catalog import stock_the_shop
     from sagaproject.shop.forms import OrderForm
     from sagaproject.shop.sagas import OrderSaga
@@ -120,18 +124,22 @@ def _place_orders() -> bool:
     stock_the_shop()
     outcomes = []
     try:
-        for story, faults, expected in ORDERS:
-            Fault.set_only(*faults)
+        for story, faults, ending, booked in ORDERS:
+            switches.set_only(*faults)
             form = OrderForm({"reference": uuid.uuid4(), "beans": 2, "address": "1 Example Street"})
             form.full_clean()
             saga = operations.wait(OrderSaga.start(form.context(), key=form.cleaned_data["reference"]), timeout=60)
-            _say(f"{story:<39} {saga.state:<12} {saga.last_error}".rstrip())
-            outcomes.append(saga.state == expected)
+            charges = Payments().charges(saga.key)
+            ledger = ", ".join("{id} €{amount} {state}".format_map(charge) for charge in charges)
+            error = saga.last_error.partition("\n")[0]
+            _say(f"{story:<39} {saga.state:<12} {error}".rstrip())
+            _say(f"  The payment provider's ledger: {ledger or 'nothing'}")
+            outcomes.append(saga.state == ending and [charge["state"] for charge in charges] == [booked])
     except errors.WaitTimeout as error:
         _say(str(error))
         return False
     finally:
-        Fault.set_only()
+        switches.set_only()
     return all(outcomes)
 
 

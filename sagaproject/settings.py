@@ -55,6 +55,10 @@ REDIS_URL_FILE = DATA_DIR / "redis-url"
 _embedded = REDIS_URL_FILE.read_text() if REDIS_URL_FILE.exists() else "redis://127.0.0.1:6379/0"
 RQ_QUEUES = {"default": {"URL": os.environ.get("REDIS_URL") or _embedded}}
 
+# The payment provider notes its address in the same way.
+PAYMENTS_URL_FILE = DATA_DIR / "payments-url"
+PAYMENTS_URL = os.environ.get("PAYMENTS_URL") or (PAYMENTS_URL_FILE.read_text() if PAYMENTS_URL_FILE.exists() else "")
+
 SAGAS = {"BASE_URL": os.environ.get("BASE_URL", "")}
 if django.VERSION >= (6, 1):
     MAILERS = {"default": {"BACKEND": "django.core.mail.backends.console.EmailBackend"}}

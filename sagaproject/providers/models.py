@@ -7,9 +7,7 @@ class Fault(models.Model):
     """A provider misbehaves for as long as its row exists."""
 
     class Kind(models.TextChoices):
-        CARD = "card", "Cards are declined"
         COURIER = "courier", "The courier is down"
-        REFUND = "refund", "Refunds fail"
 
     kind = models.CharField(max_length=16, choices=Kind, primary_key=True)
 
@@ -79,10 +77,6 @@ class Stock(models.Model):
 
 class Reservation(LedgerEntry):
     items = models.JSONField(default=dict)
-
-
-class Charge(LedgerEntry):
-    amount = models.DecimalField(max_digits=10, decimal_places=2, default=0)
 
 
 class Shipment(LedgerEntry):

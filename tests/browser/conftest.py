@@ -6,13 +6,14 @@ from django.db import connections
 from playwright.sync_api import expect, sync_playwright
 
 from sagaproject.shop.catalog import stock_the_shop
+from tests.support.gateway import gateway  # noqa: F401
 
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
 
 
 @pytest.fixture
-def page(live_server, admin_client, monkeypatch):
+def page(live_server, admin_client, gateway, monkeypatch):  # noqa: F811
     """A page that is logged in to the admin, and fails the test if it meets a script error."""
     if CHROMIUM is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("No Chromium is on the PATH.")

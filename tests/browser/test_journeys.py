@@ -23,6 +23,17 @@ def test_an_order_goes_from_the_form_to_the_door(cluster, page):
     expect(page.locator("main")).to_contain_text(", delivered.")
 
 
+def test_a_charge_whose_reply_is_lost_is_refunded(cluster, page):
+    cluster.worker()
+    page.goto("/")
+    page.get_by_label("charge, then drop the connection").check()
+    press(page, "Set providers")
+    press(page, "Place order")
+    expect(page.locator("h1")).to_have_text("Order saga: compensated")
+    expect(page.get_by_role("row", name="Card charge")).to_contain_text("refunded")
+    expect(page.get_by_label("charge, then drop the connection")).to_be_checked()
+
+
 def test_a_failed_refund_is_escalated_and_repaired(cluster, page):
     cluster.worker()
     page.goto("/")

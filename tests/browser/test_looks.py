@@ -8,7 +8,7 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from django.utils import timezone
 
-from sagaproject.providers.models import Fault
+from sagaproject.providers import switches
 from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.delivery import PickedUp, VisitMissed
 from sagas import operations
@@ -28,7 +28,7 @@ FLAWS = {
 
 
 def order(number, *faults, sku="beans", price="19.90"):
-    Fault.set_only(*faults)
+    switches.set_only(*faults)
     context = {"lines": [{"sku": sku, "quantity": 2, "price": price}], "address": "1 Example Street"}
     saga = OrderSaga.start(context, key=f"order-{number}")
     drain(advance=5)

@@ -3,12 +3,13 @@
 import io
 import uuid
 
+import httpx
 import pytest
 from django.core.management import call_command
 
-from sagaproject.providers import courier
-from sagaproject.providers.models import Charge, Fault, ProviderError, Reservation, Shipment, Stock
-from sagaproject.providers.payments import Payments
+from sagaproject.providers import courier, switches
+from sagaproject.providers.models import Reservation, Shipment, Stock
+from sagaproject.providers.payments import CardDeclined, Payments, http
 from sagaproject.shop.catalog import stock_the_shop
 from sagaproject.shop.management.commands.renew_subscriptions import context_for
 from sagaproject.shop.models import Invoice, Order, Subscription
@@ -18,11 +19,12 @@ from sagaproject.shop.sagas.order import OrderDecided
 from sagas import operations
 from sagas.models import SagaInstance
 from sagas.testing import assert_ran, drain, explore
+from tests.support.gateway import gateway  # noqa: F401
 from tests.support.sagas import fresh
 
 
 @pytest.fixture(autouse=True)
-def _shop(db):
+def _shop(db, gateway):  # noqa: F811
     stock_the_shop()
 
 
@@ -38,13 +40,19 @@ def order(client):
     return order
 
 
-def in_effect():
-    return [model.objects.filter(state="in effect").count() for model in (Reservation, Charge, Shipment)]
+def charges(reference):
+    """No rollback reaches the payment provider's ledger, so it is asked about one purchase."""
+    return [charge["state"] for charge in Payments().charges(reference)]
+
+
+def in_effect(saga):
+    reserved, booked = (model.objects.filter(state="in effect").count() for model in (Reservation, Shipment))
+    return [reserved, charges(saga.key).count("charged"), booked]
 
 
 def all_or_nothing(saga):
     done = int(saga.state == "completed")
-    assert in_effect() == [done] * 3
+    assert in_effect(saga) == [done] * 3
     assert sum(1000 - stock.available for stock in Stock.objects.all()) == done
     return done
 
@@ -54,32 +62,62 @@ def test_downloads_need_no_courier(order):
 
 
 def test_a_declined_card_is_not_refunded(order):
-    Fault.set_only("card")
+    switches.set_only("card")
     assert_ran(
         order(beans=1), ["CreateOrder", "ReserveStock", "ChargePayment", "undo ReserveStock", "undo CreateOrder"]
     )
 
 
 def test_a_failing_courier_gives_a_refund_and_then_a_release(order):
-    Fault.set_only("courier")
-    undone = order(beans=1).history.filter(direction="compensate").values_list("step", flat=True)
-    assert (list(undone), in_effect()) == (["ChargePayment", "ReserveStock", "CreateOrder"], [0, 0, 0])
+    switches.set_only("courier")
+    saga = order(beans=1)
+    undone = saga.history.filter(direction="compensate").values_list("step", flat=True)
+    assert (list(undone), in_effect(saga)) == (["ChargePayment", "ReserveStock", "CreateOrder"], [0, 0, 0])
 
 
 def test_a_failing_refund_keeps_the_stock_reserved_until_a_retry(order):
-    Fault.set_only("courier", "refund")
+    switches.set_only("courier", "refund")
     saga = order(beans=1)
-    assert (saga.state, in_effect()) == ("failed", [1, 1, 0])
-    Fault.set_only()
+    assert (saga.state, in_effect(saga)) == ("failed", [1, 1, 0])
+    switches.set_only()
     operations.retry(saga)
     drain()
-    assert (fresh(saga).state, in_effect(), Order.objects.get().status) == ("compensated", [0, 0, 0], "cancelled")
+    assert (fresh(saga).state, in_effect(saga), Order.objects.get().status) == ("compensated", [0, 0, 0], "cancelled")
+
+
+def test_a_charge_whose_reply_is_lost_is_made_once_and_refunded(order):
+    switches.set_only("drop")
+    saga = order(beans=1)
+    assert (saga.state, charges(saga.key), in_effect(saga)) == ("compensated", ["refunded"], [0, 0, 0])
+    assert saga.history.filter(step="ChargePayment", direction="execute").count() == 3
 
 
 def test_an_undo_that_finds_nothing_voids_the_key():
-    Payments().refund(reference="r", charge_key="late")
-    with pytest.raises(ProviderError, match="voided"):
+    Payments().refund(reference="r", charge_key="late", key="undo")
+    with pytest.raises(httpx.HTTPStatusError, match="409"):
         Payments().charge(1, reference="r", key="late")
+    assert charges("r") == ["voided"]
+
+
+def test_a_declined_key_stays_declined():
+    for names in ["card"], []:
+        switches.set_only(*names)
+        with pytest.raises(CardDeclined):
+            Payments().charge(1, reference="r", key="k")
+
+
+@pytest.mark.parametrize(("amount", "headers"), [("1", {}), ("-1", {"Idempotency-Key": "k"})])
+def test_the_provider_refuses_a_malformed_charge(amount, headers):
+    response = http().post("/charges", json={"amount": amount, "reference": "r"}, headers=headers)
+    assert (response.status_code, charges("r")) == (400, [])
+
+
+def test_the_shop_says_when_the_payment_provider_is_away(order, client, settings):
+    settings.PAYMENTS_URL = ""
+    saga = order(beans=1)
+    assert (saga.state, "No payment provider is running" in saga.last_error) == ("failed", True)
+    page = client.post("/providers/", {"faults": "card", "next": f"/orders/{saga.key}/"}, follow=True).text
+    assert ("The providers are not set" in page, "does not answer" in page) == (True, True)
 
 
 @pytest.mark.parametrize(("button", "state"), [("approve", "completed"), ("reject", "compensated")])
@@ -123,7 +161,8 @@ def test_explore_an_order():
         assert SagaInstance.objects.filter(saga_type=Delivery.name).count() == done
 
     context = {"lines": [{"sku": "machine", "quantity": 1, "price": 649}]}
-    cases = explore(OrderSaga, lambda: context, invariant, events=[OrderDecided(approved=True, by="finance")])
+    approval = OrderDecided(approved=True, by="finance")
+    cases = explore(OrderSaga, lambda: context, invariant, events=[approval], thorough=True)
     assert "no event arrives while it waits in AwaitApproval" in cases
 
 
@@ -135,7 +174,7 @@ def test_explore_a_renewal():
         assert list(Invoice.objects.exclude(status="void").values_list("status", flat=True)) == ["paid"] * done
         assert (Subscription.objects.get().paid_until - before.paid_until).days == 30 * done
 
-    assert len(explore(RenewalSaga, lambda: context_for(before), invariant)) > 50
+    assert len(explore(RenewalSaga, lambda: context_for(before), invariant, thorough=True)) > 50
 
 
 def test_explore_a_delivery():
@@ -146,4 +185,5 @@ def test_explore_a_delivery():
     def make_context():
         return {"order": Order.objects.create(reference="1").reference}
 
-    assert len(explore(Delivery, make_context, invariant, events=[PickedUp(), VisitMissed(), Delivered()])) > 15
+    events = [PickedUp(), VisitMissed(), Delivered()]
+    assert len(explore(Delivery, make_context, invariant, events=events, thorough=True)) > 15

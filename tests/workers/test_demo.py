@@ -11,11 +11,18 @@ import psutil
 from tests.support.cluster import ROOT
 
 DEMO = [sys.executable, "-m", "sagaproject.demo"]
-OUTCOMES = r"well +completed\n.*down +compensated .*\n.*fail +failed "
+OUTCOMES = (
+    r"well +completed\n.* charged\n"
+    r".*down +compensated .*\n.* refunded\n"
+    r".*fail +failed .*\n.* charged\n"
+    r".*reply is lost +compensated .*RemoteProtocolError.*\n.*ledger: ch_\d+ €39.80 refunded\n"
+)
+ASK_THE_PROVIDER = "from sagaproject.providers import switches; print('On:', switches.current())"
 
 
 def test_the_demo_serves_stops_everything_and_runs_again(tmp_path):
-    env = {name: value for name, value in os.environ.items() if name not in ("DATABASE_URL", "REDIS_URL")}
+    unset = "DATABASE_URL", "DJANGO_SETTINGS_MODULE", "PAYMENTS_URL", "REDIS_URL"
+    env = {name: value for name, value in os.environ.items() if name not in unset}
     options = {"cwd": ROOT, "env": {**env, "DEMO_DIR": str(tmp_path)}, "stdout": subprocess.PIPE, "text": True}
     with socket.create_server(("127.0.0.1", 0)) as busy:
         port = busy.getsockname()[1]
@@ -28,6 +35,8 @@ def test_the_demo_serves_stops_everything_and_runs_again(tmp_path):
                 assert f"Port {port} is busy" in printed
                 with urllib.request.urlopen(re.search(r"Shop: +(\S+)", printed)[1]) as page:
                     assert b"Place an order" in page.read()
+                elsewhere = subprocess.run([sys.executable, "manage.py", "shell", "-c", ASK_THE_PROVIDER], **options)
+                assert "On: []" in elsewhere.stdout
                 family = psutil.Process(demo.pid).children(recursive=True)
             finally:
                 demo.send_signal(signal.SIGINT)

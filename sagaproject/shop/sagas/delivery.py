@@ -58,6 +58,7 @@ def has_visits_left(ctx: DeliveryContext, event: VisitMissed) -> bool:
 
 class Delivery(StateMachine[DeliveryContext]):
     name = "shop.delivery"
+    in_doubt_on = (Exception,)
     phases = Phase
     initial = Phase.BOOKED
     final = Phase.DELIVERED

@@ -63,6 +63,8 @@ class ConfirmOrder(Step[OrderContext]):
 
 class OrderSaga(Saga[OrderContext]):
     name = "shop.order"
+    # Only a `Result.failure` is a definite no. A step that raises is undone, in case it had its effect.
+    in_doubt_on = (Exception,)
     # Short, to keep the demo brisk. A real shop would try for much longer.
     compensation_retry = Retry(attempts=3, delay=0.5)
     steps = [

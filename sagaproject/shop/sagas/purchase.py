@@ -2,6 +2,9 @@
 
 Each `execute` passes its idempotency key, so that a repeat has no second effect. Each `compensate` finds
 the effect by `execute_key`, not by an id in the context: after a step in doubt, no id was ever stored.
+
+The sagas set `in_doubt_on = (Exception,)`: a step that raises may have had its effect, and is undone. So a
+definite refusal is returned as a `Result.failure`, and every other error is left to rise.
 """
 
 from decimal import Decimal
@@ -56,7 +59,8 @@ class ReserveStock(Step[Purchase]):
 
 
 class ChargePayment(Step[Purchase]):
-    retry = Retry(attempts=4, on=(ConnectionError, TimeoutError))
+    # With its key, a charge is safe to repeat after any error.
+    retry = Retry(attempts=3, delay=0.25)
     timeout = 30
 
     def __init__(self, payments: Payments) -> None:
@@ -71,11 +75,11 @@ class ChargePayment(Step[Purchase]):
 
     def compensate(self, ctx: Purchase) -> None:
         # If no charge has this key, the provider voids it: a charge that is still on its way is refused.
-        self.payments.refund(reference=ctx.saga.key, charge_key=ctx.saga.execute_key)
+        self.payments.refund(reference=ctx.saga.key, charge_key=ctx.saga.execute_key, key=ctx.saga.idempotency_key)
 
 
 class BookCourier(Step[Purchase]):
-    retry = Retry(attempts=2, delay=0.5, on=(CourierUnavailable, ConnectionError, TimeoutError))
+    retry = Retry(attempts=2, delay=0.5, on=(ConnectionError, TimeoutError))
     timeout = 30
 
     def __init__(self, courier: Courier) -> None:
@@ -84,8 +88,12 @@ class BookCourier(Step[Purchase]):
     def applies(self, ctx: Purchase) -> bool:
         return bool(ctx.physical_items)
 
-    def execute(self, ctx: Purchase) -> None:
-        ctx.tracking = self.courier.book(ctx.address, reference=ctx.saga.key, key=ctx.saga.idempotency_key)
+    def execute(self, ctx: Purchase) -> Result | None:
+        try:
+            ctx.tracking = self.courier.book(ctx.address, reference=ctx.saga.key, key=ctx.saga.idempotency_key)
+        except CourierUnavailable as refusal:
+            return Result.failure(str(refusal), retry=True)
+        return None
 
     def compensate(self, ctx: Purchase) -> None:
         self.courier.cancel(reference=ctx.saga.key, booking_key=ctx.saga.execute_key)
