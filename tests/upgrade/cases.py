@@ -1,0 +1,144 @@
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from django.core.management import call_command
+from django.db import connection
+from rq import Queue
+
+from sagas import operations
+from sagas.models import SagaInstance
+from tests.lab.journal import calls, ran, reached
+from tests.lab.sagas import Go
+from tests.support.cluster import ROOT
+from tests.support.pages import text, url
+from tests.support.sagas import ended, outcomes
+from tests.support.waiting import eventually
+from tests.upgrade.sagas import CARD, InFlight, Overlapping, start
+
+pytestmark = pytest.mark.timeout(300)
+RELEASE = "3243178"
+STRAIGHT = ["A", "B", "receive", "C"]
+REPEATED = ["A", "B", "B", "receive", "C"]
+
+
+@pytest.fixture(scope="module")
+def export(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("release").resolve()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", directory], input=archive, check=True)
+    shutil.copytree(Path(__file__).parent, directory / "tests/upgrade")
+    return directory
+
+
+class Release:
+    """Runs the released code against the cluster's database and Valkey."""
+
+    def __init__(self, cluster, export):
+        self.cluster = cluster
+        # With a safe path, manage.py does not put its own directory first.
+        self.environment = {"PYTHONPATH": str(export), "PYTHONSAFEPATH": "1"}
+
+    def manage(self, *args):
+        assert self.cluster.spawn(*args, **self.environment).wait(120) == 0
+
+    def start(self, saga, *keys):
+        self.manage("shell", "-c", f"from tests.upgrade.sagas import *; start({saga.__name__}, *{keys})")
+
+    def worker(self, queue):
+        return self.cluster.worker(queue, **self.environment)
+
+
+@pytest.fixture
+def release(cluster, export):
+    """The database has only the tables that the release makes."""
+    cluster.settings["LEASE"] = 3
+    cluster.environment["LAB_IMPORT"] = "tests.upgrade.sagas"
+    with connection.schema_editor() as editor:
+        for table in connection.introspection.table_names():
+            editor.execute(editor.sql_delete_table % {"table": editor.quote_name(table)})
+    release = Release(cluster, export)
+    release.manage("migrate")
+    return release
+
+
+def state(key):
+    """One column, as today's model need not fit the released table."""
+    return SagaInstance.objects.values_list("state", flat=True).get(key=key)
+
+
+def ending(key):
+    return ended(SagaInstance.objects.get(key=key)).state, ran(key)
+
+
+def versions(key):
+    """Whose code ran each forward step."""
+    today = str(ROOT / "sagas/__init__.py")
+    return ["today" if call["code"] == today else "release" for call in calls(f"{key} witness")]
+
+
+def leave_in_flight(cluster, release):
+    worker = release.worker("default")
+    release.start(InFlight, "waiting", "failed")
+    eventually(lambda: (state("waiting"), state("failed")) == ("waiting", "failed"))
+    # The second holds the only worker, so the first is not tried again.
+    release.start(InFlight, "backing-off", "leased")
+    reached("leased", "B")
+    cluster.kill(worker)
+    release.start(InFlight, "pending")
+    assert [ran(key) for key in ("backing-off", "leased", "pending")] == [["A", "B"], ["A", "B"], []]
+
+
+def migrate_under_a_released_worker(cluster, release):
+    worker = release.worker("other")
+    release.start(Overlapping, "before")
+    eventually(lambda: state("before") == "completed")
+    call_command("migrate", verbosity=0)
+
+    release.start(Overlapping, "after")
+    start(Overlapping, "new", "undone")
+    for key in "after", "new":
+        assert (ending(key), versions(key)) == (("completed", STRAIGHT), ["release"] * 3)
+    assert ending("undone") == ("compensated", [*STRAIGHT, "undo B", "undo A"])
+    cluster.kill(worker)
+
+
+@pytest.mark.parametrize("first", ["sagas worker", "rqworker"])
+def test_sagas_in_flight_outlast_an_upgrade(cluster, release, request, first):
+    leave_in_flight(cluster, release)
+    migrate_under_a_released_worker(cluster, release)
+
+    queue = Queue("default", connection=cluster.redis)
+    wake_ups = set(queue.job_ids)
+    assert (state("pending"), bool(wake_ups)) == ("pending", True)
+    if first == "rqworker":
+        # With no sweep, only a job that the release queued can move it.
+        assert cluster.spawn("rqworker", "default", "--burst").wait(120) == 0
+        assert state("pending") == "completed"
+    cluster.worker()
+    # Only now, as the user would have gone with the tables.
+    page = text(request.getfixturevalue("admin_client").get(url(InFlight.find("failed"))))
+    assert ("B says no" in page, "**********" in page, CARD in page) == (True, True, False)
+    operations.retry(InFlight.find("failed"))
+    InFlight.send("waiting", Go())
+
+    for key, actions, by_the_release in [
+        ("pending", STRAIGHT, 0),
+        ("waiting", STRAIGHT, 2),
+        ("backing-off", REPEATED, 2),
+        ("leased", REPEATED, 2),
+    ]:
+        assert ending(key) == ("completed", actions)
+        assert versions(key) == ["release"] * by_the_release + ["today"] * (len(actions) - 1 - by_the_release)
+        assert {call["card"] for call in calls(f"{key} witness")} == {CARD}
+    assert ending("failed") == ("compensated", ["A", "B", "undo A", "undo A"])
+    assert outcomes(InFlight.find("leased"), "B") == ["lost", "succeeded"]
+    assert [call["attempt"] for call in calls("backing-off", "B")] == [1, 2]
+
+    for key in "backing-off", "leased":
+        before, after = calls(key, "B")
+        assert before["idempotency_key"] == after["idempotency_key"]
+    assert calls("failed", "undo A")[-1]["execute_key"] == calls("failed", "A")[0]["idempotency_key"]
+    eventually(lambda: wake_ups.isdisjoint(queue.job_ids))
+    assert queue.failed_job_registry.count == 0
