@@ -59,7 +59,7 @@ RQ_QUEUES = {"default": {"URL": os.environ.get("REDIS_URL") or _embedded}}
 PAYMENTS_URL_FILE = DATA_DIR / "payments-url"
 PAYMENTS_URL = os.environ.get("PAYMENTS_URL") or (PAYMENTS_URL_FILE.read_text() if PAYMENTS_URL_FILE.exists() else "")
 
-SAGAS = {"BASE_URL": os.environ.get("BASE_URL", "")}
+SAGAS = {"BASE_URL": os.environ.get("BASE_URL", ""), "CONCURRENCY": 8}
 if django.VERSION >= (6, 1):
     MAILERS = {"default": {"BACKEND": "django.core.mail.backends.console.EmailBackend"}}
 else:
