@@ -1,56 +1,98 @@
-"""The same work on DBOS. `queue POLL CONCURRENCY` is a worker; `call N` and `start N` measure themselves."""
+"""The same work on DBOS, in each of the ways that it offers. This runs in processes that load no Django."""
 
-import os
-import signal
-import sys
+import asyncio
 import time
+from concurrent.futures import ThreadPoolExecutor
 
-from dbos import DBOS
+import psycopg
+from dbos import DBOS, DBOSClient
 
 RESULT = dict.fromkeys("abcde", 1)
-
-
-def database_url():
-    return os.environ["DATABASE_URL"].replace("postgres://", "postgresql://").rpartition("/")[0] + "/dbos"
+#: DBOS keeps one executor for the loop's blocking calls, so the loop outlives a run.
+runner = asyncio.Runner()
 
 
 @DBOS.step()
-def step(context, field):
+def step(context, field, wait):
+    if wait:
+        time.sleep(wait)
     return {**context, field: 1}
 
 
 @DBOS.workflow(name="five")
-def five(context):
+def five(context, wait):
     for field in RESULT:
-        context = step(context, field)
+        context = step(context, field, wait)
     return context
 
 
-def run(mode, count):
-    began = time.perf_counter()
-    if mode == "call":
-        results = [five({}) for _ in range(count)]
-    else:
-        results = [handle.get_result() for handle in [DBOS.start_workflow(five, {}) for _ in range(count)]]
-    assert results == [RESULT] * count
-    return count / (time.perf_counter() - began)
+@DBOS.step()
+async def async_step(context, field, wait):
+    if wait:
+        await asyncio.sleep(wait)
+    return {**context, field: 1}
 
 
-if __name__ == "__main__":
-    DBOS(
-        config={
-            "name": "bench",
-            "system_database_url": database_url(),
-            "log_level": "ERROR",
-            "application_version": "1",
-        }
-    )
+@DBOS.workflow()
+async def async_five(context, wait):
+    for field in RESULT:
+        context = await async_step(context, field, wait)
+    return context
+
+
+def launch(url):
+    """Threads are unlimited by default. The pool is twice the default, and spared its ping before each use."""
+    pool = {"sys_db_pool_size": 40, "db_engine_kwargs": {"pool_pre_ping": False}}
+    DBOS(config={"name": "bench", "system_database_url": url, "log_level": "ERROR", "application_version": "1", **pool})
     DBOS.launch()
-    if sys.argv[1] == "queue":
-        DBOS.register_queue(
-            "bench", polling_interval_sec=float(sys.argv[2]), worker_concurrency=int(sys.argv[3]) or None
-        )
-        print("ready", flush=True)
-        signal.pause()
-    run(sys.argv[1], 20)
-    print(run(sys.argv[1], int(sys.argv[2])), flush=True)
+
+
+def serve_queue():
+    DBOS.register_queue("bench", polling_interval_sec=0.05)
+
+
+def started(count, wait):
+    return [handle.get_result() for handle in [DBOS.start_workflow(five, {}, wait) for _ in range(count)]]
+
+
+def started_async(count, wait):
+    async def run():
+        handles = [await DBOS.start_workflow_async(async_five, {}, wait) for _ in range(count)]
+        return [await handle.get_result() for handle in handles]
+
+    return runner.run(run())
+
+
+def called(threads, count, wait):
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda _: five({}, wait), range(count)))
+
+
+def rate(way, count, wait):
+    began = time.perf_counter()
+    results = way(count, wait)
+    seconds = time.perf_counter() - began
+    assert results == [RESULT] * count
+    return count / seconds
+
+
+def queue_rate(url, count, wait):
+    """As a producer, for another process that serves the queue."""
+    client = DBOSClient(system_database_url=url)
+    options = {"queue_name": "bench", "workflow_name": "five", "app_version": "1"}
+    unfinished = "SELECT 1 FROM dbos.workflow_status WHERE status IN ('ENQUEUED', 'PENDING') LIMIT 1"
+    with psycopg.connect(url, autocommit=True) as db:
+        began = time.perf_counter()
+        handles = [client.enqueue(options, {}, wait) for _ in range(count)]
+        while db.execute(unfinished).fetchone():
+            assert time.perf_counter() - began < 300, "The work was not done in time."
+            time.sleep(0.02)
+        seconds = time.perf_counter() - began
+    assert [handle.get_result() for handle in handles] == [RESULT] * count
+    client.destroy()
+    return count / seconds
+
+
+def wipe(url):
+    with psycopg.connect(url, autocommit=True) as db:
+        db.execute("TRUNCATE dbos.workflow_status, dbos.operation_outputs CASCADE")

@@ -1,54 +1,85 @@
-import json
-import statistics
+"""What a section is given: servers, sites and sizes. All that it opens is closed when it ends."""
+
+import shutil
 import subprocess
-import sys
-import time
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from itertools import count
 
-from django.core.management import call_command
-from django.db import connection
+import psycopg
 
-from sagas.models import SagaInstance
-from tests.benchmarks.workload import RESULT, Five
+from sagaproject.processes import HOST
+from tests.benchmarks.sites import Site
 from tests.support.cluster import ROOT
-from tests.support.database import sql
+
+FIRST_RELEASE = "3243178"
 
 
 class Bench:
-    def __init__(self, cluster, server, rounds):
-        self.cluster, self.server, self.rounds = cluster, server, rounds
-        cluster.settings = {}
-
-    def wipe(self):
-        self.cluster.redis.flushall()
-        call_command("flush", interactive=False, verbosity=0)
+    def __init__(self, postgresql, directory, options):
+        self.postgresql, self.directory, self.options, self.rounds = postgresql, directory, options, options.rounds
+        self.log = directory / "workers.log"
+        self.numbers = count()
+        #: The best for steps that do nothing, once `headline` has found it.
+        self.concurrency = options.concurrency
 
     @contextmanager
-    def worker(self, **options):
-        """Warmed up, and stopped afterwards so that it disturbs no other contender."""
-        before = len(self.cluster.processes)
-        process = self.cluster.worker(
-            *["default"] * ("kind" not in options), LAB_IMPORT="tests.benchmarks.workload", **options
-        )
+    def section(self):
+        self.log.write_text("")
         try:
-            await_end(start(Five, 20))
-            yield process
-        finally:
-            for each in self.cluster.processes[before:]:
-                self.cluster.kill(each)
-            self.cluster.redis.flushall()
+            with ExitStack() as self.stack:
+                yield
+        except Exception:
+            print("  The workers' log ends:", *self.log.read_text().splitlines()[-40:], sep="\n    ")
+            raise
+        if lines := self.log.read_text().splitlines():
+            print(f"  The workers logged {len(lines):,} lines, the last: {lines[-1]}")
 
-    @contextmanager
-    def script(self, module, *args):
-        """Runs one of this package's modules, which prints a line when it is ready."""
-        command = [sys.executable, "-m", f"tests.benchmarks.{module}", *map(str, args)]
-        with subprocess.Popen(command, cwd=ROOT, env=self.cluster.env(), stdout=subprocess.PIPE, text=True) as process:
-            try:
-                line = process.stdout.readline()
-                assert line, f"{module} did not start"
-                yield line
-            finally:
-                process.kill()
+    def size(self, full):
+        return max(round(full * self.options.scale), min(full, 10))
+
+    def sql(self, statement):
+        with psycopg.connect(self.postgresql.url, autocommit=True) as db:
+            cursor = db.execute(statement)
+            return cursor.fetchone() if cursor.description else None
+
+    def database(self, server):
+        """The URL of a new one. The server is PostgreSQL, MariaDB or "sqlite"."""
+        name = f"bench{next(self.numbers)}"
+        if server == "sqlite":
+            return f"sqlite:///{self.directory}/{name}.sqlite3"
+        if server is self.postgresql:
+            self.sql(f"CREATE DATABASE {name}")
+            self.stack.callback(self.sql, f"DROP DATABASE {name} WITH (FORCE)")
+        else:
+            address = ["-h", HOST, "-P", str(server.port), "-u", "root"]
+            server.run("mariadb", "--no-defaults", *address, "-e", f"CREATE DATABASE {name}")
+        return f"{server.url.rpartition('/')[0]}/{name}"
+
+    @cached_property
+    def release(self):
+        """The first release's tree, with this package in place of its benchmarks."""
+        root = self.directory / "release"
+        root.mkdir()
+        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+        subprocess.run(["tar", "-x"], cwd=root, input=archive.stdout, check=True)
+        shutil.rmtree(root / "tests/benchmarks")
+        shutil.copytree(ROOT / "tests/benchmarks", root / "tests/benchmarks")
+        return root
+
+    def sites(self, *commands, release=(), server=None):
+        """A site for each worker's command, or with no worker for None. The first release's come last."""
+
+        def open_site(root, command):
+            site = self.stack.enter_context(Site.opened(root, self.database(server or self.postgresql), self.log))
+            if command:
+                site.work(command)
+            return site
+
+        roots = [ROOT] * len(commands) + [self.release for _ in release]
+        with ThreadPoolExecutor() as pool:
+            return list(pool.map(open_site, roots, [*commands, *release]))
 
     def in_turn(self, contenders):
         """Each contender once a round. Returns their figures by name."""
@@ -58,71 +89,14 @@ class Bench:
                 figures[name].append(measure())
         return figures
 
+    def best_ways(self, *fields):
+        """Each field is a contender's ways by name, and how many of them go on after the first round.
 
-def start(saga, count):
-    return [saga.start({}).pk for _ in range(count)]
-
-
-def await_true(condition, pause=0.01, timeout=120):
-    deadline = time.monotonic() + timeout
-    while not condition():
-        assert time.monotonic() < deadline, "The work was not done in time."
-        time.sleep(pause)
-
-
-def await_end(ids, pause=0.03, timeout=120):
-    """The last one first, since asking after one row disturbs the worker least."""
-    await_true(
-        lambda: sql("SELECT 1 FROM sagas_sagainstance WHERE id = %s AND due_at IS NULL", _prepared(ids[-1])),
-        pause,
-        timeout,
-    )
-    await_true(
-        lambda: (
-            not SagaInstance.objects.filter(pk__gte=ids[0], pk__lte=ids[-1], state__in=["pending", "running"]).exists()
-        )
-    )
-
-
-def _prepared(pk):
-    return SagaInstance._meta.pk.get_db_prep_value(pk, connection)
-
-
-def check(ids, steps=5):
-    rows = SagaInstance.objects.filter(pk__gte=ids[0], pk__lte=ids[-1]).values_list("state", "context_json")
-    expected = ("completed", dict.fromkeys(RESULT, steps // 5))
-    assert [(state, json.loads(context)) for state, context in rows] == [expected] * len(ids)
-
-
-def throughput(saga, count):
-    """Sagas a second, from the first start to the last end."""
-    began = time.perf_counter()
-    await_end(ids := start(saga, count))
-    took = time.perf_counter() - began
-    check(ids, len(saga.steps))
-    return count / took
-
-
-def timed(function, times=1):
-    """The median, in milliseconds."""
-    figures = []
-    for _ in range(times):
-        began = time.perf_counter()
-        function()
-        figures.append((time.perf_counter() - began) * 1000)
-    return statistics.median(figures)
-
-
-def report(name, figures, unit):
-    median = statistics.median(figures)
-    digits = 0 if median >= 100 else 1 if median >= 10 else 2
-    print(
-        f"  {name}: {median:,.{digits}f} {unit} ({min(figures):,.{digits}f} to {max(figures):,.{digits}f})", flush=True
-    )
-    return median
-
-
-def verdict(name, value, *, least=None, most=None):
-    met = value >= least if most is None else value <= most
-    target = f"at least {least}" if most is None else f"at most {most}"
-    print(f"{'met   ' if met else 'MISSED'} {name}: {value:.2f} ({target})", flush=True)
+        Returns for each field the figures of all its ways, by name.
+        """
+        results = [{name: [] for name in ways} for ways, _ in fields]
+        for done in range(self.rounds):
+            for (ways, finalists), figures in zip(fields, results, strict=True):
+                for name in sorted(ways, key=lambda name: -figures[name][0])[:finalists] if done else ways:
+                    figures[name].append(ways[name]())
+        return results
