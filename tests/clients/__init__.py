@@ -1,0 +1,1 @@
+"""Steps that call a provider on loopback through real client libraries."""
