@@ -1,0 +1,1 @@
+"""A django-tenants project that keeps sagas in each tenant's schema."""
