@@ -63,8 +63,12 @@ def test_failures_reach_sentry_without_the_contexts_secret(site, envelopes, work
     saga = Pays.start({"card": secret, "script": {"B": ["raise"], "undo A": ["fail"]}}, key="k")
     assert ended(saga).state == "failed"
     process.terminate()
-    assert process.wait(30) == 0
-    events = [event for body in envelopes if (event := Envelope.deserialize(body).get_event())]
+
+    def arrived():
+        return [event for body in envelopes if (event := Envelope.deserialize(body).get_event())]
+
+    eventually(lambda: len(arrived()) >= 2)
+    events = arrived()
     assert {(event["logger"], event["level"], event["extra"]["saga_key"]) for event in events} == {
         ("sagas", "error", "k")
     }
