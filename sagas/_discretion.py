@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import wraps
 from types import FrameType
-from typing import ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -52,15 +52,26 @@ def scrub(error: BaseException) -> None:
                     frame.clear()
 
 
+class Sealed(Generic[T]):
+    """A call to be made. Unlike a `partial`, it does not show its arguments."""
+
+    def __init__(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> None:
+        self._function, self._args, self._kwargs = function, args, kwargs
+
+    def make(self) -> T:
+        return self._function(*self._args, **self._kwargs)
+
+
 def discreet(function: Callable[P, T]) -> Callable[P, T]:
     """For the ways in: an exception that comes out has been scrubbed."""
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        sealed = Sealed(function, *args, **kwargs)
+        del args, kwargs
         try:
-            return function(*args, **kwargs)
+            return sealed.make()
         except BaseException as error:
-            del args, kwargs
             scrub(error)
             raise
 

@@ -5,13 +5,13 @@ The runtime is imported on use, since `from sagas import Saga` must work before 
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from asgiref.sync import sync_to_async
 
-from sagas._discretion import discreet
+from sagas._discretion import Sealed, discreet
 from sagas._durations import Duration
-from sagas.definition import registry
+from sagas.definition import codec, registry
 from sagas.definition.blueprint import Blueprint, build
 from sagas.definition.declaration import C, Declaration
 from sagas.definition.event import Event
@@ -48,6 +48,11 @@ class SagaType(Declaration[C]):
         return registry.lookup(cls.name)
 
     @classmethod
+    def _sealed(cls, context: C | Mapping[str, Any]) -> C:
+        """A dict would show its secrets to an error reporter that records variables."""
+        return cast(C, codec.coerce(cls._blueprint().context_type, context))
+
+    @classmethod
     @discreet
     def start(
         cls, context: C | Mapping[str, Any], *, key: Key | None = None, delay: Duration | None = None
@@ -58,13 +63,16 @@ class SagaType(Declaration[C]):
         """
         from sagas.runtime.intake import starting
 
+        context = cls._sealed(context)
         return starting.start(cls._blueprint(), context, key, delay)[0]
 
     @classmethod
     async def astart(
         cls, context: C | Mapping[str, Any], *, key: Key | None = None, delay: Duration | None = None
     ) -> "SagaInstance":
-        return await sync_to_async(cls.start)(context, key=key, delay=delay)
+        start = Sealed(cls.start, context, key=key, delay=delay)
+        del context
+        return await sync_to_async(start.make)()
 
     @classmethod
     @discreet
@@ -74,7 +82,9 @@ class SagaType(Declaration[C]):
         """As `start` for each, all or none, in few statements. `key` gives a context's key."""
         from sagas.runtime.intake import starting
 
-        return starting.start_many(cls._blueprint(), contexts, key)
+        rows = starting.new_rows(cls._blueprint(), contexts, key)
+        del contexts
+        return starting.store_all(cls._blueprint(), rows)
 
     @classmethod
     @discreet
@@ -85,6 +95,7 @@ class SagaType(Declaration[C]):
         """
         from sagas.runtime.driving import inline, volatile
 
+        context = cls._sealed(context)
         return (inline.run if durable else volatile.run)(cls._blueprint(), context, key)
 
     @classmethod
@@ -92,7 +103,9 @@ class SagaType(Declaration[C]):
         cls, context: C | Mapping[str, Any], *, key: Key | None = None, durable: bool = True
     ) -> "SagaInstance":
         """As `run`. Async steps run on the caller's loop."""
-        return await sync_to_async(cls.run)(context, key=key, durable=durable)
+        run = Sealed(cls.run, context, key=key, durable=durable)
+        del context
+        return await sync_to_async(run.make)()
 
     @classmethod
     def find(cls, key: Key) -> "SagaInstance | None":

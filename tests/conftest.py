@@ -43,12 +43,6 @@ def cluster(transactional_db, valkey, tmp_path):
     print(log.read_text()[-20_000:])
 
 
-@pytest.fixture(params=[1, 8], ids=["alone", "concurrent"])
-def concurrency(request, cluster):
-    cluster.settings["CONCURRENCY"] = request.param
-    return request.param
-
-
 @pytest.fixture
 def command():
     """Runs `manage.py sagas` here, and returns what it printed."""

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from contextvars import Context
 from functools import partial
 from typing import TypeVar
 
@@ -53,8 +52,8 @@ def drain(queue: str) -> None:
 class Slice(Shift):
     escapes = ()
 
-    def __init__(self, queue: str, job_id: str, books: Books | None = None, variables: Context | None = None) -> None:
-        super().__init__(this_process(job_id), queue, books, snapshot() if variables is None else variables)
+    def __init__(self, queue: str, job_id: str, books: Books | None = None) -> None:
+        super().__init__(this_process(job_id), queue, books, snapshot())
         self._ends = time.monotonic() + SLICE
 
     def is_over(self) -> bool:

@@ -61,12 +61,10 @@ def test_causes_are_followed_through_a_group(provider, library, fault):
 
 
 @pytest.mark.parametrize("fault", ["timeout", "reset"])
-def test_causes_are_followed_through_an_error_that_another_package_raised(provider, fault):
-    class Foreign(Charge):
-        __module__ = "shop.steps"  # To it, `wrapping` is somebody's SDK.
-
+def test_causes_are_followed_through_an_error_that_another_package_raised(provider, fault, monkeypatch):
+    monkeypatch.setattr(Charge, "__module__", "shop.steps")  # To it, `wrapping` is somebody's SDK.
     provider.expect(fault)
-    assert_retried(purchase(Foreign(provider, wrapping, retry=ON_NETWORK)), provider, fault)
+    assert_retried(purchase(Charge(provider, wrapping, retry=ON_NETWORK)), provider, fault)
 
 
 @pytest.mark.parametrize("fault", CAUSES)

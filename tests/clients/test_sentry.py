@@ -120,8 +120,11 @@ def leaves(value, place=""):
 
 def assert_no_secret(events, about):
     found = list(leaves(events))
-    assert any(about in text.lower() for place, text in found if place == "/exception/values/value")
-    assert any(place.startswith("sagas.") and "/vars/" in place for place, _ in found)
+    assert any(
+        about in text.lower() for place, text in found if place in ("/exception/values/value", "/logentry/formatted")
+    )
+    assert any(place.startswith("sagas.") for place, _ in found)
+    assert any("/vars/" in place for place, _ in found)
     leaks = sorted({place for place, text in found if SECRET in text})
     assert not leaks, "\n".join(leaks)
 

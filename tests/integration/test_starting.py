@@ -188,3 +188,37 @@ def test_an_atomic_step_that_swallows_a_database_error_fails():
     saga = declare(Scripted("A", atomic=True), Swallows("B", atomic=True)).run({}, key="k")
     assert (saga.state, writes("k")) == ("compensated", ["A", "undo A"])
     assert "swallowed a database error" in saga.original_error
+
+
+def test_start_many_returns_the_holders_in_order_with_few_statements(django_assert_max_num_queries):
+    held = Plain.start({}, key="7")
+    contexts = [{"done": [str(number)]} for number in [*range(2100, 0, -1), 5]]
+    with django_assert_max_num_queries(8):
+        sagas = Plain.start_many(iter(contexts), key=lambda ctx: ctx.done[0])
+    assert [saga.key for saga in sagas] == [context["done"][0] for context in contexts]
+    assert (sagas[-8], sagas[-1], SagaInstance.objects.count()) == (held, sagas[-6], 2100)
+    assert (fresh(sagas[0]).context.done, fresh(held).context.done, Plain.start_many([])) == (["2100"], [], [])
+
+
+def test_start_many_joins_the_transaction_and_its_sagas_run():
+    with transaction.atomic():
+        Plain.start_many([{}, {}])
+        transaction.set_rollback(True)
+    sagas = Plain.start_many([{}, scripted(B="fail")])
+    drain()
+    assert ([fresh(saga).state for saga in sagas], SagaInstance.objects.count()) == (["completed", "compensated"], 2)
+
+
+@pytest.mark.parametrize(
+    ("contexts", "key", "message"),
+    [
+        ([{}, {"done": 5}], None, "at index 1: Script: done: Input should be a valid list"),
+        ([{}], lambda ctx: None, "at index 0: A key must be"),
+        ([{}], "order", "`key` must be a function"),
+        ({"done": []}, None, "an iterable of contexts, not a dict"),
+    ],
+)
+def test_start_many_stores_nothing_of_bad_input(contexts, key, message):
+    with pytest.raises((InvalidArgument, InvalidContext), match=message):
+        Plain.start_many(contexts, key=key)
+    assert not SagaInstance.objects.exists()

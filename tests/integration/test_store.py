@@ -1,28 +1,34 @@
 """Claims and checkpoints, on the tuned path and on the portable one."""
 
 import contextlib
+import time
 from datetime import timedelta
+from unittest import mock
 
 import pytest
 from django.db import OperationalError, connection, connections
 from django.db.utils import DatabaseErrorWrapper
 from django.test.utils import CaptureQueriesContext
 
-from sagas import _clock
-from sagas.models import SagaInstance
+from sagas import _clock, operations
+from sagas.engine.move import Move
+from sagas.models import SagaEvent, SagaInstance
+from sagas.models.progress import progress_of
 from sagas.runtime.calling.attempt import Crash
-from sagas.runtime.driving import driver
+from sagas.runtime.driving import driver, leases
 from sagas.runtime.driving.claiming import Claimer
+from sagas.runtime.driving.matching import match_next
 from sagas.runtime.driving.shift import Shift, this_process
 from sagas.runtime.driving.tenure import Tenure
 from sagas.store import database
 from sagas.store import sagas as store
+from sagas.store.change import Change
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from sagas.testing.factories import SagaInstanceFactory
 from tests.lab.journal import calls, ran
 from tests.lab.models import Write
-from tests.lab.sagas import Mixed, Plain
+from tests.lab.sagas import Go, Mixed, Plain, Waits
 from tests.lab.script import Scripted, writes
 from tests.support.sagas import declare, fresh, outcomes, scripted
 from tests.support.threads import in_threads
@@ -185,3 +191,45 @@ def test_claims_and_sweeps_use_the_index():
         for sql in statements(queries)[:2]:
             cursor.execute(f"{connection.ops.explain_query_prefix()} {sql}")
             assert "sagas_due" in str(cursor.fetchall())
+
+
+def test_a_batch_is_fenced_row_by_row_and_waits_for_no_lock():
+    sagas = Plain.start_many([{}] * 4)
+    rows = [claim.row for claim in store.claim("default", None, _clock.now(), store.new_lease("me", _clock.now()), 9)]
+    assert rows == sagas
+    writes = []
+    for row in rows:
+        move, entry = Move(progress_of(row), _clock.now()), {"kind": "note", "outcome": "phase", "step": row.key}
+        move.progress.last_error = row.key
+        writes.append((row, Change.of(row, progress_of(row), move, [{**entry, "started_at": move.now}] * 2)))
+    operations.cancel(sagas[1])
+    locks = connection.vendor != "sqlite"
+    with contextlib.closing(connections.create_connection("default")) as other, other.cursor() as cursor:
+        if locks:
+            cursor.execute("BEGIN")
+            pk = SagaInstance._meta.pk.get_db_prep_value(sagas[2].pk, other)
+            cursor.execute("SELECT version FROM sagas_sagainstance WHERE id = %s FOR UPDATE", [pk])
+        expected = [True, False, not locks, True]
+        assert store.write_many(writes) == expected
+        assert len(store.renew([(row.pk, row.token) for row in rows], _clock.now())) == 4 - locks
+    assert [fresh(saga).last_error == saga.key for saga in sagas] == expected
+    assert [saga.history.filter(step=saga.key).count() == 2 for saga in sagas] == expected
+
+
+def test_the_commit_that_ends_a_saga_frees_its_events():
+    saga = Waits.start(scripted(A="fail"), key="k")
+    Waits.send("k", Go())
+    assert match_next("default")
+    with mock.patch.object(Tenure, "accept", side_effect=Crash), pytest.raises(Crash):
+        drive(claim())
+    drain()
+    assert (fresh(saga).state, SagaEvent.objects.get().state) == ("compensated", "dead")
+
+
+def test_a_lease_whose_holder_cannot_store_anything_is_not_renewed_for_ever():
+    Plain.start({})
+    lease = Tenure(claim(), SHIFT).lease
+    move_on(timedelta(seconds=20))
+    assert leases.worn([lease]) == [lease]
+    lease.failing_since = time.monotonic() - 31
+    assert leases.worn([lease]) == []

@@ -37,4 +37,4 @@ def release(key):
 
 
 def await_release(key):
-    eventually(lambda: calls(f"{key} gate"), timeout=100)
+    eventually(lambda: calls(f"{key} gate"), timeout=100, pause=0.1 if key == "all" else 0.02)

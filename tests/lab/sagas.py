@@ -4,7 +4,7 @@ import os
 from importlib import import_module
 
 from sagas import Event, Retry, Saga, Sleep, WaitFor
-from tests.lab.script import Conditional, Hooks, Script, Scripted, perform
+from tests.lab.script import Awaited, Conditional, Hooks, Script, Scripted, perform
 
 QUICKLY = Retry(attempts=3, delay=0.05, jitter=False)
 
@@ -22,6 +22,21 @@ class Hooked(Hooks, Plain):
 class Impatient(Plain):
     name = "lab.impatient"
     steps = [Scripted("A"), Scripted("B", timeout=0.3, retry=Retry(attempts=2, delay=0))]
+
+
+class Asynchronous(Plain):
+    name = "lab.asynchronous"
+    steps = [Awaited("A")]
+
+
+class ImpatientlyAsynchronous(Plain):
+    name = "lab.impatiently_asynchronous"
+    steps = [Awaited("A", timeout=1)]
+
+
+class Atomic(Plain):
+    name = "lab.atomic"
+    steps = [Scripted("A", atomic=True), Scripted("B", atomic=True, timeout=0.3, retry=Retry(attempts=2, delay=0))]
 
 
 class BacksOff(Plain):

@@ -4,15 +4,18 @@ A script maps an action ("B", "undo B") to what its calls do, in turn; the last 
 "+" are done one after another.
 """
 
+import asyncio
 import contextlib
 import os
 import signal
 import time
 
 from django.db import connection, connections
+from django.utils import translation
 from rq import get_current_job
 
 from sagas import Result, SagaContext, Step, operations
+from sagas.runtime.calling.attempt import Crash
 from tests.lab import journal
 from tests.lab.models import Write
 from tests.support.waiting import eventually
@@ -59,17 +62,22 @@ WORDS = {
     "ok": lambda ctx: None,
     "fail": lambda ctx: Result.failure(f"{ctx.saga.step} says no"),
     "again": lambda ctx: Result.failure("not yet", retry=True),
+    "pending": lambda ctx: Result.pending(delay=10, timeout=2000),
     "false": lambda ctx: False,
     "raise": lambda ctx: _raise(ValueError(f"{ctx.saga.step} broke")),
     "reset": lambda ctx: _raise(ConnectionResetError("reset by peer")),
     "garbage": lambda ctx: _raise(ValueError("nul \x00 half \ud800 emoji \U0001f4b3 " + "x" * 100_000)),
     "spoil": lambda ctx: ctx.done.append(object()),
     "hold": lambda ctx: journal.await_release(ctx.saga.key),
+    "hold_all": lambda ctx: journal.await_release("all"),
+    "poll": lambda ctx: journal.note(ctx.saga.key, f"cancel_requested {ctx.saga.cancel_requested}"),
     "slow": lambda ctx: time.sleep(0.2),
     "until_stopping": lambda ctx: eventually(lambda: signal.getsignal(signal.SIGTERM).__self__._post.closing) and None,
     "cancel": lambda ctx: operations.cancel(ctx.saga.id) and None,
     "swallow": lambda ctx: _swallow(),
     "hang": lambda ctx: _hang(),
+    "crash": lambda ctx: _raise(Crash()),
+    "german": lambda ctx: translation.activate("de"),
     "kill": lambda ctx: os.kill(os.getpid(), signal.SIGKILL),
     "stop": lambda ctx: os.kill(os.getpid(), signal.SIGSTOP),
     "effect": lambda ctx: journal.note(ctx.saga.key, "effect"),
@@ -91,6 +99,7 @@ def perform(ctx, action):
         execute_key=info.execute_key,
         done=list(ctx.done),
         queue=job and job.origin,
+        language=translation.get_language(),
         time=time.time(),
     )
     ctx.done.append(action)
@@ -119,6 +128,18 @@ class Final(Step[Script]):
 class Scripted(Final):
     def compensate(self, ctx):
         return self._perform(ctx, f"undo {self.name}")
+
+
+class Awaited(Scripted):
+    """Its script runs on the event loop, and blocks it, unless it says to wait there."""
+
+    async def execute(self, ctx):
+        if ctx.script.get(self.name) == ["wait"]:
+            journal.note(ctx.saga.key, self.name, loop=id(asyncio.get_running_loop()))
+            while not journal.calls(f"{ctx.saga.key} gate"):
+                await asyncio.sleep(0.02)
+            return None
+        return perform(ctx, self.name)
 
 
 class Conditional(Scripted):

@@ -9,12 +9,16 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+import pytest
 from redis import Redis
 from rq import Worker
 
 from tests.support.waiting import eventually
 
 ROOT = Path(__file__).resolve().parents[2]
+#: CI runs the worker tests a second time, with this raised.
+CONCURRENCY = int(os.environ.get("LAB_CONCURRENCY", 1))
+one_at_a_time = pytest.mark.skipif(CONCURRENCY > 1, reason="test_concurrency.py has its twin")
 KINDS = {
     "sagas": ["sagas", "worker"],
     "forking": ["rqworker", "default"],
@@ -30,7 +34,7 @@ class Cluster:
         self.redis = Redis.from_url(valkey.url)
         self.log = log
         self.environment = {"DJANGO_SETTINGS_MODULE": "tests.settings", "LAB_REDIS_URL": valkey.url, **environment}
-        self.settings = {"SWEEP_INTERVAL": 0.1}
+        self.settings = {"SWEEP_INTERVAL": 0.1, "CONCURRENCY": CONCURRENCY}
         self.processes = []
 
     def env(self, **extra):

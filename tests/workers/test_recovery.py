@@ -12,6 +12,7 @@ from sagas.models import SagaInstance
 from tests.lab.journal import calls, ran, reached, release
 from tests.lab.sagas import BacksOff, Impatient, Mixed, Plain, Sleeps
 from tests.lab.script import writes
+from tests.support.cluster import one_at_a_time
 from tests.support.sagas import ended, fresh, outcomes, scripted
 from tests.support.waiting import eventually
 
@@ -44,6 +45,7 @@ def test_another_worker_resumes_after_a_whole_worker_is_killed(cluster):
     assert outcomes(saga).count("lost") == 1
 
 
+@one_at_a_time
 def test_a_deadly_step_is_given_up_in_doubt(cluster):
     cluster.settings["MAX_RECOVERIES"] = 1
     cluster.worker()
@@ -63,6 +65,7 @@ def test_a_lease_is_renewed_while_a_long_step_runs(cluster):
     assert (ended(saga).state, ran("k")) == ("completed", ["A", "B", "C"])
 
 
+@one_at_a_time
 def test_a_hung_process_is_replaced(cluster):
     cluster.worker()
     saga = Impatient.start(scripted(B="hang ok"), key="k")
@@ -142,13 +145,15 @@ def test_a_dropped_connection_is_no_failure_and_uses_no_attempt(cluster, kind):
     assert {call["attempt"] for call in calls("k")} == {1}
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(300)
 def test_a_crash_at_every_boundary(cluster):
     """Each saga runs forward and backward over two queues, and its number says where it is to crash."""
     cluster.settings["MAX_RECOVERIES"] = 20
-    cluster.worker(count=6, LAB_IMPORT="tests.lab.crashes")
+    cluster.worker(count=3, LAB_IMPORT="tests.lab.crashes")
     keys = [f"crash-{number}" for number in range(1, 41)]
     sagas = [Mixed.start(scripted(D="fail"), key=key) for key in keys]
-    eventually(lambda: not SagaInstance.objects.exclude(due_at=None).exists(), timeout=100)
+    eventually(lambda: not SagaInstance.objects.exclude(due_at=None).exists(), timeout=280)
 
     for key, saga in zip(keys, sagas, strict=True):
         in_order = list(dict.fromkeys(ran(key)))

@@ -7,6 +7,7 @@ import django_rq
 import psutil
 import pytest
 from django.db import transaction
+from django.utils import translation
 
 from sagas import operations
 from sagas.definition.states import ACTIVE
@@ -16,7 +17,7 @@ from sagas.runtime.intake import waking
 from tests.lab import journal
 from tests.lab.journal import calls, ran, reached, release
 from tests.lab.sagas import BacksOff, Go, Impatient, Mixed, Plain, Sleeps, Waits, WaitsBriefly
-from tests.support.cluster import KINDS
+from tests.support.cluster import CONCURRENCY, KINDS
 from tests.support.sagas import ended, fresh, outcomes, scripted
 from tests.support.threads import in_threads
 from tests.support.waiting import eventually
@@ -26,6 +27,8 @@ NEVER = 3600
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_worker_runs_sagas_in_rq_jobs(cluster, kind):
+    if kind == "sagas":
+        cluster.settings["CONCURRENCY"] = 1  # Only then is a plain step interrupted, or inside the job.
     cluster.worker(kind=kind)
     done, undone = Plain.start({}), Impatient.start(scripted(B="swallow", undo_A="raise ok"), key="k")
     assert (ended(done).state, ended(undone).state) == ("completed", "compensated")
@@ -82,10 +85,11 @@ def test_starts_events_and_retries_need_no_sweep(cluster):
 def test_slow_steps_spread_over_all_idle_workers(cluster):
     cluster.settings["SWEEP_INTERVAL"] = NEVER
     cluster.worker(count=3)
+    keys = [str(number) for number in range(3 * CONCURRENCY)]
     with transaction.atomic():
-        sagas = [Plain.start(scripted(A="hold"), key=key) for key in "xyz"]
-    assert len({reached(key, "A")["pid"] for key in "xyz"}) == 3
-    for key in "xyz":
+        sagas = [Plain.start(scripted(A="hold"), key=key) for key in keys]
+    assert len({reached(key, "A")["pid"] for key in keys}) == 3
+    for key in keys:
         release(key)
     assert {ended(saga).state for saga in sagas} == {"completed"}
 
@@ -96,9 +100,10 @@ def test_a_step_runs_on_its_own_queue(cluster):
     saga = Mixed.start(scripted(D="fail"), key="k")
     eventually(lambda: fresh(saga).queue == "other")
     assert "C" not in ran("k")
+    before = cluster.worker_pids()
     cluster.worker("other")
     reached("k", "on_compensated")
-    assert [call["action"] for call in calls("k") if call["queue"] == "other"] == ["C", "undo C"]
+    assert [call["action"] for call in calls("k") if call["pid"] not in before] == ["C", "undo C"]
 
 
 def test_wake_ups_delivered_many_times_repeat_nothing_and_old_sagas_go_first(cluster):
@@ -130,6 +135,23 @@ def test_a_retry_fires_whichever_worker_is_stopped(cluster, stopped):
     assert ended(saga).state == "completed"
     first, second = calls("k", "B")
     assert second["time"] - first["time"] >= 2
+
+
+@pytest.mark.parametrize("kind", ["sagas", "forking"])
+def test_pauses_and_delays_that_are_shorter_than_the_sweeps_interval_do_not_wait_for_it(cluster, kind):
+    cluster.settings["SWEEP_INTERVAL"] = NEVER
+    cluster.worker(kind=kind)
+    eventually(lambda: cluster.redis.pubsub_numsub(waking.TIMERS)[0][1])
+    sagas = [Sleeps.start({}), Plain.start(scripted(B="fail", undo_A="raise raise ok")), Plain.start({}, delay=0.3)]
+    assert [ended(saga).state for saga in sagas] == ["completed", "compensated", "completed"]
+
+
+def test_what_a_step_or_a_job_leaves_behind_does_not_reach_the_next(cluster):
+    cluster.worker()
+    assert django_rq.get_queue().enqueue(translation.activate, "de").latest_result(timeout=30)
+    for key in "xy":
+        assert ended(Plain.start(scripted(A="german"), key=key)).state == "completed"
+        assert {call["language"] for call in calls(key)} == {"en-us"}
 
 
 def test_a_timer_is_never_early(cluster):

@@ -6,6 +6,7 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db import DatabaseError
 from redis.exceptions import RedisError
 
+from sagas._discretion import discreet
 from sagas._text import printable
 from sagas.errors import SagaError
 from sagas.management.verbs import inspecting, purging, repairing, starting, working
@@ -50,6 +51,7 @@ class Command(BaseCommand):
         else:
             super().check(*args, **kwargs)
 
+    @discreet
     def handle(self, *args: Any, **options: Any) -> None:
         verb = next(verb for verb in VERBS if verb.name == options["verb"])
         try:

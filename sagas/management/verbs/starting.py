@@ -142,8 +142,7 @@ class Start(Verb):
         with ProgressBar(self.command.stderr, "Starting", total) as bar:
             while batch := list(islice(records, _BATCH)):
                 rows = [starting.new_row(blueprint, input_json, key) for input_json, key in batch]
-                with database.atomic():
-                    holders = starting.store_new(blueprint, rows)
+                holders = starting.store_all(blueprint, rows)
                 started += sum(map(operator.is_, rows, holders))
                 if self.options.wait:
                     ids.writelines(f"{row.pk}\n" for row in holders)

@@ -1,5 +1,6 @@
 """What an exception from user code means: whether it leaves doubt, whether it is retried, and what to call it."""
 
+import asyncio
 import json
 from collections.abc import Iterable, Iterator
 from xml.etree.ElementTree import ParseError
@@ -82,8 +83,8 @@ class Blame:
         is_group = isinstance(error, BaseExceptionGroup)
         chain = list(self._chain(error, through_own=True))[1:]
         # A cancellation or a `WouldBlock` lies under many errors of async clients, and explains nothing.
-        telling = [each for each in chain if not isinstance(each, BaseExceptionGroup) and (each.args or is_group)]
-        telling = [each for each in telling if isinstance(each, Exception | SystemExit) or is_group]
+        telling = [each for each in chain if not isinstance(each, BaseExceptionGroup | asyncio.CancelledError)]
+        telling = [each for each in telling if each.args or isinstance(each, OSError) or is_group]
         deepest = [each for each in telling if not any(link in telling for link in list(causes(each))[1:])]
         names = dict.fromkeys(describe_exception(each).partition("\n")[0] for each in deepest)
         first, newline, rest = text.partition("\n")

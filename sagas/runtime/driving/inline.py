@@ -17,9 +17,8 @@ from sagas.store.change import Claim
 
 def run(blueprint: Blueprint, context: object, key: Key | None) -> SagaInstance:
     database.refuse_inside_transaction("run()", "Use start(), which joins the transaction.")
-    input_json = checked_input(blueprint, context)
     database.keep_time()
-    row = new_row(blueprint, input_json, key)
+    row = new_row(blueprint, checked_input(blueprint, context), key)
     shift = Shift(this_process(), blueprint.queue)
     # It is born claimed, so that no worker takes it first.
     row.state, row.started_at = SagaState.RUNNING.value, row.created_at

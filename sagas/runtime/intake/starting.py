@@ -111,16 +111,13 @@ def start(
     blueprint: Blueprint, context: object, key: Key | None, delay: Duration | None = None
 ) -> tuple[SagaInstance, bool]:
     """The key's holder, and whether this call made it."""
-    input_json = checked_input(blueprint, context)
     database.keep_time()
-    row = new_row(blueprint, input_json, key, delay)
+    row = new_row(blueprint, checked_input(blueprint, context), key, delay)
     (stored,) = store_new(blueprint, [row])
     return stored, stored is row
 
 
-def start_many(
-    blueprint: Blueprint, contexts: Iterable[object], key: Callable[[Any], Key] | None
-) -> list[SagaInstance]:
+def new_rows(blueprint: Blueprint, contexts: Iterable[object], key: Callable[[Any], Key] | None) -> list[SagaInstance]:
     if key is not None and not callable(key):
         raise InvalidArgument(f"`key` must be a function that gives a context's key, not {type(key).__name__}.")
     if isinstance(contexts, SagaContext | Mapping | str) or not isinstance(contexts, Iterable):
@@ -133,5 +130,9 @@ def start_many(
             rows.append(new_row(blueprint, codec.dump(context).text, None if key is None else clean_key(key(context))))
         except (InvalidContext, InvalidArgument) as error:
             raise type(error)(f"The context at index {index}: {error} Nothing was started.") from None
+    return rows
+
+
+def store_all(blueprint: Blueprint, rows: Sequence[SagaInstance]) -> list[SagaInstance]:
     with database.mending(), database.atomic():
         return store_new(blueprint, rows)

@@ -32,7 +32,7 @@ class Duty:
 
 class PostedSlice(Slice):
     def __init__(self, duty: Duty, queue: str, job_id: str) -> None:
-        super().__init__(queue, job_id, duty.books, duty.variables)
+        super().__init__(queue, job_id, duty.books)
         self._post = duty.post
 
     def is_over(self) -> bool:

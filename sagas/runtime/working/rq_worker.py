@@ -16,6 +16,7 @@ from rq import Queue, SimpleWorker, get_current_job
 from rq.exceptions import StopRequested
 from rq.job import Job
 
+from sagas.runtime.calling.isolation import isolated
 from sagas.runtime.calling.loop import disown_running
 from sagas.runtime.intake.redis import Subscription, connect
 from sagas.runtime.intake.waking import JOB
@@ -85,9 +86,10 @@ class SagaWorker(SimpleWorker):
             reset_queries()
             if _is_ours(job):
                 job.serve_sagas = self.duty.serve  # type: ignore[attr-defined]
+                isolated(self.duty.variables, super().execute_job, job, queue)  # From what other jobs leave.
             else:
                 database.drop_connections(only_broken=True)
-            super().execute_job(job, queue)
+                super().execute_job(job, queue)
             if disown_running():
                 post.retire(f"the job {job.id} left an event loop running")
             if self._to_stop is job and job.stopped_callback:
