@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Sequence
 
-from django.conf import settings
+from django.conf import ENVIRONMENT_VARIABLE
 from django.db import connections
 
 from sagas.runtime.working.post import Board, Post
@@ -22,8 +22,8 @@ _LOADING = 300
 
 def command_line(arguments: Sequence[str] | None) -> list[str]:
     """This process's own, as Django's reloader does, or else one that runs the command with these arguments."""
-    if arguments is not None and settings.SETTINGS_MODULE:
-        return [sys.executable, "-m", "django", "sagas", *arguments, f"--settings={settings.SETTINGS_MODULE}"]
+    if arguments is not None and os.environ.get(ENVIRONMENT_VARIABLE):
+        return [sys.executable, "-m", "django", "sagas", *arguments]
     # The script may have changed the directory.
     script = getattr(sys.modules["__main__"], "__file__", None) or sys.argv[0]
     moved = not os.path.exists(sys.argv[0]) and os.path.exists(script)
