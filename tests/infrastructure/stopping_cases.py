@@ -1,9 +1,11 @@
 """django-rq's Stop button, on a job under `sagas worker`."""
 
 import time
+from contextlib import suppress
 
 import django_rq
 from rq.command import send_stop_job_command
+from rq.exceptions import InvalidJobOperation, NoSuchJobError
 
 from tests.infrastructure.site import our_workers
 from tests.infrastructure.workload import long_job
@@ -40,7 +42,14 @@ def test_stopping_a_wake_up_harms_no_saga(cluster, site, worker):
     supervisor = site.worker(worker)
     saga = Plain.start(scripted(B="hold"), key="k")
     reached("k", "B")
-    send_stop_job_command(cluster.redis, eventually(django_rq.get_queue().started_job_registry.get_job_ids)[0])
+    Plain.start_many([scripted(A="slow")] * 60)  # A wake-up lasts while its queue has work.
+
+    def stop():
+        with suppress(NoSuchJobError, InvalidJobOperation):  # It has just ended.
+            return [send_stop_job_command(cluster.redis, job) for job in started.get_job_ids()]
+
+    started = django_rq.get_queue().started_job_registry
+    eventually(stop)
     time.sleep(1)  # Nothing shows that a command was heard and rightly ignored.
     assert_unharmed(saga)
     assert (ended(Plain.start({})).state, supervisor.poll()) == ("completed", None)

@@ -69,7 +69,7 @@ class Subscription:
                     self.close()
                     return None
                 self._pinged_at, self._answered = time.monotonic(), False
-                self._pubsub.ping()
+                self._pubsub.subscribe(self._channel)  # It is answered as PING is, and needs no other permission.
             message = self._pubsub.get_message(timeout=timeout)
         except (RedisError, OSError):
             self.close()

@@ -75,7 +75,7 @@ class SagaWorker(SimpleWorker):
         while True:
             if time.monotonic() - self._checked_at > _DEQUEUE_TIMEOUT:
                 self._checked_at = time.monotonic()
-                if not self.connection.hexists(self.key, "birth"):
+                if not self.connection.hget(self.key, "birth"):
                     raise StopRequested  # Redis has forgotten this worker, so another takes its place.
             if (found := super().dequeue_job_and_maintain_ttl(timeout, timeout)) or timeout is None:
                 return found
