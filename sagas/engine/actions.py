@@ -109,3 +109,10 @@ class Fired:
 
 
 Outcome = Succeeded | Failed | Pending | Stalled | Answered | Quiet | Heard | Elapsed | Ignored | Fired
+
+
+def may_have_had_effect(outcome: Outcome) -> bool:
+    match outcome:
+        case Succeeded() | Pending() | Failed(in_doubt=True) | Stalled(began=True):
+            return True
+    return False

@@ -61,14 +61,14 @@ def claim(
     now: datetime,
     lease: dict[str, Any],
     most: int,
-    held: Collection[int],
+    held: Collection[UUID],
 ) -> list[Claim]:
-    """Lease the sagas that have been due longest, but for those that the claimer holds under these tokens."""
+    """Lease the sagas that have been due longest, but for those that the claimer still holds."""
     due = SagaInstance.objects.filter(queue=queue, due_at__lte=now).defer("input_json").order_by("due_at")
     if since is not None:
         due = due.filter(due_at__gte=since)
     if held:
-        due = due.exclude(token__in=held)
+        due = due.exclude(pk__in=held)
     if not db.features.has_select_for_update_skip_locked:
         # Read first, so that a look at an empty queue does not wait for SQLite's only write lock.
         while rows := list(due[:most]):

@@ -61,7 +61,7 @@ def _claim(one: bool) -> str:
     return f"""
         WITH due AS MATERIALIZED (
             SELECT id, due_at, token FROM {SAGAS}
-            WHERE queue = %s AND due_at BETWEEN %s::timestamptz AND %s AND (token IS NULL OR token <> ALL(%s::bigint[]))
+            WHERE queue = %s AND due_at BETWEEN %s::timestamptz AND %s AND id <> ALL(%s::uuid[])
             ORDER BY due_at LIMIT {"1" if one else "%s"} FOR NO KEY UPDATE SKIP LOCKED
         )
         UPDATE {SAGAS} AS saga SET
@@ -81,7 +81,7 @@ def claim(
     now: datetime,
     lease: dict[str, Any],
     most: int,
-    held: Collection[int],
+    held: Collection[UUID],
 ) -> list[Claim]:
     which: list[Any] = [queue, since.isoformat() if since else "-infinity", now, _array(held), *[most] * (most > 1)]
     with db.cursor() as cursor:

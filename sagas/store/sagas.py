@@ -71,7 +71,7 @@ def new_lease(worker: str, now: datetime, *, shared: bool = False) -> dict[str, 
 
 
 def claim(
-    queue: str, since: datetime | None, now: datetime, lease: dict[str, Any], most: int = 1, held: Collection[int] = ()
+    queue: str, since: datetime | None, now: datetime, lease: dict[str, Any], most: int = 1, held: Collection[UUID] = ()
 ) -> list[Claim]:
     db = connection()
     return (postgresql.claim if _tuned(db) else portable.claim)(db, queue, since, now, lease, most, held)

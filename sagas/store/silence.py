@@ -8,8 +8,8 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 from sagas._conf import config
@@ -33,13 +33,14 @@ _AT_WORK = {
 }
 
 
-def twin_of(db: Any, connect_timeout: int = CONNECT_TIMEOUT, **options: Any) -> Any:
+def twin_of(db: Any, without: str = "", **options: Any) -> Any:
     """Another connection to the same database, past Django's pool."""
     twin = db.copy()
-    twin.settings_dict["OPTIONS"].pop("pool", None)
+    for name in "pool", without:
+        twin.settings_dict["OPTIONS"].pop(name, None)
     twin.settings_dict["OPTIONS"].update(options)
     if db.vendor in _AT_WORK:
-        twin.settings_dict["OPTIONS"].setdefault("connect_timeout", connect_timeout)
+        twin.settings_dict["OPTIONS"].setdefault("connect_timeout", CONNECT_TIMEOUT)
     return twin
 
 
@@ -69,15 +70,36 @@ class Watched:
                 _connect(self.db)
             self.since = time.monotonic()
             _sentry.add(self)
+            if self.ours:
+                self.db.execute_wrappers.insert(0, self)
 
     def __exit__(self, *exception: object) -> None:
         _sentry.discard(self)
+        if self in self.db.execute_wrappers:
+            self.db.execute_wrappers.remove(self)
+
+    def __call__(self, execute: Callable[..., Any], *args: Any) -> Any:
+        """Each statement has the time to itself, as many quick ones are no silence."""
+        self.since, self.denials = time.monotonic(), 0
+        return execute(*args)
 
 
-def watch_statement(execute: Callable[..., Any], sql: str, params: Any, many: bool, context: dict[str, Any]) -> Any:
-    """An execute wrapper, for the statements of steps."""
-    with Watched(context["connection"], ours=False):
+def _watch_statement(execute: Callable[..., Any], sql: str, params: Any, many: bool, context: dict[str, Any]) -> Any:
+    db = context["connection"]
+    if many or isinstance(db.execute_wrappers[0], Watched):
         return execute(sql, params, many, context)
+    with Watched(db, ours=False):
+        return execute(sql, params, many, context)
+
+
+@contextmanager
+def each_statement_watched(db: Any) -> Iterator[None]:
+    # Not `execute_wrapper`, which in the end takes off whichever wrapper was added last.
+    db.execute_wrappers.insert(0, _watch_statement)
+    try:
+        yield
+    finally:
+        db.execute_wrappers.remove(_watch_statement)
 
 
 def _connect(db: Any) -> None:
@@ -145,12 +167,19 @@ class _Sentry:
 
     def _ask(self, slow: list[Watched]) -> None:
         try:
-            with closing(twin_of(slow[0].db)) as twin, Watched(twin, limit=PATIENCE), twin.cursor() as cursor:
+            # As the role that logged in, since another cannot see its statements.
+            with (
+                closing(twin_of(slow[0].db, without="assume_role")) as twin,
+                Watched(twin, limit=PATIENCE),
+                twin.cursor() as cursor,
+            ):
                 cursor.execute(_AT_WORK[twin.vendor])
                 at_work = [statement for (statement,) in cursor.fetchall()]
         except Exception:
             at_work = None
         for each in slow:
+            if time.monotonic() - each.since <= PATIENCE:
+                continue  # It has gone on to another statement.
             if at_work is None:
                 silent = each.ours and time.monotonic() - each.since > _longest_wait()
             else:

@@ -7,6 +7,7 @@ import decimal
 import pickle
 import sys
 import threading
+import time
 from datetime import timedelta
 
 import pytest
@@ -280,3 +281,36 @@ def test_arun_and_await_saga_use_the_callers_loop(monkeypatch):
 
     loop = async_to_sync(call)()
     assert Notes.loops == [(loop, threading.get_ident())]
+
+
+@pytest.mark.parametrize("how", ["thread", "task"])
+def test_nothing_that_a_failed_async_step_set_off_outlives_it(how):
+    began, running = threading.Event(), set()
+
+    def on_a_thread():
+        running.add(how)
+        began.set()
+        time.sleep(0.3)  # Past the step's timeout.
+        running.clear()
+
+    async def as_a_task():
+        running.add(how)
+        began.set()
+        try:
+            await asyncio.sleep(60)
+        finally:
+            running.clear()
+
+    async def reset():
+        raise ConnectionError
+
+    class Charges(Step[Script]):
+        timeout = 0.1
+
+        async def execute(self, ctx):
+            await (asyncio.to_thread(on_a_thread) if how == "thread" else asyncio.gather(as_a_task(), reset()))
+
+        def compensate(self, ctx):
+            return Result.failure("It is still running.") if running else None
+
+    assert (declare(Charges()).run({}).state, began.is_set()) == ("compensated", True)

@@ -17,7 +17,7 @@ from sagas.reporting import export, mermaid
 from sagas.reporting.health import queue_health
 from sagas.reporting.search import matching
 from sagas.store import database
-from sagas.store.silence import watch_statement
+from sagas.store.silence import each_statement_watched
 
 
 def _time(moment: datetime) -> str:
@@ -119,7 +119,7 @@ class Health(Verb):
     def run(self) -> None:
         database.connect_promptly()
         try:
-            with database.connection().execute_wrapper(watch_statement):
+            with each_statement_watched(database.connection()):
                 data, problems = self._examine()
         except DatabaseError as error:
             data, problems = ({"database": False}, [f"The database does not answer: {describe_exception(error)}"])

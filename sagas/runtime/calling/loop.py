@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from asgiref.sync import AsyncToSync, SyncToAsync
 
+from sagas.runtime.calling.offshoots import track_on
 from sagas.runtime.logs import logger
 
 T = TypeVar("T")
@@ -29,6 +30,7 @@ class _SharedLoop:
         with self._lock:
             if self.loop is None:
                 self.loop, running = asyncio.new_event_loop(), threading.Event()
+                track_on(self.loop)
                 self.loop.call_soon(running.set, context=Context())
                 threading.Thread(target=self._run, args=[self.loop], name="sagas-loop", daemon=True).start()
                 running.wait()

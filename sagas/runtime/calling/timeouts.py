@@ -9,8 +9,10 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from sagas._discretion import module_of
 from sagas.errors import StepTimeout
 from sagas.runtime.calling.loop import await_here
+from sagas.runtime.calling.offshoots import Offshoots
 
 #: Python discards an exception that is raised inside `__del__`, so one alarm may not be enough.
 _RING_AGAIN = 2.0
@@ -122,16 +124,20 @@ async def _await_within(awaitable: Awaitable[Any], left: Callable[[], float], se
             task.cancel()
 
     timer = loop.call_later(left(), check)
+    frame = getattr(awaitable, "cr_frame", None)
+    offshoots = Offshoots(module_of(frame).partition(".")[0] if frame else "")
     try:
         returned = await awaitable
     except BaseException as error:
+        timer.cancel()
+        await offshoots.settle(cancel=True)
         if expired:
             raise timed_out(seconds) from error
         if isinstance(error, asyncio.CancelledError):
             raise Cancelled("The step's coroutine was cancelled.") from error
         raise
-    finally:
-        timer.cancel()
+    timer.cancel()
+    await offshoots.settle(cancel=expired)
     if expired:
         raise timed_out(seconds)
     return returned

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from datetime import datetime, timedelta
 from typing import Any
+from uuid import UUID
 
 from sagas import _clock
 from sagas.store import sagas as store
@@ -26,7 +27,7 @@ class Claimer:
     def rewind(self) -> None:
         self._since = None
 
-    def claim(self, most: int = 1, held: Collection[int] = ()) -> list[Claim]:
+    def claim(self, most: int = 1, held: Collection[UUID] = ()) -> list[Claim]:
         """Empty only if nothing is due. After an error it can be called again, and no saga is left behind."""
         now = _clock.now()
         claims = store.find_claims(self._queue, self._unanswered, now) if self._unanswered else []

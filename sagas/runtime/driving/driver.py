@@ -28,7 +28,7 @@ from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.intake.announcing import announce_state
 from sagas.runtime.logs import log
 from sagas.store import database
-from sagas.store.silence import watch_statement
+from sagas.store.silence import each_statement_watched
 
 
 def drive(tenure: Tenure) -> None:
@@ -36,7 +36,7 @@ def drive(tenure: Tenure) -> None:
     in_test = db.in_atomic_block  # Only a test's transaction can be open around a whole saga.
     shift.books.keep(tenure.lease)
     try:
-        with db.execute_wrapper(watch_statement):
+        with each_statement_watched(db):
             shift.expect(tenure.lease)
             if row.state == SagaState.RUNNING and row.started_at and row.due_at == row.started_at + config().LEASE:
                 announce_state(row, SagaState.PENDING, SagaState.RUNNING)

@@ -5,7 +5,7 @@ import logging
 from sagas import _clock
 from sagas.definition.rules import SagaRules
 from sagas.definition.states import Direction
-from sagas.engine.actions import Failed, Pending, Stalled, Succeeded
+from sagas.engine.actions import Succeeded, may_have_had_effect
 from sagas.engine.move import Move
 from sagas.engine.outcomes import finish_late
 from sagas.engine.progress import Exposure, Progress
@@ -21,11 +21,8 @@ from sagas.store.change import Change, Write
 def record(saga: SagaInstance, rules: SagaRules, then: Progress, report: Report) -> list[Write] | None:
     """Returns what it wrote, or None if the row is locked just now."""
     assert report.entry is not None
-    match report.outcome:
-        case Succeeded() | Pending() | Failed(in_doubt=True) | Stalled(began=True):
-            took_effect = then.direction is Direction.EXECUTE and then.exposure != Exposure.NONE
-        case _:
-            took_effect = False
+    is_exposed = then.direction is Direction.EXECUTE and then.exposure != Exposure.NONE
+    took_effect = is_exposed and may_have_had_effect(report.outcome)
     entry = {**report.entry, "outcome": HistoryEntry.Outcome.LATE.value, "changes_json": ""}
     entry["detail"] = report.entry["outcome"]
     with database.brief():

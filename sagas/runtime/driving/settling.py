@@ -5,10 +5,11 @@ import logging
 from django.db import Error
 
 from sagas._conf import config
-from sagas.engine.actions import Action
+from sagas.engine.actions import Action, Succeeded, may_have_had_effect
 from sagas.engine.move import Move
-from sagas.engine.outcomes import settle
+from sagas.engine.outcomes import finish_late, settle
 from sagas.engine.planner import advance
+from sagas.engine.progress import Exposure
 from sagas.runtime.calling.attempt import Attempt
 from sagas.runtime.calling.report import Report
 from sagas.runtime.driving.tenure import Decide, Tenure
@@ -62,11 +63,16 @@ def give_up_stuck(tenure: Tenure, attempt: Attempt) -> None:
 def resume_stuck(tenure: Tenure, attempt: Attempt, report: Report) -> Action | None:
     """An attempt that was given up has ended after all. It stays timed out, and the saga can go on."""
     assert tenure.blueprint is not None
-    rules = tenure.blueprint.rules
+    rules, then = tenure.blueprint.rules, attempt.progress
 
     def decide(move: Move) -> Action:
         move.progress.vacating = False
+        if then.exposure == Exposure.IRREVERSIBLE and may_have_had_effect(report.outcome):
+            # An operator may have ruled it out meanwhile.
+            finish_late(move, then.index, rules.steps[then.step], succeeded=isinstance(report.outcome, Succeeded))
         return advance(move, rules)
 
     tenure.given_up, tenure.lease.pinned = None, False
-    return tenure.commit(decide, Report(report.outcome, report.entry, recorded=False), attempt.progress)
+    if tenure.progress is then:  # Its timeout could not be stored.
+        return checkpoint(tenure, attempt.overran() if attempt.step and attempt.step.atomic else report)
+    return tenure.commit(decide, Report(report.outcome, report.entry, recorded=False), then)

@@ -22,13 +22,14 @@ from sagas.engine.progress import Progress
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
 from sagas.runtime.calling.attempt import Attempt
-from sagas.runtime.calling.loop import call_blocking
+from sagas.runtime.calling.loop import call_blocking, is_running_here
 from sagas.runtime.calling.report import Report
 from sagas.runtime.calling.subject import Checkpointed, Subject
 from sagas.runtime.calling.timeouts import Stopwatch
 from sagas.runtime.driving import lateness, leases
 from sagas.runtime.driving.shift import Shift
 from sagas.runtime.intake.announcing import announce, wake_when_due
+from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.change import Change, Claim
 
@@ -73,7 +74,13 @@ class Tenure:
         return Subject(self.row, self.progress, self.blueprint, self.context, self.shift.runner, self._poll_cancel)
 
     def _poll_cancel(self) -> bool:
-        row = call_blocking(partial(self.shift.books.read, partial(store.read, self.row.id)))
+        read = partial(store.read, self.row.id)
+        if not self.shift.shared:
+            row = call_blocking(partial(self.shift.books.read, read))
+        elif not is_running_here() and database.connection().in_atomic_block:
+            row = read()  # On SQLite, the coordinator may be waiting for this transaction.
+        else:
+            row = self.shift.books.read(read)
         return row is None or row.token != self.lease.token or progress_of(row).cancel_requested
 
     def begin(self, attempt: Attempt) -> None:

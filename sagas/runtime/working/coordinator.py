@@ -10,9 +10,12 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol, TypeVar
+from uuid import UUID
 
 from django.db import Error
 
+from sagas import _clock
+from sagas._conf import config
 from sagas.models import SagaInstance
 from sagas.runtime.driving import leases
 from sagas.runtime.driving.books import Books, DedicatedBooks
@@ -36,7 +39,7 @@ class Intake(Protocol):
     def wait_time(self) -> float:
         """The seconds until it wants to claim."""
 
-    def claim(self, call: Callable[[Callable[[], Any]], Any], held: set[int]) -> None: ...
+    def claim(self, call: Callable[[Callable[[], Any]], Any], held: list[UUID]) -> None: ...
 
 
 class _Request:
@@ -135,15 +138,20 @@ class Coordinator(Books):
             self._write(self._next_batch())
             self._serve(self._calls)
             if not is_quiet and intake.wait_time() <= 0:
-                intake.claim(self._own.call, {lease.token for lease in self._leases.copy()})
+                intake.claim(self._own.call, self._lapsing())
         finally:
             if ticket is not None:
                 ticket.leave()
 
+    def _lapsing(self) -> list[UUID]:
+        """This process must not claim what it is still driving."""
+        soon = _clock.now() + config().LEASE / 2
+        return [lease.saga_id for lease in self._leases.copy() if lease.until < soon]
+
     def _take_write_lock(self) -> Ticket | None:
         if self._write_lock is None:
             return None
-        ticket = self._write_lock.join()
+        ticket = self._write_lock.join(first=True)
         try:
             while not ticket.admitted.wait(0.01):
                 self.alive_at = time.monotonic()

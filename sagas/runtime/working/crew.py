@@ -38,11 +38,10 @@ class Crew(Duty):
         self._warden = Warden(post)
         self._seats: list[Seat] = []
         self._closed = threading.Event()
-        self._threads = [
-            threading.Thread(target=self._coordinator.run, args=[self._dispatch], name="sagas-books", daemon=True),
-            threading.Thread(target=self._watch, name="sagas-warden", daemon=True),
-        ]
-        for thread in self._threads:
+        self._bookkeeper = threading.Thread(target=self._coordinator.run, args=[self._dispatch], name="sagas-books")
+        self._watcher = threading.Thread(target=self._watch, name="sagas-warden")
+        for thread in self._bookkeeper, self._watcher:
+            thread.daemon = True
             thread.start()
 
     def _new_seat(self) -> Callable[[Assignment], None]:
@@ -88,8 +87,10 @@ class Crew(Duty):
         while self._slots.busy > sum(seat.is_stuck() for seat in self._seats) or self._warden.is_recording():
             time.sleep(_POLL / 5)
         self._closed.set()
-        self._coordinator.close()
+        self._watcher.join(1)
         self._slots.close()
         self._lender.close_idle(0)
-        for thread in self._threads:
-            thread.join(1)
+        # The leases of stuck attempts are renewed for as long as the process lasts.
+        if not any(seat.is_stuck() for seat in self._seats):
+            self._coordinator.close()
+            self._bookkeeper.join(1)

@@ -8,6 +8,7 @@ from enum import Enum, auto
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, NamedTuple
+from uuid import UUID
 
 from sagas.runtime.calling.subject import Runner
 from sagas.runtime.driving.claiming import Claimer
@@ -73,7 +74,7 @@ class Dispatch:
                 source.news.put(News.CROWDED)
         return math.inf
 
-    def claim(self, call: Callable[[Callable[[], Any]], Any], held: set[int]) -> None:
+    def claim(self, call: Callable[[Callable[[], Any]], Any], held: list[UUID]) -> None:
         source = next(each for each in self._sources.values() if each.next_at <= time.monotonic())
         self._sources[source.queue] = self._sources.pop(source.queue)
         claims: list[Claim] = []

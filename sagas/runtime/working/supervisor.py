@@ -41,7 +41,7 @@ class _Process:
 
 
 class _Place:
-    """One place in the pool, filled by one process after another. Beside that, at most one is retiring."""
+    """One place in the pool, filled by one process after another. It never holds more than two."""
 
     def __init__(self, command: Sequence[str]) -> None:
         self._command = command

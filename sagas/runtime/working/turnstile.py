@@ -1,4 +1,4 @@
-"""A semaphore that is strictly first come, first served, and whose places any thread can give back."""
+"""A semaphore that is first come, first served, unless one asks to go first, and whose places any thread can give back."""
 
 import threading
 from collections import deque
@@ -10,14 +10,14 @@ class Turnstile:
         self._free = places
         self._line: deque[Ticket] = deque()
 
-    def join(self) -> "Ticket":
+    def join(self, *, first: bool = False) -> "Ticket":
         ticket = Ticket(self)
         with self._lock:
             if self._free:
                 self._free -= 1
                 ticket.admitted.set()
             else:
-                self._line.append(ticket)
+                self._line.insert(0 if first else len(self._line), ticket)
         return ticket
 
     def leave(self, ticket: "Ticket") -> None:

@@ -77,6 +77,7 @@ class Warden:
         return longest
 
     def _found_stuck(self, seat: Seat, tenure: Tenure, attempt: Attempt | None) -> None:
+        seat.stuck_at = tenure
         is_bystander = (
             attempt is not None
             and attempt.watch.on_loop
@@ -91,7 +92,6 @@ class Warden:
             recorder = threading.Thread(target=_record, args=[seat, tenure, attempt], name="sagas-stuck", daemon=True)
             recorder.start()
             self._recorders.append(recorder)
-        seat.stuck_at = tenure
         self._post.retire(f"{attempt or tenure.row} is stuck far past its timeout")
 
 
