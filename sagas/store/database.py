@@ -27,7 +27,9 @@ _MYSQL_TROUBLE = {1040, 1047, 1053, 1205, 1213, 1927, 2002, 2003, 2005, 2006, 20
 #: The server's time in seconds, and whether it refuses writes.
 _STANDING = {
     "postgresql": "SELECT extract(epoch FROM clock_timestamp()), current_setting('transaction_read_only') = 'on'",
-    "mysql": "SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1e6, CONCAT(@@read_only) IN ('1', 'ON')",
+    "mysql": """
+        SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1e6, CONCAT(@@read_only) IN ('1', 'ON')
+    """,
     "sqlite": "SELECT (julianday('now') - 2440587.5) * 86400, 0",
 }
 #: Seconds after which the server ends a transaction of ours whose process has frozen or been cut off.

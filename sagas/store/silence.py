@@ -33,11 +33,10 @@ _AT_WORK = {
 }
 
 
-def twin_of(db: Any, without: str = "", **options: Any) -> Any:
+def twin_of(db: Any, **options: Any) -> Any:
     """Another connection to the same database, past Django's pool."""
     twin = db.copy()
-    for name in "pool", without:
-        twin.settings_dict["OPTIONS"].pop(name, None)
+    twin.settings_dict["OPTIONS"].pop("pool", None)
     twin.settings_dict["OPTIONS"].update(options)
     if db.vendor in _AT_WORK:
         twin.settings_dict["OPTIONS"].setdefault("connect_timeout", CONNECT_TIMEOUT)
@@ -167,12 +166,9 @@ class _Sentry:
 
     def _ask(self, slow: list[Watched]) -> None:
         try:
-            # As the role that logged in, since another cannot see its statements.
-            with (
-                closing(twin_of(slow[0].db, without="assume_role")) as twin,
-                Watched(twin, limit=PATIENCE),
-                twin.cursor() as cursor,
-            ):
+            twin = twin_of(slow[0].db)
+            twin.settings_dict["OPTIONS"].pop("assume_role", None)  # Another role cannot see the statements.
+            with closing(twin), Watched(twin, limit=PATIENCE), twin.cursor() as cursor:
                 cursor.execute(_AT_WORK[twin.vendor])
                 at_work = [statement for (statement,) in cursor.fetchall()]
         except Exception:

@@ -1,4 +1,4 @@
-"""A semaphore that is first come, first served, unless one asks to go first, and whose places any thread can give back."""
+"""A semaphore that is fair, unless one asks to go first, and whose places any thread can give back."""
 
 import threading
 from collections import deque
