@@ -25,6 +25,10 @@ if "sqlite" in DATABASES["default"]["ENGINE"]:
     DATABASES["default"]["TEST"] = {"NAME": str(DATA_DIR / "test.sqlite3")}
     if "LAB_DURABLE" not in os.environ:
         DATABASES["default"]["OPTIONS"]["init_command"] += "PRAGMA synchronous=OFF;"
+if os.environ.get("LAB_POOLER") == "pgbouncer":
+    DATABASES["default"]["DISABLE_SERVER_SIDE_CURSORS"] = True
+if os.environ.get("LAB_POOLER") == "pool":
+    DATABASES["default"].setdefault("OPTIONS", {})["pool"] = {"min_size": 1, "max_size": 24}
 if "LAB_DATABASE" in os.environ:
     DATABASES["default"]["NAME"] = os.environ["LAB_DATABASE"]
 

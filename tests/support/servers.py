@@ -1,6 +1,7 @@
 """Throwaway servers on loopback.
 
-`python -m tests.support.servers postgresql COMMAND...` runs a command with DATABASE_URL set to one.
+`python -m tests.support.servers postgresql COMMAND...` runs a command with DATABASE_URL set to one. So do `mariadb`,
+`pgbouncer` (PostgreSQL behind it, in transaction mode) and `pool` (PostgreSQL, with Django's own pool).
 """
 
 import glob
@@ -8,12 +9,16 @@ import os
 import pwd
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
-from sagaproject.processes import HOST, free_port, valkey_command, wait_for_port
+from redis import Redis
+
+from sagaproject.processes import HOST, valkey_command, wait_for_port
 from tests.support.waiting import eventually
 
 
@@ -33,8 +38,7 @@ class Server:
             raise SystemExit(f"This needs {' and '.join(missing)}, which is not installed.")
         self.durable = durable
         self.directory = Path(tempfile.mkdtemp(prefix="sagas-server-"))
-        self.port = free_port()
-        self.process = None
+        self.port = self.process = None
         self.options = {"cwd": self.directory, "stdin": subprocess.DEVNULL}
         if self.unprivileged and os.geteuid() == 0:
             nobody = pwd.getpwnam("nobody")
@@ -42,7 +46,11 @@ class Server:
             self.options.update(user=nobody.pw_uid, group=nobody.pw_gid, extra_groups=[])
 
     def __enter__(self):
-        self.initialize()
+        # The port is held meanwhile, or another server might be given it.
+        with socket.socket() as holder:
+            holder.bind((HOST, 0))
+            self.port = holder.getsockname()[1]
+            self.initialize()
         self.start()
         return self
 
@@ -82,7 +90,20 @@ class Valkey(Server):
     stop_signal = signal.SIGKILL
 
     def command(self):
-        return valkey_command(self.port, self.directory)
+        return [*valkey_command(self.port, self.directory), "--repl-diskless-sync-delay", "0"]
+
+    def call(self, *words):
+        with Redis(HOST, self.port) as client:
+            return client.execute_command(*words)
+
+    def follow(self, primary):
+        """Becomes its replica, and keeps its own clients."""
+        self.call("REPLICAOF", HOST, primary.port)
+        eventually(lambda: self.call("INFO")["master_link_status"] == "up")
+
+    def hand_over_to(self, replica):
+        replica.call("REPLICAOF", "NO", "ONE")
+        self.call("REPLICAOF", HOST, replica.port)
 
     @property
     def url(self):
@@ -90,7 +111,7 @@ class Valkey(Server):
 
 
 class PostgreSQL(Server):
-    programs = ("initdb", "postgres", "pg_isready")
+    programs = ("initdb", "postgres", "pg_isready", "psql", "pg_basebackup")
     stop_signal = signal.SIGINT
 
     def initialize(self):
@@ -98,10 +119,81 @@ class PostgreSQL(Server):
 
     def command(self):
         speed = [] if self.durable else ["-c", "fsync=off"]
-        return [find_program("postgres"), "-D", "data", "-h", HOST, "-p", str(self.port), "-k", "", *speed]
+        return [find_program("postgres"), "-D", "data", "-h", HOST, "-p", str(self.port), "-k", "", "-N", "300", *speed]
+
+    @property
+    def address(self):
+        return ["-h", HOST, "-p", str(self.port), "-U", "postgres"]
 
     def is_ready(self):
-        return self.run("pg_isready", "-h", HOST, "-p", str(self.port), "-U", "postgres", check=False).returncode == 0
+        return self.run("pg_isready", *self.address, check=False).returncode == 0
+
+    def sql(self, *statements):
+        options = ["-XAtq", "-v", "ON_ERROR_STOP=1", *(f"--command={each}" for each in statements)]
+        return self.run("psql", *self.address, *options).stdout.decode().strip()
+
+    def standby(self):
+        return PostgreSQLStandby(self)
+
+    @property
+    def url(self):
+        return f"postgres://postgres@{HOST}:{self.port}/postgres"
+
+
+class PostgreSQLStandby(PostgreSQL):
+    """It streams from the primary. Once promoted, it can have a standby of its own."""
+
+    def __init__(self, primary):
+        super().__init__(durable=primary.durable)
+        self.primary = primary
+
+    def initialize(self):
+        # Under load, a checkpoint would remove the log that is written between the copy and the start.
+        self.primary.sql("ALTER SYSTEM SET wal_keep_size = '256MB'", "SELECT pg_reload_conf()")
+        options = ["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--no-manifest"]
+        self.run("pg_basebackup", *self.primary.address, "-D", "data", *options)
+
+    def synchronize(self):
+        """From now on it has every commit that the primary has confirmed, and the primary cannot do without it."""
+        sql = self.primary.sql
+        # It is the checkpointer that tells sessions to wait, and a checkpoint has it read the setting.
+        sql("ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()", "CHECKPOINT")
+        written = sql("SELECT pg_current_wal_flush_lsn()")
+        eventually(
+            lambda: sql(f"SELECT 1 FROM pg_stat_replication WHERE sync_state = 'sync' AND flush_lsn >= '{written}'")
+        )
+
+    def promote(self):
+        assert self.sql("SELECT pg_promote()") == "t"
+
+
+class PgBouncer(Server):
+    programs = ("pgbouncer",)
+
+    def __init__(self, database):
+        super().__init__()
+        self.database = database
+
+    def initialize(self):
+        lines = [
+            "[databases]",
+            f"* = host={HOST} port={self.database.port} user=postgres",
+            "[pgbouncer]",
+            f"listen_addr = {HOST}",
+            f"listen_port = {self.port}",
+            "unix_socket_dir =",
+            "auth_type = any",
+            "pool_mode = transaction",
+            "max_client_conn = 500",
+            # A client's next transaction is then seldom on the session of its last.
+            "server_round_robin = 1",
+            # DROP DATABASE waits five seconds for other sessions to leave.
+            "server_idle_timeout = 2",
+        ]
+        (self.directory / "pgbouncer.ini").write_text("\n".join([*lines, ""]))
+
+    def command(self):
+        return [find_program("pgbouncer"), "pgbouncer.ini"]
 
     @property
     def url(self):
@@ -110,6 +202,7 @@ class PostgreSQL(Server):
 
 class MariaDB(Server):
     programs = ("mariadb-install-db", "mariadbd", "mariadb")
+    user, arguments = "root", ()
 
     def initialize(self):
         data = f"--datadir={self.directory}/data"
@@ -118,30 +211,58 @@ class MariaDB(Server):
     def command(self):
         places = [f"--datadir={self.directory}/data", f"--socket={self.directory}/socket"]
         speed = [] if self.durable else ["--innodb-flush-log-at-trx-commit=2", "--debug-no-sync"]
-        return [
-            find_program("mariadbd"),
-            "--no-defaults",
-            *places,
-            f"--bind-address={HOST}",
-            f"--port={self.port}",
-            *speed,
-        ]
+        address = [f"--bind-address={HOST}", f"--port={self.port}"]
+        return [find_program("mariadbd"), "--no-defaults", *places, *address, *speed, *self.arguments]
+
+    def sql(self, *statements, check=True):
+        address = ["-h", HOST, "-P", str(self.port), "-u", "root"]
+        return self.run("mariadb", "--no-defaults", *address, "-e", ";".join(statements), check=check)
 
     def is_ready(self):
-        address = ["-h", HOST, "-P", str(self.port), "-u", "root"]
-        return (
-            self.run(
-                "mariadb", "--no-defaults", *address, "-e", "CREATE DATABASE IF NOT EXISTS sagas", check=False
-            ).returncode
-            == 0
-        )
+        return self.sql("CREATE DATABASE IF NOT EXISTS sagas", check=False).returncode == 0
 
     @property
     def url(self):
-        return f"mysql://root@{HOST}:{self.port}/sagas"
+        return f"mysql://{self.user}@{HOST}:{self.port}/sagas"
+
+
+class MariaDBPrimary(MariaDB):
+    """It keeps a log for a standby, and its user is one whom `read_only` binds."""
+
+    user, arguments = "app", ("--log-bin=log", "--server-id=1", "--skip-name-resolve")
+
+    def __enter__(self):
+        super().__enter__()
+        self.sql(f"CREATE USER app@'{HOST}'", f"GRANT ALL ON sagas.* TO app@'{HOST}'")
+        return self
+
+    def standby(self):
+        return MariaDBStandby(self)
+
+
+class MariaDBStandby(MariaDB):
+    user, arguments = "app", ("--read-only", "--server-id=2", "--skip-name-resolve")
+
+    def __init__(self, primary):
+        super().__init__(durable=primary.durable)
+        self.primary = primary
+
+    def __enter__(self):
+        super().__enter__()
+        source = f"MASTER_HOST='{HOST}', MASTER_PORT={self.primary.port}, MASTER_USER='root'"
+        self.sql(f"CHANGE MASTER TO {source}", "START SLAVE")
+        eventually(lambda: self.sql("SELECT user FROM mysql.user WHERE user = 'app'").stdout)
+        return self
+
+
+def main(kind, *command):
+    servers = {"postgresql": PostgreSQL, "pgbouncer": PostgreSQL, "pool": PostgreSQL, "mariadb": MariaDB}
+    with ExitStack() as stack:
+        server = stack.enter_context(servers[kind]())
+        if kind == "pgbouncer":
+            server = stack.enter_context(PgBouncer(server))
+        return subprocess.run(command, env={**os.environ, "DATABASE_URL": server.url, "LAB_POOLER": kind}).returncode
 
 
 if __name__ == "__main__":
-    with {"postgresql": PostgreSQL, "mariadb": MariaDB}[sys.argv[1]]() as server:
-        status = subprocess.run(sys.argv[2:], env={**os.environ, "DATABASE_URL": server.url}).returncode
-    sys.exit(status)
+    sys.exit(main(*sys.argv[1:]))
