@@ -11,39 +11,47 @@ from pathlib import Path
 import django
 from django.core.management import call_command
 
+from tests.chaos.servers import Servers
 from tests.support.cluster import Cluster
-from tests.support.servers import PostgreSQL, Valkey
 
 parser = argparse.ArgumentParser(prog="make chaos ARGS=")
-parser.add_argument("--sagas", type=int, default=5000)
-parser.add_argument("--faults", type=int, default=200)
+parser.add_argument("--sagas", type=int, default=50_000)
+parser.add_argument("--faults", type=int, default=500)
+parser.add_argument("--concurrency", type=int, nargs="+", default=[1, 1, 16, 16, 16, 16], help="One for each process.")
 parser.add_argument("--seed", type=int, default=random.randrange(10**6))
 parser.add_argument("--time-limit", type=int, default=900, help="Seconds, after which what is unfinished is stuck.")
 parser.add_argument("--unfenced", action="store_true", help="Take the fencing out. Passes only if the judge objects.")
+parser.add_argument("--log", type=Path, help="Keep the workers' log in this file.")
 options = parser.parse_args()
+if len(options.concurrency) == 1:
+    options.concurrency *= 6
+if len(options.concurrency) < 3 or min(options.sagas, *options.concurrency) < 1:
+    parser.error("A run needs a saga, and three processes with a concurrency of 1 or more.")
 print(f"Seed {options.seed}", flush=True)
 signal.signal(signal.SIGALRM, lambda *args: sys.exit("The run is far past its time limit."))
 signal.alarm(options.time_limit + 120)
 
-with PostgreSQL() as database, Valkey() as valkey, tempfile.TemporaryDirectory() as directory:
+with tempfile.TemporaryDirectory() as directory, Servers() as servers:
+    servers.open()
     os.environ.update(
         CHAOS_LEDGER=f"{directory}/ledger",
         CHAOS_SEED=str(options.seed),
-        DATABASE_URL=database.url,
+        DATABASE_URL=servers.database.server.url,
         DJANGO_SETTINGS_MODULE="tests.settings",
-        LAB_REDIS_URL=valkey.url,
+        LAB_REDIS_URL=servers.redis.url,
     )
     django.setup()
     logging.getLogger("sagas").setLevel(logging.CRITICAL)
     call_command("migrate", verbosity=0)
     from tests.chaos.run import run
 
-    cluster, began = Cluster(valkey, Path(directory, "workers.log")), time.monotonic()
+    log, began = options.log or Path(directory, "workers.log"), time.monotonic()
+    cluster = Cluster(servers.redis, log, DATABASE_URL=servers.database.url)
     try:
-        violations = run(options, cluster, database)
+        passed = run(options, cluster, servers)
     finally:
         cluster.close()
 print(f"Took {time.monotonic() - began:.0f} s")
-if options.unfenced:
-    sys.exit(None if violations else "With no fencing, the judge should have found violations.")
-sys.exit(1 if violations else None)
+if options.unfenced and not passed:
+    sys.exit("With no fencing, the judge should have found violations.")
+sys.exit(not passed)

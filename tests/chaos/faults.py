@@ -1,77 +1,223 @@
-"""The faults. Each aims only at a server or a worker that this run started."""
+"""The faults. Each aims only at a server or a worker that this run started.
 
-import random
+A fault is a generator that yields while it waits, so that others can go on meanwhile.
+"""
+
 import signal
 import time
-from collections import Counter
+from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 
 import psutil
+from django.db.models import Max
+from django.utils import timezone
 
-from sagas.models import SagaInstance
-from tests.chaos import freezing
+from sagas.models import HistoryEntry
+from tests.chaos import offers
+from tests.chaos.workers import is_gone, status
+from tests.chaos.workload import CLOCK_ERRORS, MOST_DEATHS, Deadly, Hanging
+from tests.support.servers import Valkey
 
-WEIGHTS = {"SIGKILL": 7, "SIGSTOP": 7, "Redis emptied": 3, "Redis restarted": 2, "PostgreSQL restarted": 1}
+#: Seconds, after which a fault no longer waits for the engine to get over it.
+PATIENCE = 30
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    #: In a hundred faults.
+    share: int
+    method: str
+    #: Faults that need the same thing take turns.
+    needs: frozenset = frozenset()
+
+
+# Outages take turns, so that each is timed alone. A lease that lapses in a freeze or an outage of the database
+# rightly lets a retry overlap, so a step hangs only in between those.
+REDIS, DATABASE = frozenset({"stopwatch"}), frozenset({"stopwatch", "database"})
+KINDS = [
+    Kind("SIGKILL", 25, "kill", frozenset({"victim"})),
+    Kind("SIGSTOP", 48, "freeze", frozenset({"victim", "freezing"})),
+    Kind("wrong clock", 5, "put_a_clock_out", frozenset({"clock"})),
+    Kind("hung step", 2, "hang_a_step", frozenset({"database", "freezing"})),
+    Kind("deadly step", 1, "start_a_deadly_step"),
+    Kind("Redis emptied", 8, "empty_redis", REDIS),
+    Kind("Redis restarted", 4, "restart_redis", REDIS),
+    Kind("Redis demoted", 1, "demote_redis", REDIS),
+    Kind("Redis silent", 1, "silence_redis", REDIS),
+    Kind("PostgreSQL restarted", 2, "restart_database", DATABASE),
+    Kind("PostgreSQL standby", 1, "lead_to_a_standby", DATABASE),
+    Kind("PostgreSQL promoted", 1, "promote_a_standby", DATABASE),
+    Kind("PostgreSQL silent", 1, "silence_database", DATABASE),
+]
+
+
+def deal(dice, count):
+    """Each hundred has the kinds in their shares. Less than that has one of each, as far as it goes."""
+    rest = [kind for kind in KINDS for _ in range(kind.share - 1)]
+    deck = []
+    while (size := min(count - len(deck), len(KINDS) + len(rest))) > 0:
+        deck += dice.sample([*KINDS, *dice.sample(rest, max(size - len(KINDS), 0))], size)
+    return deck
+
+
+def pause(seconds, unless=bool):
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline and not unless():
+        yield
+
+
+def aside(function, *args):
+    with ThreadPoolExecutor(1) as thread:
+        future = thread.submit(function, *args)
+        while not future.done():
+            yield
+    return future.result()
 
 
 class Faults:
-    def __init__(self, dice, cluster, supervisor, database, lease):
-        self.dice, self.cluster, self.database, self.lease = dice, cluster, database, lease
-        self.supervisor = psutil.Process(supervisor.pid)
-        self.counts = Counter()
-        self._deck = []
-        self._thaw_at = {}
-        # A late effect that nobody lives to report is beyond any engine, so a thawed worker is spared a while.
-        self._spared_until = {}
+    def __init__(self, dice, count, servers, workers, traffic):
+        self.dice, self.servers, self.workers, self.traffic = dice, servers, workers, traffic
+        self.deck, self.under_way, self.counts = deal(dice, count), {}, Counter()
+        #: For each kind of outage, the seconds from the servers' being reachable until work resumed.
+        self.resumed_after = defaultdict(list)
+        self.database_is_away = False
 
     def strike(self):
-        self._deck = self._deck or self.dice.sample(list(WEIGHTS), sum(WEIGHTS.values()), counts=WEIGHTS.values())
-        fault = self._deck.pop()
-        if fault == "SIGKILL":
-            self._victim(spare=True).kill()
-        elif fault == "SIGSTOP":
-            victim = self._victim(spare=False)
-            # At a random moment a worker seldom is inside a step, where a freeze does the most harm.
-            if self.dice.random() < 0.3 or not freezing.offer():
-                victim.suspend()
-        elif fault == "Redis emptied":
-            self.cluster.redis.flushall()
-        elif fault == "Redis restarted":
-            self.cluster.valkey.restart()
-        else:
-            # SIGQUIT is a crash: the server comes back through its write-ahead log.
-            self.database.restart(self.dice.choice([signal.SIGINT, signal.SIGQUIT]))
-            self._spared_until = {process: until + 5 for process, until in self._spared_until.items()}
-        self.counts[fault] += 1
+        """The first of the next few faults that need not wait. Outages go first, as they take the longest."""
+        taken = {need for kind in self.under_way.values() for need in kind.needs}
+        for kind in sorted(self.deck[:20], key=lambda kind: not kind.needs & DATABASE):
+            if not kind.needs & taken:
+                self.deck.remove(kind)
+                self.under_way[getattr(self, kind.method)(kind)] = kind
+                return
 
-    def _victim(self, *, spare):
-        deadline = time.monotonic() + 60
-        while time.monotonic() < deadline:
-            self.thaw()
-            now, candidates = time.monotonic(), []
-            for process in self.supervisor.children():
-                with suppress(psutil.NoSuchProcess):
-                    spared = spare and self._spared_until.get(process, 0) > now
-                    if process not in self._thaw_at and not spared and process.status() != psutil.STATUS_ZOMBIE:
-                        candidates.append(process)
-            # Enough are left running for faults to meet work, and for someone to take a frozen worker's saga.
-            if len(candidates) > 2:
-                holders = SagaInstance.objects.exclude(token=None).values_list("worker", flat=True)
-                busy = {int(worker.rpartition(":")[2]) for worker in holders}
-                return self.dice.choice([each for each in candidates if each.pid in busy] or candidates)
-            time.sleep(0.05)
-        raise SystemExit("The supervisor is not replacing its workers.")
+    def advance(self):
+        for fault, kind in list(self.under_way.items()):
+            if next(fault, "over"):
+                del self.under_way[fault]
+                self.counts[kind.name] += 1
 
-    def thaw(self):
-        """True while any worker is still frozen."""
-        for process in self.supervisor.children():
+    def _victim(self, *, to_kill):
+        while not (victims := self.workers.victims(to_kill=to_kill)):
+            yield
+        victim = self.dice.choice(victims)
+        self.workers.running.remove(victim)
+        return victim
+
+    def kill(self, kind):
+        victim = yield from self._victim(to_kill=True)
+        with suppress(psutil.NoSuchProcess):
+            victim.kill()
+
+    def freeze(self, kind):
+        victim = yield from self._victim(to_kill=False)
+        # At a random moment a worker may not be inside a step, where a freeze does the most harm.
+        offers.make(offer := f"freeze {victim.pid}")
+        yield from pause(0.2 * (self.dice.random() < 0.7), unless=lambda: not offers.stands(offer))
+        if offers.take(offer):
             with suppress(psutil.NoSuchProcess):
-                if process not in self._thaw_at and process.status() == psutil.STATUS_STOPPED:
-                    self._thaw_at[process] = time.monotonic() + self.lease * random.uniform(1.5, 3)
-        for process, moment in list(self._thaw_at.items()):
-            if moment <= time.monotonic():
-                del self._thaw_at[process]
-                self._spared_until[process] = time.monotonic() + 2
-                with suppress(psutil.NoSuchProcess):
-                    process.resume()
-        return bool(self._thaw_at)
+                victim.suspend()
+        yield from pause(1, unless=lambda: is_gone(victim) or status(victim) == psutil.STATUS_STOPPED)
+
+    def put_a_clock_out(self, kind):
+        """The next process to start has it for life."""
+        offers.make(offer := list(CLOCK_ERRORS)[self.counts[kind.name] % 2])
+        yield from pause(2, unless=lambda: not offers.stands(offer))
+        if offers.stands(offer):
+            yield from self.kill(kind)
+        while offers.stands(offer):
+            yield
+
+    def hang_a_step(self, kind):
+        key = self.traffic.new_key()
+        offers.make(f"hang {key}")
+        self.traffic.start(Hanging, [key])
+        yield from pause(PATIENCE, unless=lambda: Hanging.find(key).completed_at)
+
+    def start_a_deadly_step(self, kind):
+        key = self.traffic.new_key()
+        for number in range(MOST_DEATHS):
+            offers.make(f"death {key} {number}")
+        self.traffic.start(Deadly, [key])
+        yield from pause(PATIENCE, unless=lambda: Deadly.find(key).completed_at)
+
+    def empty_redis(self, kind):
+        yield from self._outage(kind, lambda: self.servers.redis.server.call("FLUSHALL"))
+
+    def restart_redis(self, kind):
+        yield from self._outage(kind, self.servers.redis.server.restart)
+
+    def silence_redis(self, kind):
+        yield from self._outage(kind, self.servers.redis.silence)
+        self.servers.redis.hang_up()
+
+    def demote_redis(self, kind):
+        name = self.servers.redis
+        primary, replica = name.server, self.servers.add(Valkey())
+        yield from aside(replica.follow, primary)
+        yield from self._outage(kind, lambda: (primary.hand_over_to(replica), name.lead_to(replica)))
+        self.servers.remove(primary)
+
+    def restart_database(self, kind):
+        # SIGQUIT is a crash: the server comes back through its write-ahead log.
+        signum = self.dice.choice([signal.SIGINT, signal.SIGQUIT])
+        yield from self._outage(kind, lambda: self.servers.restart_database(signum))
+
+    def silence_database(self, kind):
+        name = self.servers.database
+        # A server keeps the locks of a silent session until its own keepalives end it.
+        yield from self._outage(kind, name.silence, meanwhile=self._hang_up_soon(name))
+
+    def _hang_up_soon(self, name):
+        yield from pause(5)
+        name.hang_up()
+
+    def lead_to_a_standby(self, kind):
+        name = self.servers.database
+        primary = name.server
+        standby = yield from aside(self.servers.add, primary.standby())
+        self.database_is_away = True
+        name.lead_to(standby)
+        name.cut()
+        yield from pause(self.dice.uniform(1, 2))
+        yield from self._outage(kind, lambda: name.lead_to(primary))
+        self.servers.remove(standby)
+
+    def promote_a_standby(self, kind):
+        primary = self.servers.database.server
+        standby = yield from aside(self.servers.add, primary.standby())
+        yield from aside(standby.synchronize)
+        yield from self._outage(kind, lambda: self.servers.promote(standby))
+        self.servers.remove(primary)
+
+    def _outage(self, kind, strike, meanwhile=()):
+        """The servers can be reached once `strike` returns.
+
+        Work has resumed when a worker that lived through it has stored an attempt begun since. As a worker needs
+        no Redis to go on with what it has, after a fault of Redis that attempt must be a new saga's.
+        """
+        workers, of_database = self.workers, "database" in kind.needs
+        while not (steady := [each for each in workers.running if not offers.stands(f"freeze {each.pid}")]):
+            yield
+        workers.witness, self.database_is_away = self.dice.choice(steady), of_database
+        strike()
+        began, since = time.monotonic(), {"started_at__gt" if of_database else "saga__created_at__gt": timezone.now()}
+        last = HistoryEntry.objects.aggregate(last=Max("pk"))["last"]
+        work = HistoryEntry.objects.filter(pk__gt=last, outcome="succeeded", **since)
+
+        def has_resumed():
+            if is_gone(workers.witness):
+                return work.exists()
+            return work.filter(worker__endswith=f":{workers.witness.pid}").exists()
+
+        meanwhile = iter(meanwhile)
+        while not has_resumed() and time.monotonic() - began < PATIENCE:
+            yield from pause(0.1)
+            next(meanwhile, None)
+        self.resumed_after[kind.name].append(time.monotonic() - began)
+        workers.witness = None
+        yield from meanwhile
+        self.database_is_away = False

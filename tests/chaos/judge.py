@@ -1,19 +1,33 @@
 """What must be true of each saga, going by the ledger and by the atomic steps' own table."""
 
 from collections import Counter
+from math import inf
 
-from tests.chaos.workload import EFFECTS, VOIDING
+from tests.chaos.workload import EFFECTS, VOIDING, Deadly
+
+STUCK = "lost or stuck"
 
 
-def violations(entries, writes):
-    """`entries` are one saga's lines in the ledger, and `writes` its atomic steps' rows."""
+def violations(entries, writes, cut_short):
+    """`entries` are one saga's lines in the ledger, and `writes` its atomic steps' rows.
+
+    `cut_short` has the time of thawing of each process that died before it could report what it did late.
+    """
     saga_type = next(entry["type"] for entry in entries if entry["kind"] == "started")
     ends = [entry["kind"] for entry in entries if entry["kind"] in ("completed", "compensated")]
     if not ends:
-        yield "lost or stuck"
+        yield STUCK
         return
     if len(set(ends)) > 1:
         yield "both completed and compensated"
+
+    kinds = [entry["kind"] for entry in entries]
+    if "expired" in kinds:
+        yield "a timer fired early"
+    if "retried" in kinds and "hanging" in kinds[kinds.index("retried") :]:
+        yield "a retry overlapped a hung attempt"
+    if saga_type == Deadly.name and "completed" in ends:
+        yield "a deadly step was never given up"
 
     written = Counter(writes)
     if any(count > 1 for count in written.values()):
@@ -26,7 +40,7 @@ def violations(entries, writes):
     if undone - done:
         yield "an atomic step was undone that never applied"
 
-    in_effect = sorted([*_at_providers(entries), *(write.split()[0] for write in done - undone)])
+    in_effect = sorted([*_at_providers(entries, cut_short), *(write.split()[0] for write in done - undone)])
     if ends[-1] == "completed" and in_effect != sorted(EFFECTS[saga_type]):
         yield "completed without each effect once"
     if ends[-1] == "compensated" and in_effect:
@@ -41,17 +55,27 @@ def violations(entries, writes):
         yield "first undos not in reverse order"
 
 
-def _at_providers(entries):
+def was_given_up_for_a_neighbour(losses, deaths, max_recoveries):
+    """For a saga that was given up for lost workers. Only the run's own faults may have counted toward that.
+
+    `losses` are (action, pid, time), and `deaths` has the time at which a hung or deadly step doomed each process.
+    """
+    fair = Counter(action for action, pid, moment in losses if moment < deaths.get(pid, inf))
+    return max(fair.values(), default=0) <= max_recoveries
+
+
+def _at_providers(entries, cut_short):
     """Replays the calls as providers that honour idempotency keys would take them."""
-    seen, in_effect, voided = set(), {}, set()
+    seen, in_effect, undone = set(), {}, set()
     for entry in entries:
         if entry["kind"] not in ("do", "undo") or entry["idempotency_key"] in seen:
             continue
         seen.add(entry["idempotency_key"])
         if entry["kind"] == "undo":
             in_effect.pop(entry["execute_key"], None)
-            if entry["step"] in VOIDING:
-                voided.add(entry["execute_key"])
-        elif entry["execute_key"] not in voided:
+            undone.add(entry["execute_key"])
+            continue
+        void = entry["step"] in VOIDING or entry["at"] >= cut_short.get(entry["pid"], inf)
+        if not (void and entry["execute_key"] in undone):
             in_effect[entry["execute_key"]] = entry["step"]
     return in_effect.values()

@@ -2,15 +2,20 @@
 
 import json
 import os
+import time
 from collections import defaultdict
+from functools import cache
+
+
+@cache
+def _descriptor():
+    return os.open(os.environ["CHAOS_LEDGER"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 
 
 def append(key, kind, **facts):
-    descriptor = os.open(os.environ["CHAOS_LEDGER"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
-    try:
-        os.write(descriptor, (json.dumps({"key": key, "kind": kind, **facts}) + "\n").encode())
-    finally:
-        os.close(descriptor)
+    # All processes share the monotonic clock, whatever time of day they think it is.
+    entry = {"key": key, "kind": kind, "pid": os.getpid(), "at": time.monotonic(), **facts}
+    os.write(_descriptor(), (json.dumps(entry) + "\n").encode())
 
 
 def by_saga():

@@ -1,125 +1,70 @@
-"""One run: start sagas and strike faults in turn, then let it all settle and judge it."""
+"""One run: start sagas and strike faults side by side, then let it all settle and judge it."""
 
 import random
 import time
-from collections import Counter, defaultdict
-from contextlib import suppress
+from collections import Counter
 
-from django.db import connection, transaction
-from django.db.models import Count
-
-from sagas import operations
-from sagas.errors import NotApplicable
-from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from tests.chaos import judge, ledger
+from sagas.models import SagaInstance
+from tests.chaos import judge, verdict
 from tests.chaos.faults import Faults
-from tests.chaos.workload import Approved, Arrived, Order, Parcel, Scanned
-from tests.lab.models import Write
+from tests.chaos.traffic import Traffic
+from tests.chaos.workers import Workers
 
 LEASE = 1.0
-WORKERS = 6
+# So few recoveries are allowed that a loss which is wrongly counted soon shows.
+SETTINGS = {"LEASE": LEASE, "SWEEP_INTERVAL": 0.2, "STEP_TIMEOUT": 6, "MAX_RECOVERIES": 1}
+#: The most unfinished sagas. Under a long queue, the time until work resumes would be the queue's.
+BACKLOG = 250
+#: How many faults the starts may run ahead or fall behind, so that sagas meet faults at every stage.
+SLACK = 10
+TICK = 0.05
 
 
-def run(options, cluster, database):
-    """Returns the number of violations."""
-    dice, deadline = random.Random(options.seed), time.monotonic() + options.time_limit
-    cluster.settings = {"LEASE": LEASE, "SWEEP_INTERVAL": 0.2}
+def run(options, cluster, servers):
+    """Returns whether it passed."""
+    deadline = time.monotonic() + options.time_limit
+    cluster.settings = SETTINGS
     modules = "tests.chaos.workload" + " tests.chaos.unfenced" * options.unfenced
-    faults = Faults(dice, cluster, cluster.worker("default", count=WORKERS, LAB_IMPORT=modules), database, LEASE)
-
-    started, later = 0, []
-    for number in range(1, options.faults + 1):
-        batch, started = (
-            range(started, number * options.sagas // options.faults),
-            number * options.sagas // options.faults,
+    supervisors = [
+        cluster.worker(
+            "default", *[f"--concurrency={concurrency}"] * (concurrency > 1), count=count, LAB_IMPORT=modules
         )
-        due, later = later, []
-        for action in due:
-            action()
-        for index in batch:
-            later += _start(dice, str(index))
-        time.sleep(dice.uniform(0.02, 0.1))
-        faults.strike()
-        connection.close()
-        _play_operator()
-        # Faults keep pace with the work, so that sagas meet them at every stage.
-        faults.thaw()
-        while time.monotonic() < deadline and _backlog() > len(batch):
-            time.sleep(0.05)
-            faults.thaw()
-    for action in later:
-        action()
+        for concurrency, count in Counter(options.concurrency).items()
+    ]
+    workers, traffic = Workers(supervisors, LEASE), Traffic(random.Random(f"{options.seed} sagas"))
+    faults = Faults(random.Random(options.seed), options.faults, servers, workers, traffic)
+    batch = max(1, min(100, options.sagas // max(options.faults, 1) // 2))
 
-    while time.monotonic() < deadline and not _has_settled(faults):
-        _play_operator()
-        time.sleep(0.2)
-    return _judge(options, faults)
+    quiet_since = time.monotonic()
+    # The last wait is for the report of a worker that has only just been thawed.
+    while (now := time.monotonic()) < min(deadline, quiet_since + 2 * LEASE):
+        workers.tend(database_is_away=faults.database_is_away)
+        left = max(options.sagas - traffic.started, 0)
+        lead = len(faults.deck) - options.faults * left / options.sagas
+        has_room = traffic.backlog() < BACKLOG
+        if has_room and left and lead < SLACK:
+            traffic.start_a_batch(min(batch, left))
+        elif has_room and (faults.deck or faults.under_way):
+            # A trickle, by which new workers show themselves, and old ones that they have resumed.
+            traffic.start_a_batch(1)
+        else:
+            traffic.catch_up()
+        if lead > -SLACK:
+            faults.strike()
+        faults.advance()
+        traffic.play_operator()
+        if left or faults.deck or faults.under_way or workers.frozen or _has_work():
+            quiet_since = time.monotonic()
+        time.sleep(max(0, now + TICK - time.monotonic()))
 
-
-def _start(dice, key):
-    """Returns what is to happen to the saga after the next fault."""
-    saga_type = Parcel if dice.random() < 0.2 else Order
-    if saga_type is Parcel:
-        events = [(Scanned(), "1"), (Scanned(), "1"), (Scanned(), "2"), (Arrived(), "3")]
-    else:
-        events = [(Approved(), "1")] * dice.choice([0, 1, 1, 2])
-    actions = [lambda event=event, name=name: saga_type.send(key, event, event_id=name) for event, name in events]
-    early = dice.randint(0, len(actions))
-    for action in actions[:early]:
-        action()
-    with transaction.atomic():
-        saga = saga_type.start({}, key=key)
-    ledger.append(key, "started", type=saga_type.name)
-    return actions[early:] + [lambda: _try(operations.cancel, saga)] * (dice.random() < 0.05)
+    cluster.close()
+    of_sagas = verdict.of_sagas(faults, SETTINGS["MAX_RECOVERIES"])
+    found = of_sagas + verdict.of_faults(faults, LEASE + 10)
+    verdict.report(faults, found, histories=not options.unfenced)
+    return any(violation != judge.STUCK for _, violation in of_sagas) if options.unfenced else not found
 
 
-def _try(operation, saga):
-    # A frozen worker may hold the saga's row, and nobody thaws it while we wait.
-    with suppress(NotApplicable), transaction.atomic():
-        if SagaInstance.objects.filter(pk=saga.pk).select_for_update(skip_locked=True).exists():
-            operation(saga, actor="chaos")
-
-
-def _play_operator():
-    for saga in SagaInstance.objects.filter(failure__isnull=False).only("pk"):
-        _try(operations.retry, saga)
-
-
-def _backlog():
-    return SagaInstance.objects.filter(state="pending").count()
-
-
-def _has_settled(faults):
-    frozen = faults.thaw()
-    if frozen or SagaInstance.objects.exclude(due_at=None, failure=None).exists():
-        return False
-    time.sleep(2 * LEASE)  # For the report of a worker that has only just been thawed.
-    return not SagaInstance.objects.exclude(due_at=None, failure=None).exists()
-
-
-def _judge(options, faults):
-    writes = defaultdict(list)
-    for key, action in Write.objects.values_list("key", "action"):
-        writes[key].append(action)
-    entries = ledger.by_saga()
-    found = [(key, violation) for key in entries for violation in judge.violations(entries[key], writes[key])]
-    found += [(event.key, "an event was left pending") for event in SagaEvent.objects.filter(state="pending")]
-
-    def counts(rows, field):
-        return dict(rows.order_by(field).values_list(field).annotate(Count("pk")))
-
-    _print("Sagas", counts(SagaInstance.objects, "state"))
-    _print("Faults", faults.counts)
-    _print("Events", counts(SagaEvent.objects, "state"))
-    _print("History", counts(HistoryEntry.objects, "outcome"))
-    _print("Violations", Counter(violation for _, violation in found))
-    for key, violation in found[:3]:
-        print(f"\nSaga {key}: {violation}")
-        for entry in HistoryEntry.objects.filter(saga__key=key) if not options.unfenced else ():
-            print(f"  {entry.started_at:%M:%S.%f} {entry.worker} {entry} {entry.error}")
-    return len(found)
-
-
-def _print(title, counts):
-    parts = ", ".join(f"{count:,} {name}" for name, count in counts.items())
-    print(f"{title}: {sum(counts.values()):,}" + (f" ({parts})" if parts else ""))
+def _has_work():
+    sagas = SagaInstance.objects
+    waiting = sagas.filter(due_at__isnull=False), sagas.filter(failure__isnull=False)
+    return any(rows.exists() for rows in waiting)

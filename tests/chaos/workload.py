@@ -1,21 +1,29 @@
 """The sagas of a chaos run. Whether a call fails follows from the seed and the saga's own past."""
 
+import asyncio
 import enum
 import os
 import random
+import signal
 import time
+from contextlib import suppress
 
 from sagas import Event, Result, Retry, Saga, SagaContext, SagaState, Sleep, StateMachine, Step, Transition, WaitFor
-from tests.chaos import freezing, ledger
+from tests.chaos import ledger, offers
 from tests.lab.models import Write
+from tests.support import clocks
 
 #: These providers refuse a call that arrives after its undo. The others rely on the late finisher's report.
-VOIDING = {"Charge"}
+VOIDING = {"Charge", "Notify"}
 ATOMIC = {"Book", "Approval", "Scan"}
+#: Seconds. Each is beyond the timer of a parcel.
+CLOCK_ERRORS = {"clock ahead": 7200, "clock behind": -7200}
+#: A deadly step relents after this many deaths, so that the run ends even if it is never given up.
+MOST_DEATHS = 8
 
 
 class Job(SagaContext):
-    pass
+    polls: int = 0
 
 
 class Approved(Event):
@@ -30,32 +38,50 @@ class Arrived(Event):
     pass
 
 
-def dice(ctx):
-    info = ctx.saga
-    return random.Random(
-        f"{os.environ['CHAOS_SEED']} {info.key} {info.step} {info.state} {info.attempt} {info.last_error}"
-    )
+class Call:
+    def __init__(self, ctx, kind):
+        self.info, self.kind = ctx.saga, kind
+        info = self.info
+        past = f"{os.environ['CHAOS_SEED']} {info.key} {info.step} {info.state} {info.attempt} {info.last_error}"
+        self.roll = random.Random(past).random()
+        self.facts = {"step": info.step, "idempotency_key": info.idempotency_key, "execute_key": info.execute_key}
+        # An answer that comes after the timeout. Only providers that void are ever so slow.
+        self.is_slow = self.roll > 0.998 and info.step in VOIDING
+        ledger.append(info.key, f"try {kind}", **self.facts)
+
+    def arrive(self):
+        info, roll = self.info, self.roll
+        if offers.take(f"freeze {os.getpid()}"):
+            os.kill(os.getpid(), signal.SIGSTOP)
+        if roll < 0.04:
+            return Result.failure(f"Refused {roll}")
+        if roll < 0.08:
+            raise ConnectionError(f"Lost before the effect {roll}")
+        if info.step in ATOMIC:
+            Write.objects.create(key=info.key, action=f"{self.kind} {info.step} {info.execute_key[:8]}")
+        else:
+            ledger.append(info.key, self.kind, **self.facts)
+        if roll < 0.12:
+            raise ConnectionError(f"Lost after the effect {roll}")
+        return None
 
 
 def call(ctx, kind):
-    info, roll = ctx.saga, dice(ctx).random()
-    facts = {"step": info.step, "idempotency_key": info.idempotency_key, "execute_key": info.execute_key}
-    ledger.append(info.key, f"try {kind}", **facts)
+    request = Call(ctx, kind)
     time.sleep(0.004)
-    freezing.accept()
-    if roll < 0.04:
-        return Result.failure(f"Refused {roll}")
-    if roll < 0.08:
-        raise ConnectionError(f"Lost before the effect {roll}")
-    if info.step in ATOMIC:
-        Write.objects.create(key=info.key, action=f"{kind} {info.step} {info.execute_key[:8]}")
-    else:
-        ledger.append(info.key, kind, **facts)
-    if roll < 0.12:
-        raise ConnectionError(f"Lost after the effect {roll}")
-    if roll > 0.998 and info.step in VOIDING:
-        time.sleep(60)
-    return None
+    result = request.arrive()
+    if request.is_slow:
+        time.sleep(0.5)
+    return result
+
+
+async def acall(ctx, kind):
+    request = Call(ctx, kind)
+    await asyncio.sleep(0.004)
+    result = request.arrive()
+    if request.is_slow:
+        await asyncio.sleep(60)
+    return result
 
 
 class Undoable:
@@ -74,6 +100,51 @@ class Charge(Remote):
 
 class Local(Remote):
     atomic = True
+
+
+class Notify(Step[Job]):
+    timeout = 0.3
+
+    async def execute(self, ctx):
+        return await acall(ctx, "do")
+
+    async def compensate(self, ctx):
+        return await acall(ctx, "undo")
+
+
+class Export(Remote):
+    def execute(self, ctx):
+        ctx.polls += 1
+        # The provider has the work from the first call on, so a poll that is cut short is owed its undo.
+        return call(ctx, "do") or (Result.pending(delay=0.05) if ctx.polls < 3 else None)
+
+
+class Hang(Step[Job]):
+    timeout = 0.3
+
+    def execute(self, ctx):
+        key = ctx.saga.key
+        if not offers.take(f"hang {key}"):
+            return ledger.append(key, "retried")
+        offers.make(f"hung {os.getpid()}")
+        while True:
+            with suppress(BaseException):
+                while True:
+                    ledger.append(key, "hanging")
+                    time.sleep(0.02)
+
+
+class Die(Step[Job]):
+    def execute(self, ctx):
+        if any(offers.take(f"death {ctx.saga.key} {number}") for number in range(MOST_DEATHS)):
+            time.sleep(0.02)  # For neighbours to begin.
+            ledger.append(ctx.saga.key, "dying")
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Expire(Step[Job]):
+    def execute(self, ctx):
+        ledger.append(ctx.saga.key, "expired")
 
 
 class Approval(Undoable, WaitFor[Job, Approved]):
@@ -104,6 +175,26 @@ class Order(Policies, Saga[Job]):
     steps = [Remote(name="Reserve"), Local(name="Book"), Charge(), Approval(), Sleep(0.05), Remote(name="Ship")]
 
 
+class Errand(Policies, Saga[Job]):
+    name = "chaos.errand"
+    steps = [Remote(name="Reserve"), Notify()]
+
+
+class Report(Policies, Saga[Job]):
+    name = "chaos.report"
+    steps = [Export(), Notify()]
+
+
+class Hanging(Policies, Saga[Job]):
+    name = "chaos.hanging"
+    steps = [Hang()]
+
+
+class Deadly(Policies, Saga[Job]):
+    name = "chaos.deadly"
+    steps = [Die()]
+
+
 class Phase(enum.Enum):
     MOVING = 1
     ARRIVED = 2
@@ -116,9 +207,21 @@ class Parcel(Policies, StateMachine[Job]):
         Transition(Phase.MOVING, on=Scanned, to=Phase.MOVING, step=Local(name="Scan")),
         Transition(Phase.MOVING, on=Arrived, to=Phase.ARRIVED, step=Remote(name="Deliver")),
         # Far beyond the run: a parcel that misses an event shows as stuck.
-        Transition(Phase.MOVING, after=3600, to=SagaState.COMPENSATING),
+        Transition(Phase.MOVING, after=3600, to=SagaState.COMPENSATING, step=Expire()),
     ]
 
 
 #: The effects of a completed saga, in order.
-EFFECTS = {Order.name: ["Reserve", "Book", "Charge", "Approval", "Ship"], Parcel.name: ["Scan", "Scan", "Deliver"]}
+EFFECTS = {
+    Order.name: ["Reserve", "Book", "Charge", "Approval", "Ship"],
+    Parcel.name: ["Scan", "Scan", "Deliver"],
+    Errand.name: ["Reserve", "Notify"],
+    Report.name: ["Export", "Notify"],
+    Hanging.name: [],
+    Deadly.name: [],
+}
+
+for offer, seconds in CLOCK_ERRORS.items():
+    if offers.take(offer):
+        clocks.put_out(seconds)
+        break
