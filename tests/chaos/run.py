@@ -13,8 +13,8 @@ from tests.chaos.workers import Workers
 LEASE = 1.0
 # So few recoveries are allowed that a loss which is wrongly counted soon shows.
 SETTINGS = {"LEASE": LEASE, "SWEEP_INTERVAL": 0.2, "STEP_TIMEOUT": 6, "MAX_RECOVERIES": 1}
-#: The most unfinished sagas. Under a long queue, the time until work resumes would be the queue's.
-BACKLOG = 250
+#: No more are started while this many are due. A long queue would hold up recoveries, and hide how soon work resumes.
+BACKLOG = 60
 #: How many faults the starts may run ahead or fall behind, so that sagas meet faults at every stage.
 SLACK = 10
 TICK = 0.05
@@ -33,7 +33,7 @@ def run(options, cluster, servers):
     ]
     workers, traffic = Workers(supervisors, LEASE), Traffic(random.Random(f"{options.seed} sagas"))
     faults = Faults(random.Random(options.seed), options.faults, servers, workers, traffic)
-    batch = max(1, min(100, options.sagas // max(options.faults, 1) // 2))
+    batch = max(1, min(50, options.sagas // max(options.faults, 1) // 2))
 
     quiet_since = time.monotonic()
     # The last wait is for the report of a worker that has only just been thawed.

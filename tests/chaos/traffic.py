@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from django.db import transaction
+from django.utils import timezone
 
 from sagas import operations
 from sagas.errors import NotApplicable
@@ -66,7 +67,7 @@ class Traffic:
             _try(operations.retry, saga)
 
     def backlog(self):
-        return SagaInstance.objects.filter(due_at__isnull=False).count()
+        return SagaInstance.objects.filter(due_at__lte=timezone.now()).count()
 
 
 def _try(operation, saga):

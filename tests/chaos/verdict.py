@@ -34,6 +34,7 @@ def of_sagas(faults, max_recoveries):
         if judge.was_given_up_for_a_neighbour(losses, deaths, max_recoveries):
             found.append((saga.key, "given up for a neighbour's fault"))
     print(f"Processes ended by a hung or deadly step: {len(deaths)}. Others given up for lost workers: {len(given_up)}")
+    print(f"Processes that died just after a thaw, whose late effects are excused: {len(cut_short)}")
     return found
 
 

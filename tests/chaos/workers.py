@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import psutil
 
-from sagas.models import HistoryEntry
+from sagas.models import HistoryEntry, SagaInstance
 from tests.chaos import offers
 
 #: A late effect that nobody lives to report is beyond any engine, so a thawed worker is not killed for this long.
@@ -26,6 +26,11 @@ def status(process):
 
 def is_gone(process):
     return status(process) in (psutil.STATUS_ZOMBIE, psutil.STATUS_DEAD)
+
+
+def _holds_a_saga(process):
+    held = SagaInstance.objects.filter(due_at__isnull=False, token__isnull=False)
+    return held.filter(worker__endswith=f":{process.pid}").exists()
 
 
 class Workers:
@@ -54,7 +59,7 @@ class Workers:
             if is_gone(process):
                 self._known[worker] = None
             elif status(process) == psutil.STATUS_STOPPED:
-                self.frozen[process] = now + self.lease * random.uniform(1.3, 2.2)
+                self.frozen[process] = now + self.lease * random.uniform(1.2, 1.8)
             elif not offers.stands(f"hung {process.pid}"):
                 self.running.append(process)
 
@@ -66,7 +71,8 @@ class Workers:
             elif until < now:
                 del self._spared[process]
         for process, moment in list(self.frozen.items()):
-            if moment <= now:
+            # A freeze does harm only if another takes over, which a lock of the frozen one can prevent.
+            if moment <= now and (moment + self.lease <= now or not _holds_a_saga(process)):
                 del self.frozen[process]
                 self._spared[process] = self._spared.get(process, [now])[0], now + SPARED
                 with suppress(psutil.NoSuchProcess):

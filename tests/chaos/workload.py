@@ -116,7 +116,8 @@ class Export(Remote):
     def execute(self, ctx):
         ctx.polls += 1
         # The provider has the work from the first call on, so a poll that is cut short is owed its undo.
-        return call(ctx, "do") or (Result.pending(delay=0.05) if ctx.polls < 3 else None)
+        refusal = call(ctx, "do")
+        return Result.pending(delay=0.05) if refusal is None and ctx.polls < 3 else refusal
 
 
 class Hang(Step[Job]):
