@@ -68,7 +68,7 @@ class Survey:
         if _SCALARS.issuperset(map(type, parts.values())):
             return
         for key, item in parts.items():
-            if type(item) in _SCALARS:
+            if type(item) in _SCALARS or _is_flat(item):
                 continue
             try:
                 dumped = data[key]
@@ -82,6 +82,15 @@ class Survey:
                 self.secrets.append((*path, key))
             elif isinstance(dumped, dict | list):
                 self._walk(item, dumped, (*path, key))
+
+
+def _is_flat(item: Any) -> bool:
+    """A model of scalars that were all set. Lists of these are most of what large contexts hold."""
+    given = getattr(item, "__pydantic_fields_set__", None)
+    if given is None or item.__pydantic_extra__:
+        return False
+    fields = item.__dict__
+    return len(given) == len(fields) and _SCALARS.issuperset(map(type, fields.values()))
 
 
 def _is_untouched(model: BaseModel, name: str, item: Any) -> bool:

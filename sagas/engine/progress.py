@@ -27,6 +27,9 @@ class Mark(StrEnum):
 OWED = (Mark.DONE, Mark.IN_DOUBT)
 
 
+_STEPLESS = frozenset([SagaState.COMPLETED, SagaState.COMPENSATED])
+
+
 class Exposure(StrEnum):
     """What a worker that is lost while it holds this progress may have done.
 
@@ -113,7 +116,7 @@ class Progress:
     @property
     def step(self) -> str:
         """The current step's name, if there is one."""
-        if self.index >= len(self.plan) or self.state in (SagaState.COMPLETED, SagaState.COMPENSATED):
+        if self.index >= len(self.plan) or self.state in _STEPLESS:
             return ""
         return self.plan[self.index]
 

@@ -2,6 +2,8 @@
 
 import hashlib
 from datetime import datetime
+from itertools import compress
+from operator import attrgetter, ne
 from typing import Any
 
 from pydantic_core import to_json
@@ -12,12 +14,15 @@ from sagas.engine.progress import Progress
 from sagas.models import SagaInstance
 from sagas.models.progress import JSON_DEFAULTS
 
+_json_values = attrgetter(*JSON_DEFAULTS)
+
 
 def columns_for(row: SagaInstance, before: Progress, after: Progress, now: datetime) -> dict[str, Any]:
     """The columns that must change for `row`, which holds `before`, to hold `after`."""
-    rest = {name: value for name, default in JSON_DEFAULTS.items() if (value := getattr(after, name)) != default}
+    values = _json_values(after)
+    rest = dict(compress(zip(JSON_DEFAULTS, values, strict=True), map(ne, values, JSON_DEFAULTS.values())))
     wanted: dict[str, Any] = {
-        "state": after.state.value,
+        "state": str(after.state),
         "reason": after.reason and after.reason.value,
         "current_step": after.step,
         "current_step_index": after.index,
@@ -34,7 +39,8 @@ def columns_for(row: SagaInstance, before: Progress, after: Progress, now: datet
         wanted["stuck_since"] = now if after.vacating else None
     if after.state != before.state:
         wanted["completed_at"] = None if after.state in ACTIVE else now
-    return {name: value for name, value in wanted.items() if getattr(row, name) != value}
+    held = vars(row)
+    return {name: value for name, value in wanted.items() if held[name] != value}
 
 
 def blocker(p: Progress) -> tuple[str, str] | None:

@@ -5,8 +5,7 @@ import inspect
 import signal
 import threading
 import time
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from sagas._discretion import module_of
@@ -29,24 +28,30 @@ class Cancelled(RuntimeError):
 class Stopwatch:
     """The time that counts toward an attempt's timeout. Any thread may read it."""
 
-    __slots__ = ("_began", "_paused_at", "on_loop")
+    __slots__ = ("_began", "_paused_at", "_pauses", "on_loop")
 
     def __init__(self) -> None:
         self._began = time.monotonic()
         self._paused_at: float | None = None
+        self._pauses = 0
         #: The attempt is in the hands of the event loop.
         self.on_loop = False
 
     def read(self) -> float:
         return (self._paused_at or time.monotonic()) - self._began
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        self._paused_at = paused_at = time.monotonic()
-        try:
-            yield
-        finally:
-            self._began += time.monotonic() - paused_at
+    def paused(self) -> "Stopwatch":
+        """For a `with` statement."""
+        return self
+
+    def __enter__(self) -> None:
+        self._pauses += 1
+        self._paused_at = self._paused_at or time.monotonic()
+
+    def __exit__(self, *exception: object) -> None:
+        self._pauses -= 1
+        if not self._pauses and self._paused_at is not None:
+            self._began += time.monotonic() - self._paused_at
             self._paused_at = None
 
 

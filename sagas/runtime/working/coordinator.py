@@ -43,12 +43,14 @@ class Intake(Protocol):
 
 
 class _Request:
-    __slots__ = ("done", "error", "result", "what")
+    __slots__ = ("done", "error", "next", "result", "what")
 
     def __init__(self, what: Any) -> None:
         self.what = what
         self.result: Any = None
         self.error: BaseException | None = None
+        #: Is woken by this one's asker.
+        self.next: _Request | None = None
         self.done = threading.Lock()
         self.done.acquire()
 
@@ -83,6 +85,8 @@ class Coordinator(Books):
         line.append(request := _Request(what))
         self.ring()
         request.done.acquire()
+        if request.next is not None:
+            request.next.done.release()
         if request.error is not None:
             raise request.error
         return request.result
@@ -193,8 +197,10 @@ class Coordinator(Books):
                     raise
                 return
         else:
-            for request, verdict in zip(batch, verdicts, strict=True):
-                request.answer(verdict)
+            # Each thread wakes the next. All at once, they would spend more on contending for the GIL than on work.
+            for request, verdict, following in zip(batch, verdicts, [*batch[1:], None], strict=True):
+                request.result, request.next = verdict, following
+            batch[0].done.release()
             return
         # Some value cannot be stored. Halving finds it, and lets the others through.
         half = len(batch) // 2

@@ -1,5 +1,6 @@
 """How a process serves wake-ups at a concurrency above 1: slots, their coordinator and their warden."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -23,6 +24,9 @@ from sagas.runtime.working.warden import Warden
 from sagas.store import database
 
 _POLL = 0.05
+#: Seconds. Every thread that waits for the GIL wakes this often to ask for it, and with hundreds of them the usual
+#: 5 ms costs a third of the process. It is put back for a while if steps that compute keep the warden waiting.
+_SWITCH_INTERVAL, _CALM_AFTER = 0.1, 60.0
 #: Seconds. Longer than any statement of the coordinator's can rightly take, whatever the settings.
 _LEAST_PATIENCE = 60.0
 
@@ -53,7 +57,15 @@ class Crew(Duty):
             self._coordinator.ring()
 
     def _watch(self) -> None:
-        while not self._closed.wait(min(leases.tick(), 0.25)):
+        usual, tick, calm_at = sys.getswitchinterval(), min(leases.tick(), 0.25), 0.0
+        while True:
+            began = time.monotonic()
+            sys.setswitchinterval(usual if began < calm_at else max(usual, _SWITCH_INTERVAL))
+            if self._closed.wait(tick):
+                sys.setswitchinterval(usual)
+                return
+            if time.monotonic() - began > 5 * tick:
+                calm_at = time.monotonic() + _CALM_AFTER
             try:
                 self._lender.close_idle()
                 longest = self._warden.look(list(self._seats))

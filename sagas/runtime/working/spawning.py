@@ -1,5 +1,6 @@
 """Worker processes are new interpreters that load the project themselves, so that they share no socket."""
 
+import gc
 import json
 import os
 import signal
@@ -60,6 +61,7 @@ def take_post() -> Post:
             connections[alias].close()
             connections.settings[alias]["NAME"] = name
     threading.Thread(target=_stop_when_orphaned, args=[parent], name="sagas-orphan", daemon=True).start()
+    gc.freeze()  # The project's own objects need not be searched for garbage again and again.
     return Post(board)
 
 
