@@ -15,8 +15,9 @@ from sagas.runtime.driving.claiming import Claimer
 from sagas.runtime.working.slots import Slots
 from sagas.store.change import Claim
 
-#: Seconds. A queue that had work is looked at again this soon, since that costs far less than another job.
-_LINGER = 0.02
+#: Seconds. A queue that had work is looked at again after a pause, since that costs far less than another job. The
+#: more it had, the longer the pause: sagas that are claimed together go on to share their commits.
+_PAUSE_A_SAGA, _LONGEST_PAUSE = 0.006, 0.08
 
 
 class News(Enum):
@@ -86,7 +87,8 @@ class Dispatch:
             claims = call(partial(source.claimer.claim, free, held))
         finally:
             self._slots.fill(free, [Assignment(claim, source.queue, source.runner) for claim in claims])
-        source.next_at = 0 if len(claims) == free else time.monotonic() + _LINGER
+        pause = 0 if len(claims) == free else min(len(claims) * _PAUSE_A_SAGA, _LONGEST_PAUSE)
+        source.next_at = time.monotonic() + pause
         if not claims:
             del self._sources[source.queue]
             source.news.put(News.EMPTY)
