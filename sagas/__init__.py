@@ -3,6 +3,7 @@
 from sagas._facade import Saga, StateMachine, apublish, publish
 from sagas.definition.context import SagaContext
 from sagas.definition.event import Event
+from sagas.definition.groups import ForEach, If, Parallel, SubSaga
 from sagas.definition.result import Result
 from sagas.definition.retry import Retry
 from sagas.definition.states import SagaState
@@ -12,6 +13,9 @@ from sagas.errors import SagaError
 
 __all__ = [
     "Event",
+    "ForEach",
+    "If",
+    "Parallel",
     "Result",
     "Retry",
     "Saga",
@@ -21,6 +25,7 @@ __all__ = [
     "Sleep",
     "StateMachine",
     "Step",
+    "SubSaga",
     "Transition",
     "WaitFor",
     "apublish",

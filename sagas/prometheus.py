@@ -38,7 +38,9 @@ class SagaCollector(Collector):
     def _measure(self) -> list[GaugeMetricFamily]:
         by_state, attention, lag = self.describe()
         counts = {(name, state.value): 0 for name in registry.blueprints for state in SagaState}
-        for name, state, count in SagaInstance.objects.values_list("saga_type", "state").annotate(n=Count("*")):
+        for name, state, count in (
+            SagaInstance.objects.filter(owner_id=None).values_list("saga_type", "state").annotate(n=Count("*"))
+        ):
             counts[name, state] = count
         for labels, count in counts.items():
             by_state.add_metric(labels, count)

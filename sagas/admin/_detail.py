@@ -17,10 +17,14 @@ from sagas.operations._base import WHY_NOT
 from sagas.reporting.export import events_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
+from sagas.reporting.trees import Drawing
+from sagas.store.columns import BY_A_CHILD
+from sagas.store.forest import label_of, troubled_below
 
 _MOST_ENTRIES = 200
 _MOST_EVENTS = 50
 _MOST_CHANGES = 20
+_MOST_STUCK = 10
 
 
 def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -> dict[str, Any]:
@@ -29,6 +33,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
     latest = list(row.history.order_by("-pk")[: _MOST_ENTRIES + 1])
     events = list(events_of(row).order_by("-pk")[: _MOST_EVENTS + 1])
     phases = list(blueprint.rules.phases) if blueprint else []
+    stuck = troubled_below(row, p).exclude(failure=BY_A_CHILD).defer("context_json", "input_json")[:_MOST_STUCK]
     _display.attach_assignees([row])
     return {
         "title": str(row),
@@ -42,7 +47,12 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
             for repair in REPAIRS.values()
             if not WHY_NOT[repair.name](row, p) and admin.may(request, repair.name, row)
         ],
-        "steps": steps,
+        "parts": Drawing(row, p, steps).parts,
+        "list_url": admin.url("changelist"),
+        "stuck": [{"row": each, "label": label_of(each), "url": admin.url("change", each.pk)} for each in stuck],
+        "parent_url": admin.url("change", row.parent_id) if row.parent_id else "",
+        "root_url": admin.url("change", row.root_id) if row.root_id != row.parent_id else "",
+        "label": label_of(row),
         "phases": list(dict.fromkeys([*phases, row.phase])) if row.phase else [],
         "timeline": [_entry(admin, entry) for entry in reversed(latest[:_MOST_ENTRIES])],
         "timeline_is_cut": len(latest) > _MOST_ENTRIES,

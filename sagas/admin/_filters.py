@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from datetime import timedelta
 from typing import Any
+from uuid import UUID
 
 from django.contrib import admin
 from django.contrib.admin.options import IncorrectLookupParameters
@@ -64,7 +65,7 @@ class AttentionFilter(_Filter):
 
     def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
         if value == "needed":
-            return rows.needs_attention()
+            return rows._troubled() if TreeFilter.parameter_name in request.GET else rows.needs_attention()
         if value == "escalated":
             return rows.filter(escalated_at__isnull=False)
         if value == "mine":
@@ -101,6 +102,34 @@ class DateFilter(_Filter):
             raise IncorrectLookupParameters(value)
         boundary = id_at(_clock.now() - timedelta(hours=abs(int(value))))
         return rows.filter(pk__gte=boundary) if int(value) > 0 else rows.filter(pk__lt=boundary)
+
+
+class TreeFilter(_Filter):
+    """Roots, unless children are asked for: all of them, those of one group, or by a search or a cause."""
+
+    title, parameter_name = _("level"), "children"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        of_group = [(value, _("Children of one group"))] if (value := self.value()) not in (None, "all") else []
+        return [("all", _("Children")), *of_group]  # type: ignore[list-item]
+
+    def choices(self, changelist: Any) -> Any:
+        first, *others = super().choices(changelist)
+        return [{**first, "display": _("Roots")}, *others]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        if (value := self.value()) == "all":
+            return queryset.filter(parent__isnull=False)
+        if value:
+            parent, _dot, index = value.partition(".")
+            try:
+                return queryset.filter(parent=UUID(parent), parent_index=int(index[:9]), position__isnull=False)
+            except ValueError:
+                raise IncorrectLookupParameters(value) from None
+        if request.GET.get(FailureFilter.parameter_name):
+            return queryset
+        # A branch has its saga's key.
+        return queryset.filter(owner_id=None) if request.GET.get("q", "").strip() else queryset.roots()
 
 
 class FailureFilter(_Filter):

@@ -31,8 +31,9 @@ _BAR_PITCH, _CHART_HEIGHT = 10, 60
 
 def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
     sagas = admin.get_queryset(request)
+    whole = sagas.filter(owner_id=None)  # A branch does not count.
     first_hour = _clock.now().replace(minute=0, second=0, microsecond=0) - timedelta(hours=_HOURS - 1)
-    rows, cut = statistics.outcomes_by_hour(sagas, first_hour, MOST_OUTCOMES)
+    rows, cut = statistics.outcomes_by_hour(whole, first_hour, MOST_OUTCOMES)
     by_type: dict[str, Counter[tuple[datetime, str]]] = defaultdict(Counter)
     for saga_type, state, hour, count in rows:
         by_type[saga_type][hour, state] = count
@@ -42,7 +43,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
         "groups_are_cut": len(groups) == MOST_GROUPS,
         "may_retry": admin.may(request, "retry"),
         "queues": [{"health": queue, "lag": _display.span(queue.lag) if queue.lag else ""} for queue in queue_health()],
-        "types": [_saga_type(sagas, name, counts, first_hour) for name, counts in sorted(by_type.items())],
+        "types": [_saga_type(whole, name, counts, first_hour) for name, counts in sorted(by_type.items())],
         "first_hour": first_hour,
         "counted_since": cut,
         "most_outcomes": _display.count(MOST_OUTCOMES),
@@ -54,7 +55,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
 def _group(group: statistics.FailureGroup) -> dict[str, Any]:
     p = progress_of(group.example)
     step, error = blocker(p) or ("", "")
-    is_undo = p.backward and p.state == SagaState.FAILED
+    is_undo = p.undoing and p.state == SagaState.FAILED
     return {
         "group": group,
         "count": _display.count(group.count),

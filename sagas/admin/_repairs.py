@@ -32,9 +32,11 @@ class Repair:
     def label_for(self, p: Progress) -> Text:
         if self.name != "retry":
             return self.label
+        if p.blocked or (p.state != SagaState.FAILED and not p.hook_given_up):
+            return _("Retry what is stuck")
         if p.state != SagaState.FAILED:
             return _("Retry hook")
-        return _("Retry compensation") if p.backward else _("Retry step") if p.step else _("Resume")
+        return _("Retry compensation") if p.undoing else _("Retry step") if p.step else _("Resume")
 
     def warning_for(self, p: Progress) -> Text:
         if self.name == "cancel" and rests_on_doubt(p):
@@ -53,7 +55,7 @@ REPAIRS = {
             operations.retry,
             _("Retry compensation or step"),
             _("Runs what is still owed, with fresh attempts and the same idempotency keys. Mend the cause first."),
-            candidates=lambda sagas: sagas.filter(failure__isnull=False),
+            candidates=lambda sagas: sagas.filter(failure__isnull=False) | sagas._roots_of(Q(failure__isnull=False)),
         ),
         Repair(
             "send",
@@ -75,21 +77,21 @@ REPAIRS = {
             _("Escalate"),
             _("Marks it as escalated and notifies people. Nothing is run, and it can still be repaired."),
             form=EscalateForm,
-            candidates=lambda sagas: sagas.needs_attention(),
+            candidates=lambda sagas: sagas._troubled() | sagas.needs_attention(),
         ),
         Repair(
             "restart",
             operations.restart,
             _("Restart"),
             _("Starts the same input anew, as a new saga that takes over the key. Every step runs again."),
-            candidates=lambda sagas: sagas.filter(state=SagaState.COMPENSATED, holds_key=True),
+            candidates=lambda sagas: sagas.roots().filter(state=SagaState.COMPENSATED, holds_key=True),
         ),
         Repair(
             "cancel",
             operations.cancel,
             _("Cancel and undo"),
             _("Lets an attempt that is under way settle, and then undoes what was done. It cannot be taken back."),
-            candidates=lambda sagas: sagas.filter(Q(state__in=ACTIVE) | Q(state=SagaState.FAILED), reason=None),
+            candidates=lambda sagas: sagas.roots().filter(Q(state__in=ACTIVE) | Q(state=SagaState.FAILED), reason=None),
         ),
         Repair(
             "resolve",
@@ -97,7 +99,7 @@ REPAIRS = {
             _("Resolve"),
             _("Closes it for good. No more code runs, so whatever is still in effect stays in effect."),
             note_required=True,
-            candidates=lambda sagas: sagas.filter(state=SagaState.FAILED),
+            candidates=lambda sagas: sagas.roots().filter(state=SagaState.FAILED),
         ),
     ]
 }

@@ -24,6 +24,7 @@ from sagas.models.progress import progress_of
 from sagas.operations._base import is_overdue
 from sagas.reporting import export
 from sagas.reporting.search import matching
+from sagas.store.forest import label_of
 from sagas.store.statistics import count_up_to
 
 _MOST_COUNTED = 1_000
@@ -36,6 +37,9 @@ class _SagaChangeList(ChangeList):
     def get_results(self, request: HttpRequest) -> None:
         super().get_results(request)
         _display.attach_assignees(self.result_list)
+        parents = {row.pk: row for row in self.result_list if row.shape_json and not row.failure}
+        for root in SagaInstance.objects.all()._troubled().filter(root__in=parents).values_list("root").distinct():
+            parents[root[0]].has_stuck_child = True
 
 
 def _list_action(name: str) -> Callable[..., HttpResponse | None]:
@@ -65,6 +69,7 @@ class SagaInstanceAdmin(OperatorAdmin):
         _filters.AttentionFilter,
         _filters.StateFilter,
         _filters.TypeFilter,
+        _filters.TreeFilter,
         _filters.ReasonFilter,
         _filters.DateFilter,
         _filters.StepFilter,
@@ -105,7 +110,7 @@ class SagaInstanceAdmin(OperatorAdmin):
         return super().changelist_view(request, {**extra, **(extra_context or {})})
 
     def _state_counts(self, request: HttpRequest) -> list[dict[str, Any]]:
-        sagas: Any = self.get_queryset(request)
+        sagas: Any = self.get_queryset(request).filter(parent=None)
         tiles = [("attention", "attention=needed", _("Needs attention"), sagas.needs_attention())]
         tiles += [(state, f"state={state}", label, sagas.filter(state=state)) for state, label in STATE_LABELS.items()]
         return [
@@ -155,13 +160,15 @@ class SagaInstanceAdmin(OperatorAdmin):
 
     @admin.display(description=_("key and type"))
     def saga(self, row: SagaInstance) -> str:
-        return _display.two_lines(Truncator(row.key).chars(48) if row.key.strip() else repr(row.key), row.saga_type)
+        kind = row.saga_type if row.parent_id is None else f"{row.saga_type} · {label_of(row)}"
+        return _display.two_lines(Truncator(row.key).chars(48) if row.key.strip() else repr(row.key), kind)
 
     @admin.display(description=_("state"))
     def state_badge(self, row: SagaInstance) -> str:
         flags = [
             ("attention", _("Overdue"), is_overdue(row, _clock.now())),
             ("attention", _("Hook failed"), row.failure and row.state != SagaState.FAILED),
+            ("attention", _("Child stuck"), getattr(row, "has_stuck_child", False)),
             ("escalate", _("Escalated"), row.escalated_at),
         ]
         badges = [_display.badge(row.state, row.get_state_display())]

@@ -3,7 +3,7 @@
 import collections.abc
 import dataclasses
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 from django.core import checks
@@ -11,7 +11,10 @@ from pydantic import BaseModel, PydanticUserError, TypeAdapter
 
 from sagas._text import suggest
 from sagas.definition import registry
-from sagas.definition.blueprint import Blueprint
+from sagas.definition.blueprint import Blueprint, child_of, with_descendants
+from sagas.definition.groups import If, SubSaga
+from sagas.definition.layout import parts_of
+from sagas.definition.step import BaseStep, overrides
 
 #: What other libraries call them.
 _SYNONYMS = {
@@ -41,7 +44,7 @@ _NOT_DATA = (
 def check_definitions(**kwargs: Any) -> list[checks.CheckMessage]:
     messages: list[checks.CheckMessage] = []
     for blueprint in registry.blueprints.values():
-        found = [*_undo_after_irreversible(blueprint)]
+        found = [*_self_containment(blueprint)] or [*_undo_after_irreversible(blueprint)]
         for holder in (blueprint.saga, *blueprint.steps.values()):
             found += _misspellings(holder)
         for model in (blueprint.context_type, *blueprint.event_types):
@@ -51,25 +54,44 @@ def check_definitions(**kwargs: Any) -> list[checks.CheckMessage]:
 
 
 def _undo_after_irreversible(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
-    point = None
-    for name in blueprint.plan:
-        rules = blueprint.rules.steps[name]
-        if rules.irreversible and not rules.conditional:
-            point = point or name
-        if rules.undoable and (point or rules.irreversible):
-            yield checks.Warning(
-                f"The undo of {name} can never run, since {point or name} is irreversible.",
-                hint="Put irreversible steps last, and give them no `compensate`.",
-                obj=blueprint.name,
-                id="sagas.W002",
-            )
+    found: list[tuple[str, str]] = []
+    _point_of_no_return(getattr(blueprint.saga, "steps", ()) if blueprint.graph is None else (), "", found)
+    for name, point in found:
+        yield checks.Warning(
+            f"The undo of {name} can never run, since {point} is irreversible.",
+            hint="Put irreversible steps last, and give them no `compensate`.",
+            obj=blueprint.name,
+            id="sagas.W002",
+        )
+
+
+def _point_of_no_return(steps: Sequence[BaseStep[Any]], point: str, found: list[tuple[str, str]]) -> str:
+    """The first irreversible step that is sure to have run after these. A child's undos may serve it elsewhere."""
+    for step in steps:
+        inside = [_point_of_no_return(part, point, found) for part in parts_of(step)]
+        if (child := child_of(step)) is not None and isinstance(step, SubSaga):
+            inside = [_point_of_no_return(getattr(child.saga, "steps", ()), "", [])]
+        if overrides(step, BaseStep, "compensate") and (point or step.irreversible):
+            found.append((step.name, point or step.name))
+        if not overrides(step, BaseStep, "applies") and (all(inside) or not isinstance(step, If)):
+            point = point or (step.name if step.irreversible else next(filter(None, inside), ""))
+    return point
+
+
+def _self_containment(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
+    """It takes an assignment to `saga` after the class was declared."""
+    inside: set[str] = set()
+    list(with_descendants(blueprint.steps.values(), inside))
+    if blueprint.name in inside:
+        hint = "Use a ForEach for repetition."
+        yield checks.Error(f"{blueprint.name} contains itself.", hint=hint, obj=blueprint.name, id="sagas.E013")
 
 
 def _misspellings(holder: object) -> Iterator[checks.CheckMessage]:
     ours = [cls for cls in type(holder).__mro__ if cls.__module__.partition(".")[0] == "sagas"]
     known = {name for cls in ours for name in (*vars(cls), *inspect.get_annotations(cls)) if name[0] != "_"}
     written = {name for cls in type(holder).__mro__ if cls not in ours for name in vars(cls) if name[0] != "_"}
-    unused = known - written
+    unused = known - written - {"optional"}  # Too near to `options`, which is nobody's misspelling.
     for name in sorted(written - known):
         meant = _SYNONYMS.get(name)
         hint = f"Did you mean {meant!r}?" if meant in unused else suggest(name, unused, cutoff=0.8).strip()

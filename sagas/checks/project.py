@@ -14,6 +14,7 @@ from sagas._conf import NAMES, config, queue_names
 from sagas._text import suggest
 from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint
+from sagas.definition.shape import Kind
 from sagas.errors import ConfigurationError
 from sagas.runtime.calling import tracing
 from sagas.store import database
@@ -116,7 +117,7 @@ def _leaves_doubt_to_default(blueprint: Blueprint) -> bool:
     return any(
         blueprint.in_doubt_on(blueprint.steps[name]) is None
         for name, rules in blueprint.rules.steps.items()
-        if (rules.undoable or rules.irreversible) and not rules.atomic
+        if rules.kind is Kind.STEP and (rules.undoable or rules.irreversible) and not rules.atomic
     )
 
 

@@ -9,6 +9,7 @@ from django.db import DatabaseError
 
 from sagas._conf import queue_names
 from sagas.definition import registry
+from sagas.definition.shape import PLAIN, Node
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine.progress import OWED, Mark
 from sagas.models import SagaInstance
@@ -40,6 +41,13 @@ def check_stored(*, databases: Sequence[str] | None = None, **kwargs: Any) -> li
     ]
 
 
+def _with_branches(step: str, node: Node) -> Iterator[str]:
+    yield step
+    for plan, shape in node.branches:
+        for index, name in enumerate(plan):
+            yield from _with_branches(name, shape.get(index, PLAIN))
+
+
 def _gaps(row: SagaInstance) -> Iterator[tuple[str, str]]:
     if row.queue not in queue_names():
         yield "sagas.W010", f"the queue {row.queue!r}"
@@ -51,8 +59,9 @@ def _gaps(row: SagaInstance) -> Iterator[tuple[str, str]]:
     for index, step in enumerate(p.plan):
         ahead = not p.backward and index >= p.index
         undoable = p.sealed is None and p.mark(index) in (*OWED, Mark.STUCK)
-        if step not in blueprint.steps and (ahead or undoable):
-            yield "sagas.W009", f"the step {step!r} of {row.saga_type}"
+        for name in _with_branches(step, p.shape.get(index, PLAIN)) if ahead or undoable else ():
+            if name not in blueprint.steps:
+                yield "sagas.W009", f"the step {name!r} of {row.saga_type}"
     phase = p.target_phase or p.phase
     if phase and not p.backward and phase not in blueprint.rules.phases:
         yield "sagas.W009", f"the phase {phase!r} of {row.saga_type}"

@@ -1,6 +1,6 @@
 """A declaration, validated and laid out for the runtime."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
@@ -11,10 +11,13 @@ from sagas.definition.context import SagaContext
 from sagas.definition.declaration import Declaration, Interceptor
 from sagas.definition.event import Event, is_event_type
 from sagas.definition.generics import type_arguments
+from sagas.definition.groups import ForEach, Group, If, Parallel, SubSaga
+from sagas.definition.layout import check_nesting, is_optional, kind_of, lay_out, walk
 from sagas.definition.names import check_name
 from sagas.definition.phases import PhaseGraph
 from sagas.definition.retry import NO_RETRY, Retry, are_exception_types
 from sagas.definition.rules import SagaRules, StepRules
+from sagas.definition.shape import Node
 from sagas.definition.states import HOOKS
 from sagas.definition.step import DEFAULT_DOUBT, BaseStep, Sleep, Step, WaitFor, overrides
 from sagas.errors import DefinitionError
@@ -29,6 +32,7 @@ class Blueprint:
     context_type: type[SagaContext]
     #: The step names that a new saga is given. A state machine adds its own as it goes.
     plan: tuple[str, ...]
+    shape: Mapping[int, Node]
     #: Every step that a stored saga may name, the retired ones included.
     steps: dict[str, BaseStep[Any]]
     rules: SagaRules
@@ -92,15 +96,22 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
     for label, value in (("steps", steps), ("retired_steps", saga.retired_steps), ("middleware", saga.middleware)):
         if not isinstance(value, list | tuple):
             raise DefinitionError(f"{name}: `{label}` must be a list, not {value!r}.")
-    if len(steps) > MAX_STEPS:
-        raise DefinitionError(f"{name} has {len(steps):,} steps; a saga can have at most {MAX_STEPS:,}.")
+    if (count := sum(1 for _ in walk(steps))) > MAX_STEPS:
+        raise DefinitionError(f"{name} has {count:,} steps; a saga can have at most {MAX_STEPS:,}.")
     if not all(map(callable, saga.middleware)):
         raise DefinitionError(f"{name}: `middleware` must list functions, not {saga.middleware!r}.")
 
     transitions = graph.transitions if graph else ()
     # One instance may serve several transitions.
     on_transitions = {id(each.step): each.step for each in transitions if each.step is not None}
-    by_name = _index_steps(name, context_type, [*steps, *on_transitions.values(), *saga.retired_steps])
+    current = list(walk([*steps, *on_transitions.values()]))
+    # A group that is retired may hold steps that live on elsewhere.
+    live = {getattr(step, "name", None) for step in current}
+    inner = [step for each in saga.retired_steps for step in list(walk([each]))[1:]]
+    retired = [*saga.retired_steps, *(step for step in inner if getattr(step, "name", "") not in live)]
+    by_name = _index_steps(name, context_type, [*current, *retired])
+    _check_children(name, by_name.values())
+    layout = lay_out(steps)
     for transition in transitions:
         _check_transition_step(f"{name}: {transition!r}", transition.step, transition.on)
 
@@ -108,7 +119,8 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
         name=name,
         saga=saga,
         context_type=context_type,
-        plan=tuple(step.name for step in steps),
+        plan=layout.plan,
+        shape=layout.shape,
         steps=by_name,
         rules=SagaRules(
             steps={step.name: _rules_of(step, saga) for step in by_name.values()},
@@ -141,8 +153,8 @@ def _index_steps(saga: str, context_type: type[SagaContext], steps: Sequence[Any
     for step in steps:
         if isinstance(step, type) and issubclass(step, BaseStep):
             raise DefinitionError(f"{saga}: steps are instances, so write {step.__name__}(), with brackets.")
-        if not isinstance(step, Step | WaitFor | Sleep):
-            raise DefinitionError(f"{saga}: {step!r} is not a Step, a WaitFor or a Sleep.")
+        if not isinstance(step, Step | WaitFor | Sleep | SubSaga | ForEach | Parallel | If):
+            raise DefinitionError(f"{saga}: {step!r} is not a Step, a WaitFor or a Sleep, nor a group or an If.")
         if check_name(step.name, f"{saga}: a step's name") in by_name:
             raise DefinitionError(
                 f"{saga} has two steps named {step.name!r}. Give one another name, "
@@ -155,6 +167,7 @@ def _index_steps(saga: str, context_type: type[SagaContext], steps: Sequence[Any
 
 def _check_step(owner: str, step: BaseStep[Any], context_type: type[SagaContext]) -> None:
     _check_options(owner, step)
+    check_nesting(owner, step)
     wanted = type_arguments(type(step), BaseStep)[0]
     if isinstance(wanted, type) and wanted is not Any and not issubclass(context_type, wanted):
         raise DefinitionError(
@@ -171,6 +184,45 @@ def _check_step(owner: str, step: BaseStep[Any], context_type: type[SagaContext]
             to_timedelta(step.wait_timeout, f"{owner}: `wait_timeout`", DefinitionError)
 
 
+def child_of(step: BaseStep[Any]) -> Blueprint | None:
+    """The saga that a `SubSaga` or a `ForEach` runs."""
+    blueprint_of = getattr(step.saga, "_blueprint", None) if isinstance(step, SubSaga | ForEach) else None
+    return blueprint_of() if blueprint_of else None
+
+
+def with_descendants(steps: Iterable[BaseStep[Any]], seen: set[str] | None = None) -> Iterator[BaseStep[Any]]:
+    """The steps, those that they hold, and those of the sagas that they run."""
+    seen = set() if seen is None else seen
+    for step in walk(list(steps)):
+        yield step
+        if (child := child_of(step)) is not None and child.name not in seen:
+            seen.add(child.name)
+            yield from with_descendants(child.steps.values(), seen)
+
+
+def _check_children(saga: str, steps: Iterable[BaseStep[Any]]) -> None:
+    for step in steps:
+        owner = f"{saga}, step {step.name}"
+        if isinstance(step, SubSaga | ForEach):
+            given = getattr(step, "saga", None)
+            if not (isinstance(given, type) and issubclass(given, Declaration) and "name" in vars(given)):
+                raise DefinitionError(f"{owner}: `saga` must be a saga class that has a `name`, not {given!r}.")
+            wanted = type_arguments(type(step), SubSaga if isinstance(step, SubSaga) else ForEach)[1]
+            child = child_of(step)
+            if child and isinstance(wanted, type) and wanted is not Any and wanted is not child.context_type:
+                raise DefinitionError(
+                    f"{owner} makes a {wanted.__name__}, but the context of {child.name} is "
+                    f"{child.context_type.__name__}."
+                )
+        if isinstance(step, Group):
+            inside: set[str] = set()
+            fatal = [each.name for each in with_descendants([step], inside) if each.irreversible]
+            if saga in inside:
+                raise DefinitionError(f"{saga} contains itself, through {step.name}. Use a ForEach for repetition.")
+            if fatal and is_optional(step):
+                raise DefinitionError(f"{owner} is optional, but holds the irreversible step {fatal[0]}.")
+
+
 def _check_transition_step(owner: str, step: object, on: type[Event] | None) -> None:
     if isinstance(step, Sleep):
         raise DefinitionError(f"{owner} has a Sleep as its step. Use a phase and Transition(after=).")
@@ -184,11 +236,12 @@ def _check_transition_step(owner: str, step: object, on: type[Event] | None) -> 
 
 def _rules_of(step: BaseStep[Any], saga: Declaration[Any]) -> StepRules:
     return StepRules(
-        undoable=overrides(step, BaseStep, "compensate"),
-        conditional=overrides(step, BaseStep, "applies"),
+        kind=kind_of(step),
+        undoable=isinstance(step, Group) or overrides(step, BaseStep, "compensate"),
+        conditional=isinstance(step, If) or overrides(step, BaseStep, "applies"),
         atomic=step.atomic,
         irreversible=step.irreversible,
-        waits=not isinstance(step, Step),
+        waits=isinstance(step, WaitFor | Sleep),
         retry=step.retry or saga.retry or NO_RETRY,
         compensation_retry=step.compensation_retry or saga.compensation_retry,
     )

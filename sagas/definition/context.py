@@ -29,6 +29,8 @@ class SagaInfo:
     reason: Reason | None = None
     last_error: str = ""
     original_error: str = ""
+    #: The row that runs the attempt, which may be a branch of the saga.
+    _row: uuid.UUID | None = field(default=None, repr=False)
     _index: int = field(default=0, repr=False)
     _direction: Direction = field(default=Direction.EXECUTE, repr=False)
     _round: int = field(default=0, repr=False)
@@ -51,7 +53,7 @@ class SagaInfo:
 
     def _key(self, direction: Direction, round_: int) -> str:
         # Providers hold these keys for sagas in flight: the recipe can never change.
-        return str(uuid.uuid5(self.id, f"{self._index}:{self.step}:{direction}:{round_}"))
+        return str(uuid.uuid5(self._row or self.id, f"{self._index}:{self.step}:{direction}:{round_}"))
 
 
 class SagaContext(BaseModel):

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from sagas.definition.retry import NO_RETRY, Retry
+from sagas.definition.shape import Kind
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class StepRules:
+    kind: Kind = Kind.STEP
     undoable: bool = False
     conditional: bool = False
     atomic: bool = False

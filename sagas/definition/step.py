@@ -20,7 +20,7 @@ Returned: TypeAlias = Result | Awaitable[Result | None] | None
 
 
 class BaseStep(Generic[C_contra]):
-    """What `Step`, `WaitFor` and `Sleep` have in common."""
+    """What all kinds of step have in common."""
 
     #: Its identity in stored sagas; the class's name by default. Not inherited.
     name: str
@@ -36,6 +36,8 @@ class BaseStep(Generic[C_contra]):
     atomic: bool = False
     #: Once it may have taken effect, nothing is undone.
     irreversible: bool = False
+    #: If it fails for good, it is undone where in doubt, and the saga goes on.
+    optional: bool = False
     #: The RQ queue whose workers run it; None takes the saga's.
     queue: str | None = None
 

@@ -5,7 +5,8 @@ from typing import Any, Generic, TypeVar, overload
 from sagas._durations import Duration, to_timedelta
 from sagas.definition.context import SagaContext
 from sagas.definition.event import Event, is_event_type
-from sagas.definition.step import Step, WaitFor
+from sagas.definition.groups import Group, If
+from sagas.definition.step import BaseStep, Step, WaitFor
 from sagas.errors import DefinitionError
 
 C_contra = TypeVar("C_contra", bound=SagaContext, contravariant=True)
@@ -28,7 +29,7 @@ class Transition(Generic[C_contra]):
         on: type[E],
         to: Enum,
         guard: Callable[[C_contra, E], bool] | None = None,
-        step: Step[C_contra] | WaitFor[C_contra, E] | None = None,
+        step: Step[C_contra] | Group[C_contra] | If[C_contra] | WaitFor[C_contra, E] | None = None,
     ) -> None: ...
 
     @overload
@@ -40,7 +41,7 @@ class Transition(Generic[C_contra]):
         after: Duration,
         to: Enum,
         guard: Callable[[C_contra], bool] | None = None,
-        step: Step[C_contra] | None = None,
+        step: Step[C_contra] | Group[C_contra] | If[C_contra] | None = None,
     ) -> None: ...
 
     def __init__(
@@ -52,7 +53,7 @@ class Transition(Generic[C_contra]):
         on: type[Event] | None = None,
         after: Duration | None = None,
         guard: Callable[..., bool] | None = None,
-        step: Step[C_contra] | WaitFor[C_contra, Any] | None = None,
+        step: BaseStep[C_contra] | None = None,
     ) -> None:
         if (on is None) == (after is None):
             raise DefinitionError(f"The transition from {source} to {to} needs one of on= and after=.")

@@ -1,9 +1,10 @@
 """What the engine asks a worker to do, and what the worker reports back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from enum import Enum, auto
 
+from sagas.definition.shape import Layout
 from sagas.definition.states import SagaState
 
 
@@ -17,6 +18,14 @@ class Do(Enum):
     EXECUTE = auto()
     COMPENSATE = auto()
     HOOK = auto()
+    #: Make a group's children.
+    FORK = auto()
+    #: Look at the children: let more begin, or have them undone.
+    TEND = auto()
+    #: Collect their results.
+    JOIN = auto()
+    #: Tell the ancestors of the irreversible attempt that is next.
+    PLEDGE = auto()
     #: This code lacks what the saga needs next; `Action.cause` says what.
     HAND_BACK = auto()
 
@@ -68,6 +77,11 @@ class Stalled:
 
 
 @dataclass(frozen=True, slots=True)
+class Forked:
+    children: int
+
+
+@dataclass(frozen=True, slots=True)
 class Answered:
     applies: bool
 
@@ -103,12 +117,12 @@ class Fired:
 
     trigger: str
     event: int | None = None
-    step: str = ""
+    steps: Layout = field(default_factory=Layout)
     phase: str = ""
     state: SagaState | None = None
 
 
-Outcome = Succeeded | Failed | Pending | Stalled | Answered | Quiet | Heard | Elapsed | Ignored | Fired
+Outcome = Succeeded | Failed | Pending | Forked | Stalled | Answered | Quiet | Heard | Elapsed | Ignored | Fired
 
 
 def may_have_had_effect(outcome: Outcome) -> bool:

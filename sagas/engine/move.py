@@ -20,6 +20,7 @@ class Remark(StrEnum):
     GAVE_UP = "gave_up"
     OWED_AGAIN = "owed_again"
     PHASE = "phase"
+    GROUP_UNDONE = "group_undone"
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +55,7 @@ class Move:
         p.failures = p.losses = p.recoveries = p.polls = 0
         p.hook_attempt = 1
         p.not_before = p.stalled_since = p.polling_since = None
-        p.exposure = Exposure.NONE
+        p.exposure, p.pledged = Exposure.NONE, False
 
     def stop_waiting(self) -> None:
         p = self.progress
@@ -68,12 +69,18 @@ class Move:
         self.fresh_attempts()
         self.stop_waiting()
         p.index, p.attempt, p.event = index, 1, None
-        p.admitted = p.elapsed = False
+        p.admitted = p.elapsed = p.joining = False
+        p.brood, p.released, p.halted, p.detour = 0, 0, "", None
 
     def pass_step(self, mark: Mark) -> None:
         """Going forward, leave the current step behind."""
         self.progress.set_mark(self.progress.index, mark)
         self.go_to(self.progress.index + 1)
+
+    def undo_on_the_way(self, index: int, then: int) -> None:
+        """Going forward, undo an optional step."""
+        self.go_to(index)
+        self.progress.detour = then
 
     def doubt(self) -> None:
         """The current step's `execute` may have taken effect."""
@@ -89,7 +96,9 @@ class Move:
 
     def turn_back(self, reason: Reason, error: str) -> None:
         p = self.progress
-        p.backward, p.cancel_requested = True, False
+        if p.detour is not None and p.mark(p.index) == Mark.STUCK:
+            p.set_mark(p.index, Mark.IN_DOUBT)
+        p.backward, p.cancel_requested, p.stray, p.was_completed = True, False, (), False
         p.reason = reason
         p.last_error = p.original_error = error
         self.forget_transition()
@@ -107,14 +116,15 @@ class Move:
     def resume(self) -> None:
         """Make the saga active again, in the direction in which it stopped."""
         self.drop_hook()
-        self.progress.attempt = 1
+        self.progress.attempt, self.progress.blocked = 1, False
         self.enter(SagaState.COMPENSATING if self.progress.backward else SagaState.RUNNING)
 
     def finish(self, state: SagaState) -> None:
         p = self.progress
         self.enter(state)
         self.drop_hook()
-        p.hook = HOOKS.get(state, "")
+        is_repeat = state == SagaState.COMPLETED and p.was_completed
+        p.hook = "" if p.is_branch or is_repeat else HOOKS.get(state, "")
         if state == SagaState.COMPLETED:
             p.last_error = p.original_error = ""
         if state != SagaState.FAILED:

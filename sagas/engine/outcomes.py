@@ -5,6 +5,7 @@ from typing import assert_never
 
 from sagas.definition.retry import Retry, pause
 from sagas.definition.rules import SagaRules, StepRules
+from sagas.definition.shape import PLAIN, Kind, Layout
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.actions import (
     Action,
@@ -13,6 +14,7 @@ from sagas.engine.actions import (
     Elapsed,
     Failed,
     Fired,
+    Forked,
     Heard,
     Ignored,
     Outcome,
@@ -22,7 +24,7 @@ from sagas.engine.actions import (
     Succeeded,
 )
 from sagas.engine.move import Move, Remark
-from sagas.engine.planner import advance, honour_cancel, rest
+from sagas.engine.planner import advance, honour_cancel, owes_hook, rest, skip
 from sagas.engine.progress import OWED, Mark, Progress
 
 _SHORTEST_STALL = timedelta(seconds=0.25)
@@ -32,7 +34,7 @@ _LONGEST_STALL = timedelta(seconds=15)
 def policy_for(p: Progress, rules: SagaRules) -> Retry:
     """The retry policy of the current action."""
     source = rules.steps[p.step] if p.step and not p.hook else rules
-    return source.compensation_retry if p.hook or p.backward else source.retry
+    return source.compensation_retry if p.hook or p.undoing else source.retry
 
 
 def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: timedelta) -> Action:
@@ -43,6 +45,7 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
     if isinstance(outcome, Stalled):
         return stall(move, outcome, stall_timeout)
     p.stalled_since = p.not_before = None
+    p.pledged = False
     match outcome:
         case Succeeded():
             succeed(move, rules.steps.get(p.step))
@@ -51,10 +54,16 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
         case Pending():
             _poll(move, rules, outcome)
         case Answered(applies=applies):
-            if applies:
-                p.admitted = True
+            if not applies:
+                skip(move, 1 + p.node.then)
+            elif p.node.kind is Kind.IF:
+                move.pass_step(Mark.DONE)
             else:
-                move.pass_step(Mark.SKIPPED)
+                p.admitted = True
+        case Forked(children=children):
+            move.fresh_attempts()
+            p.set_mark(p.index, Mark.IN_DOUBT)
+            p.brood, p.attempt = children, 1
         case Quiet():
             p.waiting_since, p.wait_until = outcome.since, outcome.until
             p.timers_passed, p.losses, p.recoveries = outcome.timers_passed, 0, 0
@@ -71,8 +80,9 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
         case Fired():
             move.go_to(len(p.plan))
             p.target_phase, p.target_state, p.trigger = outcome.phase, outcome.state, outcome.trigger
-            if outcome.step:
-                p.plan, p.event = (*p.plan, outcome.step), outcome.event
+            if outcome.steps.plan:
+                p.plan, p.shape = Layout(p.plan, p.shape).then(outcome.steps)
+                p.event = outcome.event
         case Ignored():
             pass
         case _:
@@ -84,9 +94,9 @@ def succeed(move: Move, step: StepRules | None) -> None:
     p = move.progress
     if p.hook:
         move.drop_hook()
-    elif p.backward:
+    elif p.undoing:
         p.set_mark(p.index, Mark.UNDONE)
-        move.go_to_next_undo()
+        move.go_to_next_undo() if p.detour is None else move.go_to(p.detour)
     else:
         if step is not None and step.irreversible and p.sealed is None:
             p.sealed = p.index
@@ -103,7 +113,7 @@ def _fail(move: Move, rules: SagaRules, outcome: Failed) -> None:
         _try_again(p, outcome.error)
         p.not_before = move.now + (pause(policy, p.failures, outcome.roll) if outcome.delay is None else outcome.delay)
     else:
-        _give_up(move, outcome.error, keep_unwinding=rules.continue_compensating)
+        give_up(move, outcome.error, keep_unwinding=rules.continue_compensating)
 
 
 def _poll(move: Move, rules: SagaRules, outcome: Pending) -> None:
@@ -117,7 +127,7 @@ def _poll(move: Move, rules: SagaRules, outcome: Pending) -> None:
     else:
         error = f"{p.step} was still pending after its timeout of {outcome.timeout}."
         move.note(Remark.GAVE_UP, error)
-        _give_up(move, error, keep_unwinding=rules.continue_compensating)
+        give_up(move, error, keep_unwinding=rules.continue_compensating)
 
 
 def _try_again(p: Progress, error: str) -> None:
@@ -127,21 +137,24 @@ def _try_again(p: Progress, error: str) -> None:
         p.last_error, p.attempt = error, p.attempt + 1
 
 
-def _give_up(move: Move, error: str, *, keep_unwinding: bool) -> None:
+def give_up(move: Move, error: str, *, keep_unwinding: bool) -> None:
     """The current action has failed for good."""
     p = move.progress
     if p.hook:
         p.hook_error, p.hook_given_up = error, True
-    elif p.backward:
+    elif p.undoing:
         p.last_error = error
         if p.mark(p.index) in OWED:
             p.set_mark(p.index, Mark.STUCK)
-        if not keep_unwinding:
+        if not (keep_unwinding and p.backward):
             move.fail(error)
     else:
         if p.step and p.mark(p.index) != Mark.IN_DOUBT:
             p.set_mark(p.index, Mark.FAILED)
-        if p.sealed is None and (p.step or p.cancel_requested):
+        if p.step and p.node.optional:
+            p.last_error = error
+            move.undo_on_the_way(p.index, p.index + 1) if p.mark(p.index) in OWED else move.go_to(p.index + 1)
+        elif p.sealed is None and (p.step or p.cancel_requested):
             move.turn_back(Reason.CANCELLED if p.cancel_requested else Reason.STEP_FAILED, error)
         else:
             # Past the point of no return; or a guard is broken, which is no cause to undo anything.
@@ -154,7 +167,8 @@ def stall(move: Move, outcome: Stalled, timeout: timedelta) -> Action:
     p = move.progress
     if outcome.began:
         move.doubt()
-    if p.state not in ACTIVE and (not p.hook or p.hook_given_up):
+    p.pledged = False
+    if p.state not in ACTIVE and not owes_hook(p):
         return Action(Do.REST)
     if p.stalled_since is None:
         p.stalled_since = move.now
@@ -183,16 +197,19 @@ def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool
     Unless the action ran `alone`, a neighbour may have been the cause, so the loss is not held against it.
     """
     p = move.progress
-    if p.state not in ACTIVE and (not p.hook or p.hook_given_up):
+    if p.state not in ACTIVE and not owes_hook(p):
         return
     move.doubt()
+    p.pledged = False
+    if p.node.is_group and p.mark(p.index) in OWED and not (p.joining or p.hook):
+        return  # It was only looking at its children, and they must not be given up for that.
     p.losses += 1
     p.recoveries += alone
     if not alone or p.recoveries <= max_recoveries:
         _try_again(p, error)
     else:
         error = f"{error} Given up after {max_recoveries} recoveries (MAX_RECOVERIES)."
-        _give_up(move, error, keep_unwinding=keep_unwinding)
+        give_up(move, error, keep_unwinding=keep_unwinding)
 
 
 def must_run_alone(p: Progress) -> bool:
@@ -206,6 +223,8 @@ def finish_late(move: Move, index: int, step: StepRules, *, succeeded: bool) -> 
     """
     p = move.progress
     mark, name = p.mark(index), p.plan[index]
+    if not p.backward and step.undoable and p.shape.get(index, PLAIN).optional and _has_given_up(p, index):
+        return _owe_optional(move, index)
     if not p.backward:
         p.seal_confirmed |= succeeded and step.irreversible
         return False
@@ -231,6 +250,27 @@ def finish_late(move: Move, index: int, step: StepRules, *, succeeded: bool) -> 
         move.go_to_next_undo()
     elif p.state == SagaState.RESOLVED:
         move.fail(f"The step {name} took effect after its undo had begun, and the saga was resolved.")
+    else:
+        return False
+    return True
+
+
+def _has_given_up(p: Progress, index: int) -> bool:
+    return p.mark(index) in (Mark.UNDONE, Mark.STUCK) or (p.index == index and p.detour is not None) or index in p.stray
+
+
+def _owe_optional(move: Move, index: int) -> bool:
+    p = move.progress
+    p.rounds = {**p.rounds, index: p.rounds.get(index, 0) + 1}
+    move.note(Remark.OWED_AGAIN, step=p.plan[index])
+    if p.mark(index) == Mark.UNDONE:
+        p.set_mark(index, Mark.IN_DOUBT)
+        p.stray = (*p.stray, index)
+    if p.state == SagaState.COMPLETED:
+        p.was_completed, p.deadline = not p.hook, None
+        move.resume()
+    elif p.state == SagaState.RESOLVED:
+        move.fail(f"The step {p.plan[index]} took effect after its undo had begun, and the saga was resolved.")
     else:
         return False
     return True

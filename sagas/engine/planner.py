@@ -4,9 +4,10 @@
 entering a phase, ending), and stops at the first thing that a worker has to do.
 """
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from sagas.definition.rules import SagaRules, StepRules
+from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.actions import Action, Do
 from sagas.engine.move import Move, Remark
@@ -37,7 +38,7 @@ def advance(move: Move, rules: SagaRules) -> Action:
 
 def rest(p: Progress, until: datetime | None) -> Action:
     """Rest until then, or until the saga expires if that is sooner."""
-    if p.deadline is not None and p.state in ACTIVE and not p.backward and p.sealed is None:
+    if p.deadline is not None and p.state in ACTIVE and not p.backward and p.sealed is None and not p.pledges:
         until = p.deadline if until is None else min(until, p.deadline)
     return Action(Do.REST, until)
 
@@ -53,39 +54,90 @@ def _missing_step(p: Progress) -> Action:
     return Action(Do.HAND_BACK, cause=cause)
 
 
+def _rules_for(p: Progress, rules: SagaRules) -> StepRules | Action:
+    step = rules.steps.get(p.step)
+    if step is None:
+        return _missing_step(p)
+    if step.kind != p.node.kind:
+        was, now = (kind.replace("_", " ") for kind in (p.node.kind, step.kind))
+        cause = f"{p.step!r} was of the kind '{was}' when the saga started, and is '{now}' in this worker's code."
+        return Action(Do.HAND_BACK, cause=f"{cause} Rename the new one, and keep the old in `retired_steps`.")
+    return step
+
+
 def _after_the_end(move: Move, rules: SagaRules) -> Action:
     p = move.progress
     if p.hook and p.hook not in rules.hooks:
         move.drop_hook()
-    return _ACTIONS[Do.HOOK if p.hook and not p.hook_given_up else Do.REST]
+    return _ACTIONS[Do.HOOK if owes_hook(p) else Do.REST]
+
+
+def owes_hook(p: Progress) -> bool:
+    """One that a worker is to run now."""
+    return bool(p.hook) and not p.hook_given_up and not (p.hook_held and p.state == SagaState.COMPLETED)
 
 
 def _forward(move: Move, rules: SagaRules) -> Action | None:
     p = move.progress
     if honour_cancel(move):
         return None
-    if p.deadline is not None and p.deadline <= move.now and p.sealed is None:
+    if p.allowance is not None:
+        p.deadline, p.allowance = move.now + timedelta(seconds=p.allowance), None
+    if p.deadline is not None and p.deadline <= move.now and p.sealed is None and not p.pledges:
         move.note(Remark.EXPIRED, EXPIRED)
         move.turn_back(Reason.EXPIRED, EXPIRED)
         return None
+    if p.detour is not None:
+        return _undo(move, rules)
+    if p.shape and (_skip_other_arm(move) or _fetch_stray(move)):
+        return None
     if p.index == len(p.plan):
         return _between_steps(move, rules)
-    step = rules.steps.get(p.step)
-    if step is None:
-        return _missing_step(p)
+    if isinstance(step := _rules_for(p, rules), Action):
+        return step
     # An attempt that may have taken effect settles the question, even if `applies` was added since.
     if step.conditional and not p.admitted and p.mark(p.index) != Mark.IN_DOUBT:
         return _ACTIONS[Do.ASK]
+    if p.node.is_group:
+        return _ACTIONS[Do.JOIN if p.joining else Do.TEND if p.mark(p.index) == Mark.IN_DOUBT else Do.FORK]
     if step.waits and p.event is None and not p.elapsed:
         return _ACTIONS[Do.LISTEN]
     move.stop_waiting()
+    if step.irreversible and p.kin is not None and p.sealed is None and not p.pledged:
+        return _ACTIONS[Do.PLEDGE]
     return _ACTIONS[Do.EXECUTE]
+
+
+def skip(move: Move, count: int) -> None:
+    for _ in range(count):
+        move.pass_step(Mark.SKIPPED)
+
+
+def _skip_other_arm(move: Move) -> bool:
+    """An `If` that said yes is marked as done, and its second arm is skipped on reaching it."""
+    p = move.progress
+    for index, node in p.shape.items():
+        if node.otherwise and index + node.then + 1 == p.index and p.mark(index) == Mark.DONE:
+            skip(move, node.otherwise)
+            return True
+    return False
+
+
+def _fetch_stray(move: Move) -> bool:
+    """Only between two steps, as the current one's attempts and its wait would be forgotten."""
+    p = move.progress
+    has_begun = p.event is not None or p.elapsed or p.waiting_since or p.failures or p.pledged
+    if not p.stray or has_begun or p.mark(p.index) != Mark.NOT_REACHED:
+        return False
+    index, p.stray = p.stray[0], p.stray[1:]
+    move.undo_on_the_way(index, p.index)
+    return True
 
 
 def honour_cancel(move: Move) -> bool:
     """Act on a cancel that was waiting for an attempt to settle. True if the saga turned back."""
     p = move.progress
-    if not p.cancel_requested:
+    if not p.cancel_requested or p.pledges:
         return False
     p.cancel_requested = False
     if p.sealed is not None:
@@ -137,10 +189,17 @@ def _backward(move: Move, rules: SagaRules) -> Action | None:
             move.go_to(0)
             move.finish(SagaState.COMPENSATED)
         return None
-    step = rules.steps.get(p.step)
-    if step is None:
-        return _missing_step(p)
-    if not step.undoable:
-        p.set_mark(p.index, Mark.NOTHING_TO_UNDO)
-        return None
-    return _ACTIONS[Do.COMPENSATE]
+    return _undo(move, rules)
+
+
+def _undo(move: Move, rules: SagaRules) -> Action | None:
+    p = move.progress
+    if p.node.kind is not Kind.IF:
+        if isinstance(step := _rules_for(p, rules), Action):
+            return step
+        if step.undoable:
+            return _ACTIONS[Do.TEND if p.node.is_group else Do.COMPENSATE]
+    p.set_mark(p.index, Mark.NOTHING_TO_UNDO if p.detour is None else Mark.FAILED)
+    if p.detour is not None:
+        move.go_to(p.detour)
+    return None

@@ -1,9 +1,11 @@
 """Where a saga stands."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
 
+from sagas.definition.shape import PLAIN, Node
 from sagas.definition.states import Direction, Reason, SagaState
 
 
@@ -41,9 +43,28 @@ class Exposure(StrEnum):
     IRREVERSIBLE = "irreversible"
 
 
+@dataclass(frozen=True, slots=True)
+class Kin:
+    """A child's place in its tree."""
+
+    #: The ids of its ancestors, the root first.
+    ancestors: tuple[str, ...]
+    #: For each of them, the index of the group in its plan, and the position among that group's children.
+    path: tuple[tuple[int, int], ...]
+    #: As people would name it among its siblings.
+    label: str
+    #: If it undoes itself, that is no failure of its parent's.
+    tolerated: bool = False
+    #: For a branch: the id and the phase of the saga that user code takes it for.
+    owner: str = ""
+    phase: str = ""
+
+
 @dataclass(slots=True)
 class Progress:
     plan: tuple[str, ...] = ()
+    #: By index, for the places that are no plain steps. Never changed in place.
+    shape: Mapping[int, Node] = field(default_factory=dict)
     state: SagaState = SagaState.PENDING
     index: int = 0
     marks: str = ""
@@ -80,6 +101,36 @@ class Progress:
     polls: int = 0
     #: `applies` has said yes.
     admitted: bool = False
+
+    # Optional steps.
+    #: While the current step is being undone on the way forward: the index at which to go on.
+    detour: int | None = None
+    #: Those that were passed, and whose undo a late finisher has made owed.
+    stray: tuple[int, ...] = ()
+    #: It had completed, and run its hook, before such an undo.
+    was_completed: bool = False
+
+    # As a child.
+    kin: Kin | None = None
+    #: Its timeout in seconds, which counts from when its parent lets it begin.
+    allowance: float | None = None
+    #: Its ancestors know that the current, irreversible, attempt may be under way.
+    pledged: bool = False
+    #: `on_completed` waits for the root.
+    hook_held: bool = False
+
+    # As a parent.
+    #: The ids of the descendants that have pledged. Meanwhile it does not turn back.
+    pledges: tuple[str, ...] = ()
+    #: How many children the current group has, and how many of them have been let go.
+    brood: int = 0
+    released: int = 0
+    #: The error of the first of them that turned back.
+    halted: str = ""
+    #: They have all ended, and their results are to be collected.
+    joining: bool = False
+    #: It is failed only because a child is.
+    blocked: bool = False
 
     # The current wait, of a step or in a phase.
     waiting_since: datetime | None = None
@@ -121,10 +172,26 @@ class Progress:
         return self.plan[self.index]
 
     @property
+    def node(self) -> Node:
+        return self.shape.get(self.index, PLAIN)
+
+    @property
+    def has_groups(self) -> bool:
+        return any(node.is_group for node in self.shape.values())
+
+    @property
+    def is_branch(self) -> bool:
+        return self.kin is not None and bool(self.kin.owner)
+
+    @property
+    def undoing(self) -> bool:
+        return self.backward or self.detour is not None
+
+    @property
     def direction(self) -> Direction:
         if self.hook:
             return Direction.HOOK
-        return Direction.COMPENSATE if self.backward else Direction.EXECUTE
+        return Direction.COMPENSATE if self.undoing else Direction.EXECUTE
 
     @property
     def action_name(self) -> str:
@@ -139,7 +206,7 @@ class Progress:
         """Part of the idempotency key, so that an undo that is owed anew is not taken for a repeat."""
         if self.hook:
             return sum(self.rounds.values())
-        return self.rounds.get(self.index, 0) if self.backward else 0
+        return self.rounds.get(self.index, 0) if self.undoing else 0
 
     @property
     def position(self) -> tuple[Direction, str, int, int]:

@@ -1,6 +1,7 @@
 """What operators can do to a saga. Each `why_not_*` gives the reason why it does not apply, or ''."""
 
 from sagas.definition.rules import StepRules
+from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.move import Move
 from sagas.engine.outcomes import succeed
@@ -8,14 +9,26 @@ from sagas.engine.planner import CANCELLED, honour_cancel
 from sagas.engine.progress import OWED, Mark, Progress
 
 
-def why_not_mark_done(p: Progress) -> str:
+def _why_not_stuck(p: Progress) -> str:
     return "" if p.state == SagaState.FAILED or p.hook_given_up else f"it is {p.state}, not failed"
+
+
+def why_not_mark_done(p: Progress) -> str:
+    if p.state == SagaState.FAILED and p.step and p.node.kind is not Kind.STEP and not p.joining:
+        if p.node.kind is Kind.IF:
+            return f"{p.step} is an If, whose condition has to be answered. Mend it, and retry"
+        return f"{p.step} is a group. Repair the child that is stuck, or retry"
+    return _why_not_stuck(p)
 
 
 def why_not_retry(p: Progress) -> str:
     if p.state == SagaState.FAILED and p.backward and p.sealed is not None:
         return f"its step {p.plan[p.sealed]} has no undo to run. Settle it by hand, and mark it done"
-    return why_not_mark_done(p)
+    return _why_not_stuck(p)
+
+
+def only_for_roots(p: Progress) -> str:
+    return "" if p.kin is None else "it is part of another saga. Do that to its root"
 
 
 def retry(move: Move) -> None:
@@ -28,6 +41,8 @@ def retry(move: Move) -> None:
     if p.backward:
         p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
         move.go_to_next_undo()
+    elif p.mark(p.index) == Mark.STUCK:  # An optional step's undo.
+        p.set_mark(p.index, Mark.IN_DOUBT)
     elif p.mark(p.index) == Mark.FAILED:
         p.set_mark(p.index, Mark.NOT_REACHED)
         p.elapsed = False  # A wait that ran out begins again.
@@ -54,7 +69,7 @@ def mark_done(move: Move, step: StepRules | None) -> None:
 
 
 def why_not_resolve(p: Progress) -> str:
-    return "" if p.state == SagaState.FAILED else f"it is {p.state}, not failed"
+    return only_for_roots(p) or ("" if p.state == SagaState.FAILED else f"it is {p.state}, not failed")
 
 
 def resolve(move: Move) -> None:
@@ -64,10 +79,12 @@ def resolve(move: Move) -> None:
 def rests_on_doubt(p: Progress) -> bool:
     """Whether all that forbids a cancel is an irreversible step in doubt, which a person can look into."""
     in_doubt = p.sealed == p.index and p.mark(p.index) == Mark.IN_DOUBT and not p.seal_confirmed
-    return p.state == SagaState.FAILED and in_doubt
+    return p.state == SagaState.FAILED and in_doubt and p.kin is None
 
 
 def why_not_cancel(p: Progress) -> str:
+    if p.kin is not None:
+        return only_for_roots(p)
     if p.state not in ACTIVE and p.state != SagaState.FAILED:
         return f"it is already {p.state}"
     if p.backward:
@@ -94,6 +111,8 @@ def cancel(move: Move, *, held: bool) -> None:
 
 
 def why_not_restart(p: Progress) -> str:
+    if p.kin is not None:
+        return only_for_roots(p)
     if p.state != SagaState.COMPENSATED:
         return f"it is {p.state}, not compensated"
     if p.hook:

@@ -32,6 +32,9 @@ class HistoryEntry(models.Model):
         LATE = "late", _("Finished late")
         SKIPPED = "skipped", _("Skipped")
         PENDING = "pending", _("Pending")
+        FORKED = "forked", _("Children made")
+        JOINED = "joined", _("Joined")
+        CHOSE = "chose", _("Decided")
         # Events.
         CONSUMED = "consumed", _("Consumed")
         IGNORED = "ignored", _("Ignored")
@@ -50,6 +53,7 @@ class HistoryEntry(models.Model):
         GAVE_UP = "gave_up", _("Given up")
         OWED_AGAIN = "owed_again", _("Undo owed again")
         PHASE = "phase", _("Phase entered")
+        GROUP_UNDONE = "group_undone", _("Children undone")
 
     # No constraint: an entry is written only together with its saga's row, and the check slows each checkpoint.
     saga = models.ForeignKey(SagaInstance, models.CASCADE, related_name="history", db_constraint=False)

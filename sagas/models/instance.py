@@ -2,6 +2,7 @@ from typing import Any, Self
 
 from django.conf import settings
 from django.db import models
+from django.db.models.functions import Coalesce
 from django.utils.translation import gettext_lazy as _
 
 from sagas import _clock
@@ -39,11 +40,26 @@ class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
         """Pending, running, waiting or compensating."""
         return self.filter(state__in=sorted(ACTIVE))
 
+    def roots(self) -> Self:
+        """Those that are no part of another saga."""
+        return self.filter(parent=None)
+
     def needs_attention(self) -> Self:
-        """Failed, due for longer than `OVERDUE_AFTER`, stuck in a worker, or with a hook that was given up on."""
-        overdue = models.Q(due_at__lt=_clock.now() - config().OVERDUE_AFTER)
-        stuck = models.Q(stuck_since__isnull=False, token__isnull=False)
-        return self.filter(models.Q(failure__isnull=False) | overdue | stuck)
+        """The roots of the trees in which any saga is troubled. Most sagas are a tree of one."""
+        return self._roots_of(_is_troubled())
+
+    def _roots_of(self, condition: models.Q) -> Self:
+        members = type(self)(self.model).filter(condition).annotate(tree=Coalesce("root_id", "id"))
+        return self.filter(pk__in=members.values("tree"))
+
+    def _troubled(self) -> Self:
+        return self.filter(_is_troubled())
+
+
+def _is_troubled() -> models.Q:
+    """Failed, due for longer than `OVERDUE_AFTER`, stuck in a worker, or with a hook that was given up on."""
+    overdue = models.Q(due_at__lt=_clock.now() - config().OVERDUE_AFTER)
+    return models.Q(failure__isnull=False) | overdue | models.Q(stuck_since__isnull=False, token__isnull=False)
 
 
 class SagaInstance(models.Model):
@@ -85,7 +101,25 @@ class SagaInstance(models.Model):
         "self", models.SET_NULL, null=True, related_name="+", db_constraint=False, db_index=False
     )
 
+    parent = models.ForeignKey(
+        "self",
+        models.DO_NOTHING,
+        verbose_name=_("parent"),
+        null=True,
+        related_name="children",
+        db_constraint=False,
+        db_index=False,
+    )
+
     # The columns below are private.
+    root = models.ForeignKey(
+        "self", models.DO_NOTHING, null=True, related_name="+", db_constraint=False, db_index=False
+    )
+    #: The index of its group in its parent's plan, and its place there, which is null once a retry has replaced it.
+    parent_index = models.IntegerField(null=True)
+    position = models.IntegerField(null=True)
+    #: For a branch of a `Parallel`, the saga whose type and key it shares.
+    owner_id = models.UUIDField(null=True)
     #: True, or null once a restart has taken the key over. Nulls never collide in a unique index.
     holds_key = models.BooleanField(null=True, default=True)
     #: The fencing token of the lease, while a worker holds one.
@@ -100,6 +134,7 @@ class SagaInstance(models.Model):
     # Text, since JSON columns reorder keys, change numbers and refuse characters, each database its own way.
     progress_json = ExactTextField(default="{}")
     plan_json = ExactTextField(default="[]")
+    shape_json = ExactTextField(null=True)
     context_json = ExactTextField(default="{}")
     input_json = ExactTextField(default="{}")
     trace_json = ExactTextField(blank=True)
@@ -130,12 +165,16 @@ class SagaInstance(models.Model):
             SparseIndex(fields=["completed_at", "saga_type", "state"], present="completed_at", name="sagas_end"),
             SparseIndex(fields=["failure", "completed_at"], present="failure", name="sagas_failure"),
             SparseIndex(fields=["stuck_since"], present="stuck_since", name="sagas_stuck"),
+            SparseIndex(fields=["parent", "parent_index", "state", "position"], present="parent", name="sagas_parent"),
+            SparseIndex(fields=["root", "due_at"], present="root", name="sagas_root"),
             SparseIndex(fields=["escalated_at"], present="escalated_at", name="sagas_escalated"),
             SparseIndex(fields=["assignee", "id"], present="assignee", name="sagas_assignee"),
             SparseIndex(fields=["restarted_from"], present="restarted_from", name="sagas_restarted"),
         ]
 
     def __str__(self) -> str:
+        if self.owner_id is not None and (kin := progress_of(self).kin):
+            return f"{self.saga_type} {self.key}, {kin.label}"
         return f"{self.saga_type} {self.key}"
 
     @property

@@ -8,8 +8,9 @@ from typing import Any
 from pydantic_core import from_json
 
 from sagas.definition.context import SagaInfo
+from sagas.definition.shape import shape_from_data
 from sagas.definition.states import Reason, SagaState
-from sagas.engine.progress import Exposure, Progress
+from sagas.engine.progress import Exposure, Kin, Progress
 
 #: What `progress_of` reads.
 PROGRESS_COLUMNS = (
@@ -21,10 +22,11 @@ PROGRESS_COLUMNS = (
     "last_error",
     "original_error",
     "plan_json",
+    "shape_json",
     "progress_json",
 )
 
-_IN_OWN_COLUMN = {"plan", "state", "index", "reason", "last_error", "original_error", "attempt", "phase"}
+_IN_OWN_COLUMN = {"plan", "shape", "state", "index", "reason", "last_error", "original_error", "attempt", "phase"}
 _BLANK = Progress()
 #: The rest go into `progress_json`, and only when they differ from these defaults.
 JSON_DEFAULTS = {
@@ -38,6 +40,9 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "waiting_since": datetime.fromisoformat,
     "wait_until": datetime.fromisoformat,
     "exposure": Exposure,
+    "stray": tuple,
+    "pledges": tuple,
+    "kin": lambda kin: Kin(**{**kin, "ancestors": tuple(kin["ancestors"]), "path": tuple(map(tuple, kin["path"]))}),
     "target_state": SagaState,
     "rounds": lambda rounds: {int(index): count for index, count in rounds.items()},
 }
@@ -51,6 +56,7 @@ def progress_of(row: Any) -> Progress:
     }
     return Progress(
         plan=tuple(from_json(row.plan_json)),
+        shape=shape_from_data(from_json(row.shape_json)) if row.shape_json else {},
         state=SagaState(row.state),
         index=row.current_step_index,
         reason=Reason(row.reason) if row.reason else None,
@@ -65,12 +71,13 @@ def progress_of(row: Any) -> Progress:
 def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool]) -> SagaInfo:
     """`ctx.saga`."""
     return SagaInfo(
-        id=row.id,
+        id=row.owner_id or row.id,
+        _row=row.id,
         key=row.key,
         started_at=row.started_at or row.created_at,
         state=p.state,
         step=p.action_name,
-        phase=p.phase,
+        phase=p.phase or (p.kin.phase if p.kin else ""),
         attempt=p.action_attempt,
         reason=p.reason,
         last_error=p.last_error,

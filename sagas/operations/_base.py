@@ -15,16 +15,19 @@ from sagas.definition import registry
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine import repairs
 from sagas.engine.move import Move
+from sagas.engine.planner import owes_hook
 from sagas.engine.progress import Progress
 from sagas.errors import InvalidArgument, NotApplicable, SagaNotFound, StaleVersion
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.history import MAX_ACTOR_LENGTH
 from sagas.models.progress import progress_of
-from sagas.runtime.intake.announcing import announce, wake_when_due
+from sagas.runtime.driving.trees import Ripple
+from sagas.runtime.intake.announcing import announce
 from sagas.runtime.logs import log
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.change import Change, Entry
+from sagas.store.forest import Busy, Forest, troubled_below
 
 if TYPE_CHECKING:
     from django.contrib.auth.base_user import AbstractBaseUser
@@ -59,8 +62,13 @@ def is_overdue(row: SagaInstance, now: datetime) -> bool:
     return stuck or (row.due_at is not None and row.due_at < now - config().OVERDUE_AFTER)
 
 
+def _why_not_retry(row: SagaInstance, p: Progress) -> str:
+    why_not = repairs.why_not_retry(p)
+    return "" if why_not and troubled_below(row, p).filter(failure__isnull=False).exists() else why_not
+
+
 def _why_not_escalate(row: SagaInstance, p: Progress) -> str:
-    if row.failure is not None or is_overdue(row, _clock.now()):
+    if row.failure is not None or is_overdue(row, _clock.now()) or troubled_below(row, p).exists():
         return ""
     return f"it is {p.state}, and neither failed nor overdue"
 
@@ -77,7 +85,7 @@ def _why_not_send(row: SagaInstance, p: Progress) -> str:
 
 #: For each operation, why it does not apply to a saga, or ''.
 WHY_NOT: dict[str, Callable[[SagaInstance, Progress], str]] = {
-    "retry": lambda row, p: repairs.why_not_retry(p),
+    "retry": _why_not_retry,
     "mark_done": lambda row, p: repairs.why_not_mark_done(p),
     "escalate": _why_not_escalate,
     "resolve": lambda row, p: repairs.why_not_resolve(p),
@@ -92,26 +100,40 @@ class Operation:
     row: SagaInstance
     move: Move
     entry: Entry
+    ripple: Ripple
     columns: dict[str, Any] = field(default_factory=dict)
 
 
 @contextmanager
-def operating(name: str, saga: Target, actor: Actor, note: str, expected_version: int | None) -> Iterator[Operation]:
-    """The block changes the move, the entry and the columns, which are then written together."""
+def operating(
+    name: str,
+    saga: Target,
+    actor: Actor,
+    note: str,
+    expected_version: int | None,
+    first: Callable[[SagaInstance], None] | None = None,
+) -> Iterator[Operation]:
+    """The block changes the move, the entry and the columns, which are then written together.
+
+    `first` is called once it is known that the operation applies, and may change the saga's tree.
+    """
     pk = saga_id(saga)
     if len(note) > MAX_NOTE_LENGTH:
         raise InvalidArgument(f"A note can have at most {MAX_NOTE_LENGTH:,} characters, not {len(note):,}.")
     database.keep_time()
     with database.atomic():
-        row = store.read(pk, lock=True)
-        if row is None:
-            raise not_found(pk)
+        row, ripple = lock_with_ancestors(pk)
         before = progress_of(row)
         refusal = f"Cannot {name.replace('_', ' ')} {row.saga_type} {row.key!r}"
         if why_not := WHY_NOT[name](row, before):
             raise NotApplicable(f"{refusal}: {why_not}.")
         if expected_version is not None and expected_version != row.version:
             raise StaleVersion(f"{refusal}: it has moved from version {expected_version} to {row.version}.")
+
+        if first is not None and before.has_groups:
+            first(row)
+            row, ripple = lock_with_ancestors(pk)
+            before = progress_of(row)
 
         move = Move(before, _clock.now())
         entry = {
@@ -122,25 +144,38 @@ def operating(name: str, saga: Target, actor: Actor, note: str, expected_version
             "actor": name_of(actor),
             "note": storable(note, 6 * MAX_NOTE_LENGTH),
         }
-        operation = Operation(row, move, entry)
+        operation = Operation(row, move, entry, ripple)
         yield operation
 
-        change = Change.of(row, before, move, [entry])
-        change.columns.update(operation.columns)
         # While a worker holds the saga, `due_at` is its lease, and it will find this change by itself.
         if move.progress != before and row.token is None:
-            change.columns.update(_schedule(row, move))
-        if not store.write(row, change):
-            raise StaleVersion(f"{refusal}: it has just moved.")
+            operation.columns.update(ripple.schedule(row, move) if before.has_groups else _schedule(row, move))
+        change = Change.of(row, before, move, [entry])
+        change.columns.update(operation.columns)
+        try:
+            ripple.commit(row, before, change)
+        except Busy:
+            raise StaleVersion(f"{refusal}: it has just moved.") from None
         change.apply_to(row)
         log(logging.INFO, row, before, "%s by %r", name, entry["actor"])
         announce(row, change)
-        wake_when_due(row)
+
+
+def lock_with_ancestors(pk: UUID) -> tuple[SagaInstance, Ripple]:
+    """A child is not locked ahead of its root."""
+    row = store.read(pk)
+    try:
+        if row is not None:
+            ripple = Ripple(Forest(wait=True), progress_of(row), _clock.now())
+            return ripple.forest.lock([pk])[0], ripple
+    except Busy:  # It has just been purged.
+        pass
+    raise not_found(pk)
 
 
 def _schedule(row: SagaInstance, move: Move) -> dict[str, Any]:
     p = move.progress
-    if p.state not in ACTIVE and (not p.hook or p.hook_given_up):
+    if p.state not in ACTIVE and not owes_hook(p):
         return {"due_at": None}
     blueprint = registry.blueprints.get(row.saga_type)
     queue = row.queue if blueprint is None else blueprint.queue_of("" if p.hook else p.step)

@@ -3,11 +3,14 @@
 from typing import Any
 
 from sagas.definition.document import Document
+from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.progress import progress_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
+from sagas.store.forest import descendants_of, label_of, troubled_below
 
+MOST_CHILDREN = 100
 BRIEF_FIELDS = (
     "id",
     "saga_type",
@@ -30,6 +33,7 @@ BRIEF_FIELDS = (
     "assignee_id",
     "ticket",
     "restarted_from_id",
+    "parent_id",
 )
 _ENTRY_FIELDS = (
     "kind",
@@ -74,6 +78,13 @@ def events_of(row: SagaInstance) -> Any:
     return own | events.filter(saga=None, state=SagaEvent.State.PENDING) if row.holds_key else own
 
 
+def _children(row: SagaInstance, p: Progress) -> list[dict[str, Any]]:
+    """Its descendants: those that need attention, and then the first of the others."""
+    below = descendants_of(row, p).defer("context_json", "input_json").order_by("pk")
+    rows = dict.fromkeys([*(below & troubled_below(row, p))[:MOST_CHILDREN], *below[:MOST_CHILDREN]])
+    return [{**brief(each), "label": label_of(each)} for each in rows]
+
+
 def full(row: SagaInstance) -> dict[str, Any]:
     p = progress_of(row)
     steps = steps_of(row, p)
@@ -85,4 +96,5 @@ def full(row: SagaInstance) -> dict[str, Any]:
         "context": Document.parse(row.context_json).masked(),
         "history": [_entry(entry) for entry in row.history.all()],
         "events": [event(each) for each in events_of(row)],
+        "children": _children(row, p),
     }

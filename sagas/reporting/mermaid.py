@@ -1,12 +1,15 @@
 """A saga's definition as a Mermaid flowchart."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
+from itertools import count
 from typing import Any
 
-from sagas.definition.blueprint import Blueprint, event_type_of
+from sagas.definition.blueprint import Blueprint, child_of, event_type_of, with_descendants
+from sagas.definition.groups import ForEach, Group, If, Parallel
+from sagas.definition.layout import is_optional, parts_of
 from sagas.definition.phases import PhaseGraph, leaves_machine, stored_name
-from sagas.definition.step import Sleep, WaitFor
+from sagas.definition.step import BaseStep, Sleep, WaitFor, overrides
 from sagas.definition.transition import Transition
 
 
@@ -23,29 +26,77 @@ def _quote(*lines: str) -> str:
 
 
 def _sequence(blueprint: Blueprint) -> Iterator[str]:
+    chart = _Chart()
     yield "started([start])"
-    previous, fallback, sealed = "started", "compensated", False
-    ends = {"completed"}
-    for index, name in enumerate(blueprint.plan):
-        step, rules, node = blueprint.steps[name], blueprint.rules.steps[name], f"step{index}"
-        notes = [
-            f"waits for {event_type_of(step).__name__}" if isinstance(step, WaitFor) else "",
-            f"sleeps {step.until}" if isinstance(step, Sleep) and isinstance(step.until, timedelta) else "",
-            "if it applies" if rules.conditional else "",
-            "irreversible" if rules.irreversible else "",
-        ]
-        yield f"{previous} --> {node}[{_quote(name, *notes)}]"
-        yield f"{node} -. fails .-> {fallback}"
-        ends.add("failed" if sealed else "compensated")
-        sealed |= rules.irreversible
-        if sealed:
-            fallback = "failed"
-        elif rules.undoable:
-            yield f"undo{index}[{_quote(f'undo {name}')}] -.-> {fallback}"
-            fallback = f"undo{index}"
-        previous = node
-    yield f"{previous} --> completed"
-    yield from (f"{end}([{end}])" for end in sorted(ends))
+    last = chart.chain(blueprint.saga.steps, ["started -->"])  # type: ignore[attr-defined]
+    yield from chart.lines
+    yield from (f"{tail} completed" for tail in last)
+    yield from (f"{end}([{end}])" for end in sorted(chart.ends))
+
+
+class _Chart:
+    """A tail is the first half of an edge. The undos are drawn for the saga's own plan, and not inside a group."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.ends = {"completed"}
+        self._numbers = count()
+        self._fallback, self._sealed = "compensated", False
+
+    def chain(self, steps: Sequence[BaseStep[Any]], tails: list[str], *, nested: bool = False) -> list[str]:
+        for step in steps:
+            number = next(self._numbers)
+            node = f"step{number}"
+            shape = f"{{{_quote(step.name)}}}" if isinstance(step, If) else f"[{_quote(step.name, *_notes(step))}]"
+            self.lines += [f"{tail} {node}{shape}" for tail in tails]
+            if not nested:
+                self._unwinding(step, number)
+            tails = self._inside(step, node, nested)
+        return tails
+
+    def _inside(self, step: BaseStep[Any], node: str, nested: bool) -> list[str]:
+        child = child_of(step)
+        if isinstance(step, If):
+            sealed = self._sealed, self._fallback
+            tails = self.chain(step.then, [f"{node} -->|then|"], nested=nested)
+            after_then, (self._sealed, self._fallback) = (self._sealed, self._fallback), sealed
+            tails += self.chain(step.otherwise, [f"{node} -->|otherwise|"], nested=nested)
+            if after_then != (self._sealed, self._fallback):
+                self.lines.append(f"undo{node}{{{_quote(f'undo the arm of {step.name}')}}} -.-> {after_then[1]}")
+                self.lines.append(f"undo{node} -.-> {self._fallback}")
+                self._sealed, self._fallback = self._sealed and after_then[0], f"undo{node}"
+            return tails
+        if isinstance(step, Parallel):
+            return [tail for branch in parts_of(step) for tail in self.chain(branch, [f"{node} -->"], nested=True)]
+        if child is not None and child.graph is None:
+            return self.chain(child.saga.steps, [f"{node} -->"], nested=True)  # type: ignore[attr-defined]
+        return [f"{node} -->"]
+
+    def _unwinding(self, step: BaseStep[Any], number: int) -> None:
+        if not is_optional(step):
+            self.lines.append(f"step{number} -. fails .-> {self._fallback}")
+            self.ends.add("failed" if self._sealed else "compensated")
+        if isinstance(step, If):
+            return
+        self._sealed |= any(each.irreversible for each in with_descendants([step]))
+        if self._sealed:
+            self._fallback = "failed"
+        elif isinstance(step, Group) or overrides(step, BaseStep, "compensate"):
+            self.lines.append(f"undo{number}[{_quote(f'undo {step.name}')}] -.-> {self._fallback}")
+            self._fallback = f"undo{number}"
+
+
+def _notes(step: BaseStep[Any]) -> list[str]:
+    child = child_of(step)
+    return [
+        f"waits for {event_type_of(step).__name__}" if isinstance(step, WaitFor) else "",
+        f"sleeps {step.until}" if isinstance(step, Sleep) and isinstance(step.until, timedelta) else "",
+        f"{'for each:' if isinstance(step, ForEach) else 'runs'} {child.name}" if child else "",
+        "in parallel" if isinstance(step, Parallel) else "",
+        "if it applies" if overrides(step, BaseStep, "applies") else "",
+        "optional" if is_optional(step) else "",
+        "irreversible" if step.irreversible else "",
+    ]
 
 
 def _machine(graph: PhaseGraph) -> Iterator[str]:

@@ -1,12 +1,15 @@
 """What has become of each step of a saga."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import partial
 
 from django.db.models import Q
 from django.utils.translation import gettext_lazy as _
 
 from sagas.definition import registry
+from sagas.definition.shape import PLAIN, Kind, Node
 from sagas.definition.states import ACTIVE, Direction, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
@@ -24,6 +27,8 @@ class Status(StrEnum):
     NOT_UNDONE = "not_undone"
     PENDING = "pending"
     UNDO_PENDING = "undo_pending"
+    DECIDED = "decided"
+    NOT_TAKEN = "not_taken"
     SKIPPED = "skipped"
     UNDER_WAY = "under_way"
     WAITING = "waiting"
@@ -41,6 +46,8 @@ _LABELS = {
     Status.NOT_UNDONE: _("Raised, not undone"),
     Status.PENDING: _("Pending"),
     Status.UNDO_PENDING: _("Undo pending"),
+    Status.DECIDED: _("Decided"),
+    Status.NOT_TAKEN: _("Not taken"),
     Status.SKIPPED: _("Skipped"),
     Status.UNDER_WAY: _("Under way"),
     Status.WAITING: _("Waiting"),
@@ -54,6 +61,8 @@ class StepView:
     status: Status
     current: bool
     irreversible: bool
+    index: int
+    node: Node
 
     @property
     def label(self) -> str:
@@ -61,18 +70,42 @@ class StepView:
 
 
 def steps_of(row: SagaInstance, p: Progress) -> list[StepView]:
+    return views_of(row.saga_type, p, partial(_raised, row))
+
+
+def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list[StepView]:
     """Without the code, every finished step is taken to have an undo."""
-    blueprint = registry.blueprints.get(row.saga_type)
+    blueprint, not_taken = registry.blueprints.get(saga_type), _not_taken(p)
     views = []
     for index, name in enumerate(p.plan):
-        rules = blueprint.rules.steps.get(name) if blueprint else None
+        rules, node, mark = (
+            blueprint.rules.steps.get(name) if blueprint else None,
+            p.shape.get(index, PLAIN),
+            p.mark(index),
+        )
         current = bool(p.step) and index == p.index and p.state != SagaState.RESOLVED
-        status = _status(p, p.mark(index), current=current, undoable=rules is None or rules.undoable)
-        has_undo = rules is None or (rules.undoable and not rules.atomic)
-        if status == Status.FAILED and p.backward and has_undo and _raised(row, name):
+        status = _status(p, mark, current=current, undoable=rules is None or rules.undoable)
+        has_undo = node.kind is Kind.STEP and (rules is None or (rules.undoable and not rules.atomic))
+        if index in not_taken:
+            status = Status.NOT_TAKEN
+        elif node.kind is Kind.IF and mark not in (Mark.NOT_REACHED, Mark.FAILED):
+            status = Status.DECIDED
+        elif node.is_group and mark == Mark.IN_DOUBT:
+            status = Status.OWED if p.backward else Status.UNDER_WAY if p.state in ACTIVE else Status.FAILED
+        elif status == Status.FAILED and (p.backward or node.optional) and has_undo and raised(name):
             status = Status.NOT_UNDONE
-        views.append(StepView(name, status, current, rules.irreversible if rules else p.sealed == index))
+        irreversible = rules.irreversible if rules else p.sealed == index
+        views.append(StepView(name, status, current, irreversible, index, node))
     return views
+
+
+def _not_taken(p: Progress) -> set[int]:
+    found: set[int] = set()
+    for index, node in p.shape.items():
+        if node.kind is Kind.IF and (mark := p.mark(index)) not in (Mark.NOT_REACHED, Mark.FAILED):
+            middle = index + 1 + node.then
+            found.update(range(index + 1, middle) if mark == Mark.SKIPPED else range(middle, middle + node.otherwise))
+    return found
 
 
 def _raised(row: SagaInstance, step: str) -> bool:
@@ -84,7 +117,7 @@ def _raised(row: SagaInstance, step: str) -> bool:
 
 def _status(p: Progress, mark: Mark, *, current: bool, undoable: bool) -> Status:
     if current and p.polls and p.state in ACTIVE:
-        return Status.UNDO_PENDING if p.backward else Status.PENDING
+        return Status.UNDO_PENDING if p.undoing else Status.PENDING
     if mark == Mark.DONE and p.backward:
         return Status.OWED if undoable else Status.NOTHING_TO_UNDO
     if mark == Mark.STUCK:

@@ -1,5 +1,6 @@
 """A saga in a few words: what happened, what is still in effect, and what comes next."""
 
+from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -11,10 +12,12 @@ from django.utils.translation import gettext as _
 from sagas import _clock
 from sagas._conf import config
 from sagas.definition import registry
-from sagas.definition.states import Reason, SagaState
-from sagas.engine.progress import Mark, Progress
+from sagas.definition.shape import PLAIN, Kind
+from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.engine.progress import OWED, Mark, Progress
 from sagas.models import SagaInstance
 from sagas.reporting.steps import Status, StepView
+from sagas.reporting.trees import steps_below
 
 _IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED, Status.UNDO_PENDING)
 _IN_DOUBT = (Status.IN_DOUBT, Status.PENDING)
@@ -32,10 +35,20 @@ class Summary:
 
 
 def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
-    raised = [step.name for step in steps if step.status == Status.NOT_UNDONE]
+    statuses = Counter((step.name, step.status) for step in steps if step.node.kind is Kind.STEP) + steps_below(row, p)
+    raised = _counted(statuses, Status.NOT_UNDONE)
     warning = _("%(step)s raised and was not undone: check whether it took effect.") % {"step": ", ".join(raised)}
-    in_effect = " ".join(filter(None, [_in_effect(p, steps), warning if raised else ""]))
+    in_effect = " ".join(filter(None, [_in_effect(p, statuses), warning if raised else ""]))
     return Summary(_happened(p, in_part=bool(raised)), in_effect, _next(row, p))
+
+
+def _counted(statuses: Counter[tuple[str, Status]], *wanted: Status) -> list[str]:
+    counts: Counter[str] = Counter()
+    for (name, status), count in statuses.items():
+        if status in wanted:
+            counts[name] += count
+    times = _("%(step)s (%(count)s times)")
+    return [name if count == 1 else times % {"step": name, "count": f"{count:,}"} for name, count in counts.items()]
 
 
 def awaited_names(row: SagaInstance) -> list[str]:
@@ -64,7 +77,7 @@ def _why_it_turned_back(p: Progress) -> str:
     if p.reason == Reason.STEP_FAILED:
         facts = {"step": p.plan[len(p.marks) - 1] if p.marks else "", "error": _brief(p.original_error)}
         return _("%(step)s failed (%(error)s)") % facts
-    if p.phase and p.original_error:
+    if (p.phase or p.kin) and p.original_error:
         return _brief(p.original_error)
     return _("It was cancelled") if p.reason == Reason.CANCELLED else _("It ran out of time")
 
@@ -91,23 +104,28 @@ def _happened(p: Progress, *, in_part: bool) -> str:
             return _("%(cause)s, and everything was undone.") % facts
         case SagaState.RESOLVED:
             return _("It stopped at %(step)s (%(error)s), and an operator closed it.") % facts
+    if p.detour is not None:
+        return _("The optional step %(step)s failed, and so did its undo (%(error)s).") % facts
     if p.backward and p.mark(p.index) == Mark.STUCK:
         return _("%(cause)s, and then the undo of %(step)s failed (%(error)s).") % facts
     if p.backward:
         return _("%(cause)s, and then the unwinding stopped (%(error)s).") % facts
+    if p.sealed is not None and p.shape.get(p.sealed, PLAIN).is_group:
+        facts["sealed"] = p.plan[p.sealed]
+        return _("It stopped at %(step)s (%(error)s), and a step inside %(sealed)s cannot be undone.") % facts
     if p.sealed is not None:
         facts["sealed"] = p.plan[p.sealed]
         return _("It stopped at %(step)s (%(error)s), and %(sealed)s cannot be undone.") % facts
     return _("It stopped at %(step)s (%(error)s).") % facts
 
 
-def _in_effect(p: Progress, steps: list[StepView]) -> str:
+def _in_effect(p: Progress, statuses: Counter[tuple[str, Status]]) -> str:
     if p.state in (SagaState.PENDING, SagaState.COMPLETED, SagaState.COMPENSATED):
         return ""
-    names = [step.name for step in steps if step.status in _IN_EFFECT]
-    names += [_("possibly %(step)s") % {"step": step.name} for step in steps if step.status in _IN_DOUBT]
+    names = _counted(statuses, *_IN_EFFECT)
+    names += [_("possibly %(step)s") % {"step": name} for name in _counted(statuses, *_IN_DOUBT)]
     if not names:
-        return "" if any(step.status == Status.NOT_UNDONE for step in steps) else _("Nothing is in effect.")
+        return "" if _counted(statuses, Status.NOT_UNDONE) else _("Nothing is in effect.")
     sentence = _("Left as they were: %(steps)s.") if p.state == SagaState.RESOLVED else _("Still in effect: %(steps)s.")
     return sentence % {"steps": _names(names, _("and"))}
 
@@ -116,7 +134,7 @@ def _next(row: SagaInstance, p: Progress) -> str:
     now = _clock.now()
     facts = {"action": p.action_name or p.phase, "attempt": p.action_attempt, "queue": row.queue}
     facts["when"] = _time(row.due_at) if row.due_at else ""
-    if p.backward and not p.hook:
+    if p.undoing and not p.hook:
         facts["action"] = _("the undo of %(step)s") % {"step": p.step} if p.step else _("the last checkpoint")
     if p.vacating and row.token is not None:
         return _("An attempt is stuck in the worker %(worker)s, and holds the saga until that process has exited.") % {
@@ -129,6 +147,10 @@ def _next(row: SagaInstance, p: Progress) -> str:
         return _("Its hook %(action)s was given up on (%(error)s), and waits for an operator.") % facts
     if row.due_at is not None and row.due_at < now - config().OVERDUE_AFTER:
         return _("It has been due since %(when)s, and no worker of the queue %(queue)s has taken it.") % facts
+    if p.node.is_group and p.state in ACTIVE and p.mark(p.index) in OWED and not p.joining:
+        return _("It is waiting for the children of %(step)s.") % {"step": p.step}
+    if p.state == SagaState.PENDING and row.due_at is None:
+        return _("It begins when its parent lets it.")
     if p.cancel_requested:
         return _("It will be cancelled once the attempt under way has settled.")
     if p.state == SagaState.WAITING:

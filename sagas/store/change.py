@@ -1,4 +1,4 @@
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple, TypeAlias
@@ -34,6 +34,10 @@ class Change:
     event: Handled | None = None
     #: The saga ends, so the events that it never claimed are to be looked at again. A write says if there are any.
     frees_events: bool = False
+    #: The children that it makes.
+    children: Sequence[SagaInstance] = ()
+    #: What the same commit wrote about other sagas of the tree.
+    others: "Sequence[Write]" = ()
 
     @classmethod
     def of(cls, row: SagaInstance, before: Progress, move: Move, entries: Iterable[Entry] = ()) -> "Change":

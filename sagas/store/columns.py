@@ -9,10 +9,14 @@ from typing import Any
 from pydantic_core import to_json
 
 from sagas._text import fold
+from sagas.definition.shape import shape_to_data
 from sagas.definition.states import ACTIVE, SagaState
-from sagas.engine.progress import Progress
+from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
 from sagas.models.progress import JSON_DEFAULTS
+
+#: In place of the digest of a cause, which is that of a row further down.
+BY_A_CHILD = "child"
 
 _json_values = attrgetter(*JSON_DEFAULTS)
 
@@ -35,6 +39,8 @@ def columns_for(row: SagaInstance, before: Progress, after: Progress, now: datet
     }
     if after.plan is not before.plan:
         wanted["plan_json"] = to_json(after.plan).decode()
+    if after.shape != before.shape:
+        wanted["shape_json"] = to_json(shape_to_data(after.shape)).decode()
     if after.vacating != (row.stuck_since is not None):
         wanted["stuck_since"] = now if after.vacating else None
     if after.state != before.state:
@@ -53,5 +59,7 @@ def blocker(p: Progress) -> tuple[str, str] | None:
 def _failure(saga_type: str, p: Progress) -> str | None:
     if (blocked := blocker(p)) is None:
         return None
-    cause = "\n".join([saga_type, blocked[0], "undo" if p.backward else "", fold(blocked[1])])
+    if p.state == SagaState.FAILED and (p.blocked or (p.node.is_group and p.mark(p.index) == Mark.STUCK)):
+        return BY_A_CHILD
+    cause = "\n".join([saga_type, blocked[0], "undo" if p.undoing else "", fold(blocked[1])])
     return hashlib.sha256(cause.encode()).hexdigest()[:16]

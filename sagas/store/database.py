@@ -45,11 +45,11 @@ def atomic(*, savepoint: bool = True) -> AbstractContextManager[None]:
 
 
 @contextmanager
-def brief() -> Iterator[None]:
+def brief(*, savepoint: bool = False) -> Iterator[None]:
     """A transaction with no user code in it. Its locks do not outlast a process that goes silent."""
     db = connection()
     if db.in_atomic_block:
-        with atomic(savepoint=False):
+        with atomic(savepoint=savepoint):
             yield
         return
     try:

@@ -73,14 +73,14 @@ def claim(
         # Read first, so that a look at an empty queue does not wait for SQLite's only write lock.
         while rows := list(due[:most]):
             with brief():
-                if claims := _take(db, rows, now, lease):
+                if claims := take(db, rows, now, lease):
                     return claims
         return []
     with brief():
-        return _take(db, list(due.select_for_update(skip_locked=True)[:most]), now, lease)
+        return take(db, list(due.select_for_update(skip_locked=True)[:most]), now, lease)
 
 
-def _take(db: BaseDatabaseWrapper, rows: list[SagaInstance], now: datetime, lease: dict[str, Any]) -> list[Claim]:
+def take(db: BaseDatabaseWrapper, rows: list[SagaInstance], now: datetime, lease: dict[str, Any]) -> list[Claim]:
     claims = []
     with db.cursor() as cursor:
         for row in rows:

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from datetime import datetime
+from uuid import UUID
 
-from django.db.models import QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from sagas.definition.states import ENDED
 from sagas.models import SagaEvent, SagaInstance
@@ -13,8 +14,11 @@ BATCH = 500
 
 
 def purgeable_sagas(before: datetime) -> QuerySet[SagaInstance]:
+    """The roots of whole trees that are over."""
     # A hook that is still owed keeps `due_at` set, and one that was given up on keeps `failure`.
-    return SagaInstance.objects.filter(completed_at__lt=before, state__in=ENDED, due_at=None, failure=None)
+    is_over = Q(state__in=ENDED, due_at=None, failure=None)
+    unfinished = SagaInstance.objects.filter(root=OuterRef("pk")).exclude(is_over)
+    return SagaInstance.objects.filter(is_over, completed_at__lt=before, parent=None).exclude(Exists(unfinished))
 
 
 def purgeable_events(before: datetime) -> QuerySet[SagaEvent]:
@@ -28,14 +32,22 @@ def purge_sagas(before: datetime) -> Iterator[int]:
     while batch := list(remaining.values_list("pk", "completed_at")[:BATCH]):
         with atomic():
             # Checked again under the lock, since a late finisher can reopen a saga.
-            chosen = purgeable_sagas(before).filter(pk__in=[pk for pk, _ in batch])
-            ids = list(chosen.select_for_update().values_list("pk", flat=True))
-            # An event that has not been judged yet, or is dead for less long, still has to be seen.
-            kept = SagaEvent.objects.filter(saga__in=ids, state__in=[SagaEvent.State.PENDING, SagaEvent.State.DEAD])
-            kept.update(saga=None)
-            SagaInstance.objects.filter(pk__in=ids).only("pk").delete()
+            locked = SagaInstance.objects.filter(pk__in=[pk for pk, _ in batch]).order_by("pk").select_for_update()
+            chosen = purgeable_sagas(before).filter(pk__in=list(locked.values_list("pk", flat=True)))
+            ids = list(chosen.values_list("pk", flat=True))
+            below = SagaInstance.objects.filter(root__in=ids).values_list("pk", flat=True)
+            while descendants := list(below[:BATCH]):
+                _delete(descendants)
+            _delete(ids)
         yield len(ids)
         remaining = purgeable_sagas(before).filter(completed_at__gte=batch[-1][1]).order_by("completed_at")
+
+
+def _delete(ids: list[UUID]) -> None:
+    # An event that has not been judged yet, or is dead for less long, still has to be seen.
+    kept = SagaEvent.objects.filter(saga__in=ids, state__in=[SagaEvent.State.PENDING, SagaEvent.State.DEAD])
+    kept.update(saga=None)
+    SagaInstance.objects.filter(pk__in=ids).only("pk").delete()
 
 
 def purge_events(before: datetime) -> Iterator[int]:

@@ -6,7 +6,7 @@ the row again, and it finds a token that is not its own.
 """
 
 import secrets
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 from uuid import UUID
@@ -19,6 +19,9 @@ from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.store import events, portable, postgresql
 from sagas.store.change import Change, Claim, Entry, Write
 from sagas.store.database import brief, connection
+
+#: A statement stores no more rows than this, and not much more text.
+_BATCH, _BATCH_TEXT = 1_000, 1_000_000
 
 
 def _tuned(db: BaseDatabaseWrapper) -> bool:
@@ -42,6 +45,26 @@ def insert(rows: Sequence[SagaInstance]) -> list[SagaInstance]:
         # Only if a holder has been purged or restarted in between.
         remaining = [row for row in refused if row.key not in holders]
     return [holders[row.key] for row in rows]
+
+
+def batches(rows: Sequence[SagaInstance]) -> Iterator[list[SagaInstance]]:
+    """For `insert`. In the order of their keys, so that two callers cannot deadlock, and one row for each key."""
+    batch: list[SagaInstance] = []
+    size, last_key = 0, None
+    for row in sorted(rows, key=lambda row: row.key):
+        if row.key != last_key:
+            if len(batch) == _BATCH or size > _BATCH_TEXT:
+                yield batch
+                batch, size = [], 0
+            batch.append(row)
+            size, last_key = size + len(row.input_json), row.key
+    if batch:
+        yield batch
+
+
+def insert_branches(rows: Sequence[SagaInstance]) -> None:
+    """They share their saga's key, and do not hold it."""
+    SagaInstance.objects.bulk_create(rows)
 
 
 def _holders(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> list[SagaInstance]:
@@ -82,6 +105,17 @@ def find_claims(queue: str, lease: dict[str, Any], now: datetime) -> list[Claim]
     return [Claim(row, now) for row in SagaInstance.objects.filter(queue=queue, **lease)]
 
 
+def claim_in_tree(root: UUID, queue: str, now: datetime, lease: dict[str, Any], order: str) -> list[Claim]:
+    """One due saga of this tree, or none."""
+    due = SagaInstance.objects.filter(due_at__lte=now, queue=queue)
+    for rows in due.filter(root=root).order_by(*order.split()), due.filter(pk=root):
+        while found := list(rows.defer("input_json")[:1]):
+            with brief():
+                if claims := portable.take(connection(), found, now, lease):
+                    return claims
+    return []
+
+
 def renew(leases: Collection[tuple[UUID, int]], until: datetime) -> set[tuple[UUID, int]]:
     db = connection()
     return (postgresql.renew if _tuned(db) else portable.renew)(db, leases, until)
@@ -113,7 +147,7 @@ def write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
         written = [write for write, verdict in zip(possible, verdicts, strict=True) if verdict]
         for row, change in written:
             if change.event:
-                events.mark_handled(change.event, row.pk, change.move.now)
+                events.mark_handled(change.event, row.owner_id or row.pk, change.move.now)
         if ending := [(row, change) for row, change in written if change.frees_events]:
             with_events = events.make_pending_due([row for row, _ in ending], ending[0][1].move.now)
             for row, change in ending:

@@ -10,6 +10,7 @@ from django.db.models.functions import TruncHour
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
 from sagas.models.progress import PROGRESS_COLUMNS
+from sagas.store.columns import BY_A_CHILD
 from sagas.store.database import connection
 
 Sagas = QuerySet[SagaInstance]
@@ -47,7 +48,7 @@ class FailureGroup:
 
 def failure_groups(sagas: Sagas, most: int) -> list[FailureGroup]:
     """The causes for which sagas stand before an operator, the largest group first."""
-    blocked = sagas.filter(failure__isnull=False).order_by()
+    blocked = sagas.filter(failure__isnull=False).exclude(failure=BY_A_CHILD).order_by()
     groups = list(
         blocked.values_list("failure")
         .annotate(size=Count("*"), first=Min("completed_at"), last=Max("completed_at"))

@@ -2,6 +2,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 from functools import partial
+from typing import TypeAlias
+from uuid import UUID
 
 from django.db import connections
 from django.db.models import Min
@@ -18,7 +20,11 @@ from sagas.runtime.driving.shift import Shift, this_process
 from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.intake import waking
 from sagas.runtime.logs import logger
+from sagas.store import sagas as store
 from sagas.testing._time import Jump, move_on
+
+#: A tree whose sagas are run first, and in which order.
+Favourite: TypeAlias = tuple[UUID, str]
 
 
 def drain(advance: Duration | None = None) -> None:
@@ -27,20 +33,23 @@ def drain(advance: Duration | None = None) -> None:
     `advance` moves saga time on by that much, stopping at each backoff, sleep and deadline on the way.
     Saga time stays moved until the test ends. It is not what `timezone.now()` returns.
     """
-    left = timedelta() if advance is None else to_timedelta(advance, "advance", InvalidArgument)
+    drain_with(timedelta() if advance is None else to_timedelta(advance, "advance", InvalidArgument))
+
+
+def drain_with(left: timedelta, favourite: Favourite | None = None) -> None:
     with waking.muted():
         while True:
-            _run_due()
+            _run_due(favourite)
             due = _first_due()
             step = left if due is None else min(left, max(due - _clock.now(), timedelta()))
             move_on(step)
             left -= step
             if not left:
-                _run_due()
+                _run_due(favourite)
                 return
 
 
-def _run_due() -> None:
+def _run_due(favourite: Favourite | None) -> None:
     shift, busy = Shift(this_process(), queue=None), True
     while busy:
         busy = False
@@ -48,7 +57,10 @@ def _run_due() -> None:
             with _as_if_committed(shift):
                 while match_next(queue):
                     busy = True
-                for claim in shift.persist(partial(shift.books.call, Claimer(queue, shift.runner.worker).claim)):
+                next_one = partial(shift.books.call, Claimer(queue, shift.runner.worker).claim)
+                lease = store.new_lease(shift.runner.worker, now := _clock.now())
+                favoured = favourite and store.claim_in_tree(favourite[0], queue, now, lease, favourite[1])
+                for claim in favoured or shift.persist(next_one):
                     busy = True
                     drive(Tenure(claim, shift))
 

@@ -1,5 +1,8 @@
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from django.db import DEFAULT_DB_ALIAS, transaction
@@ -8,7 +11,7 @@ from sagas._facade import SagaType
 from sagas._text import describe_exception
 from sagas.definition.declaration import C
 from sagas.definition.event import Event
-from sagas.definition.rules import SagaRules
+from sagas.definition.shape import Kind as StepKind
 from sagas.definition.states import Direction
 from sagas.models import SagaInstance
 from sagas.models.routing import write_alias
@@ -45,10 +48,10 @@ def explore(
     failures: list[str] = []
     aliases = {write_alias(), *databases}
 
-    def run(*faults: Fault) -> Scenario:
-        name = ", then ".join(map(str, faults)) or "no fault"
+    def run(*faults: Fault, backwards: bool) -> Scenario:
+        name = (", then ".join(map(str, faults)) or "no fault") + ", with the last child first" * backwards
         with _rolled_back(aliases), _unlogged():
-            scenario = Scenario(saga._blueprint(), saga.start(make_context()), faults, events)
+            scenario = Scenario(saga.start(make_context()), faults, events, backwards=backwards)
             problem = scenario.play()
             story = trace(scenario.saga)
             if problem := problem or _breach(invariant, scenario.saga):
@@ -56,27 +59,13 @@ def explore(
         names.append(name)
         return scenario
 
-    def repeat_hooks(scenario: Scenario, *faults: Fault) -> None:
-        for visit in scenario.visits if thorough else ():
-            if visit.direction == Direction.HOOK and visit.step not in hooks:
-                hooks.add(visit.step)
-                run(*faults, Fault(Kind.TWICE, visit))
-
-    hooks: set[str] = set()
-    plain = run()
-    if not failures:
-        repeat_hooks(plain)
-    tried: set[tuple[Visit, Kind | None]] = set()
-    for fault in () if failures else _first_faults(plain, saga._blueprint().rules, thorough=thorough):
-        repeat_hooks(scenario := run(fault), fault)
-        for undo in scenario.visits:
-            # An undo meets different conditions after each fault of its own step, and after none.
-            own = isinstance(fault.at, Visit) and fault.at.index == undo.index
-            conditions = undo, fault.kind if own else None
-            if undo.direction == Direction.COMPENSATE and conditions not in tried:
-                tried.add(conditions)
-                for kind in _BACKWARD:
-                    repeat_hooks(run(fault, Fault(kind, undo)), fault, Fault(kind, undo))
+    search = _Search(thorough=thorough)
+    for backwards in False, True:
+        plain = run(backwards=backwards)
+        if not failures:
+            search.from_plain(plain, partial(run, backwards=backwards))
+        if failures or not plain.has_choice:
+            break
     if failures:
         more = [f"And {len(failures) - _MOST_SHOWN} more."] if len(failures) > _MOST_SHOWN else []
         heading = f"{saga.name}: {len(failures)} of {len(names)} cases failed."
@@ -84,20 +73,65 @@ def explore(
     return names
 
 
-def _first_faults(plain: Scenario, rules: SagaRules, *, thorough: bool) -> Iterator[Fault]:
+class _Search:
+    """Each fault that the plain run can meet, and then each fault of an undo or a hook that one leads to."""
+
+    def __init__(self, *, thorough: bool) -> None:
+        self._thorough = thorough
+        self._tried: set[tuple[Visit, Kind | None]] = set()
+
+    def from_plain(self, plain: Scenario, run: Callable[..., Scenario]) -> None:
+        def run_and_repeat_hooks(*faults: Fault) -> Scenario:
+            self._repeat_hooks(scenario := run(*faults), run, faults)
+            return scenario
+
+        self._repeat_hooks(plain, run, ())
+        for fault in self._first_faults(plain):
+            for undo in _sample(run_and_repeat_hooks(fault).visits, plain):
+                # An undo meets different conditions after each fault of its own step, and after none.
+                own = isinstance(fault.at, Visit) and fault.at.is_at(undo)
+                if undo.direction == Direction.COMPENSATE and self._is_new(undo, fault.kind if own else None):
+                    for kind in _BACKWARD:
+                        run_and_repeat_hooks(fault, Fault(kind, undo))
+
+    def _is_new(self, visit: Visit, after: Kind | None) -> bool:
+        is_new = (visit, after) not in self._tried
+        self._tried.add((visit, after))
+        return is_new
+
+    def _repeat_hooks(self, scenario: Scenario, run: Callable[..., Scenario], faults: Sequence[Fault]) -> None:
+        for visit in _sample(scenario.visits, scenario) if self._thorough else ():
+            if visit.direction == Direction.HOOK and self._is_new(replace(visit, index=0), None):
+                run(*faults, Fault(Kind.TWICE, visit))
+
+    def _first_faults(self, plain: Scenario) -> Iterator[Fault]:
+        for visit in _sample(plain.visits, plain):
+            if visit.direction == Direction.COMPENSATE:
+                yield from (Fault(kind, visit) for kind in _BACKWARD)
+            elif visit.direction == Direction.EXECUTE and (step := visit.rules) is not None:
+                is_plain = step.kind is StepKind.STEP
+                yield from (Fault(kind, visit) for kind in (_FORWARD if is_plain else (Kind.FAILS, Kind.CANCEL)))
+                if self._thorough and is_plain and not step.atomic:
+                    yield Fault(Kind.RAISES_AFTER, visit)
+                    if step.undoable and not step.irreversible:
+                        yield Fault(Kind.ARRIVES_LATE, visit)
+        for rest in plain.rests:
+            yield Fault(Kind.CANCEL_AT_REST, rest)
+            if rest.awaits_event and rest.has_deadline:
+                yield Fault(Kind.NO_EVENT, rest)
+
+
+def _sample(visits: list[Visit], plain: Scenario) -> list[Visit]:
+    """Of the children that run the same step of one group, only the first two and the last."""
+    positions: dict[object, set[tuple[int, ...]]] = defaultdict(set)
     for visit in plain.visits:
-        if visit.direction == Direction.COMPENSATE:
-            yield from (Fault(kind, visit) for kind in _BACKWARD)
-        elif visit.direction == Direction.EXECUTE:
-            yield from (Fault(kind, visit) for kind in _FORWARD)
-            if thorough and not (step := rules.steps[visit.step]).atomic:
-                yield Fault(Kind.RAISES_AFTER, visit)
-                if step.undoable and not step.irreversible:
-                    yield Fault(Kind.ARRIVES_LATE, visit)
-    for rest in plain.rests:
-        yield Fault(Kind.CANCEL_AT_REST, rest)
-        if rest.awaits_event and rest.has_deadline:
-            yield Fault(Kind.NO_EVENT, rest)
+        positions[visit.step, *(group for group, _ in visit.path)].add(tuple(place for _, place in visit.path))
+    spared = {key: set(sorted(places)[2:-1]) for key, places in positions.items()}
+    return [
+        visit
+        for visit in visits
+        if tuple(place for _, place in visit.path) not in spared.get((visit.step, *(g for g, _ in visit.path)), ())
+    ]
 
 
 def _breach(invariant: Callable[[SagaInstance], object], saga: SagaInstance) -> str:

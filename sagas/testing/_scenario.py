@@ -2,21 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from enum import Enum
 
+from django.db.models import Q
+
 from sagas import _clock, operations
-from sagas.definition.blueprint import Blueprint
-from sagas.definition.context import SagaContext
+from sagas.definition import registry
+from sagas.definition.context import SagaContext, SagaInfo
 from sagas.definition.event import Event
 from sagas.definition.result import Result
+from sagas.definition.rules import StepRules
 from sagas.definition.states import ENDED, Direction, SagaState
 from sagas.errors import NotApplicable, StepTimeout
 from sagas.models import SagaInstance
+from sagas.models.progress import progress_of
 from sagas.runtime.calling.attempt import Crash
 from sagas.runtime.intake import sending
-from sagas.testing._draining import drain
+from sagas.testing._draining import drain_with
 from sagas.testing._faults import intercepting
 
 _MOST_PAUSES = 500
@@ -41,11 +45,18 @@ class Visit:
     step: str
     index: int
     direction: Direction
+    #: Where in the tree, for a child's.
+    path: tuple[tuple[int, int], ...] = ()
+    label: str = field(default="", compare=False)
+    #: None for a hook.
+    rules: StepRules | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
-        if self.direction == Direction.HOOK:
-            return f"the hook {self.step}"
-        return f"the undo of {self.step}" if self.direction == Direction.COMPENSATE else self.step
+        words = {Direction.COMPENSATE: "the undo of ", Direction.HOOK: "the hook "}.get(self.direction, "")
+        return words + self.step + (f" (in {self.label})" if self.label else "")
+
+    def is_at(self, other: "Visit") -> bool:
+        return (self.path, self.index) == (other.path, other.index)
 
 
 @dataclass(frozen=True)
@@ -70,62 +81,74 @@ class Fault:
         return self.kind.value.format(self.at)
 
 
+def _is_listening(row: SagaInstance) -> bool:
+    return row.state == SagaState.WAITING and row.token is None and not progress_of(row).node.is_group
+
+
 class Scenario:
     def __init__(
-        self, blueprint: Blueprint, saga: SagaInstance, faults: Sequence[Fault], events: Sequence[Event]
+        self, saga: SagaInstance, faults: Sequence[Fault], events: Sequence[Event], *, backwards: bool
     ) -> None:
+        """With `backwards`, the last of the children that can run goes first."""
         self.saga = saga
         self.visits: list[Visit] = []
         self.rests: list[Rest] = []
-        self._blueprint = blueprint
+        #: Whether children could have run in another order.
+        self.has_choice = False
+        self._tree = SagaInstance.objects.filter(Q(pk=saga.pk) | Q(root=saga))
+        self._order = "-pk" if backwards else "pk"
         self._faults = list(faults)
         self._events = list(events)
         #: The request that is still on its way.
-        self._late: Callable[[], Result] | None = None
+        self._late: tuple[Visit, Callable[[], Result]] | None = None
 
     def play(self) -> str:
         """Run the saga to its end, as workers and an operator would. Says why, if that is impossible."""
         retries = len(self._faults)
         with intercepting(self._intercept):
-            self._rest("before the first step")
+            self._rest("before the first step", has_deadline=True)
             pause = timedelta()
             for _ in range(_MOST_PAUSES):
                 with suppress(Crash):
-                    drain(pause)
-                saga = self.saga = SagaInstance.objects.get(pk=self.saga.pk)
-                pause = max(saga.due_at - _clock.now(), timedelta()) if saga.due_at else timedelta()
-                if saga.state == SagaState.WAITING and saga.token is None:
-                    if self._wait_is_answered():
-                        pause = timedelta()
-                    elif saga.due_at is None:
-                        return f"It waits for ever in {saga.current_step or saga.phase}. Pass its event in `events`."
-                elif saga.due_at is None and saga.failure is None and saga.state in ENDED:
-                    return ""
-                elif saga.due_at is None:
-                    if not retries:
-                        return "It needs an operator, and a retry with no fault left does not mend it."
+                    drain_with(pause, (self.saga.pk, self._order) if self.saga.shape_json or self.saga.phase else None)
+                rows = list(self._tree.order_by("pk"))
+                saga = self.saga = rows[0]
+                due = min((row.due_at for row in rows if row.due_at), default=None)
+                pause = max(due - _clock.now(), timedelta()) if due else timedelta()
+                waiting = [row for row in rows if _is_listening(row)]
+                if any(map(self._wait_is_answered, waiting)):
+                    pause = timedelta()
+                elif due is not None:
+                    continue
+                elif not any(row.failure for row in rows):
+                    where = waiting and (waiting[0].current_step or waiting[0].phase)
+                    return "" if saga.state in ENDED else f"It waits for ever in {where}. Pass its event in `events`."
+                elif retries:
                     # The outage is over, and an operator retries.
                     self._faults, retries = [], 0
                     operations.retry(saga, actor="explore")
+                else:
+                    return "It needs an operator, and a retry with no fault left does not mend it."
         return f"It has not ended after {_MOST_PAUSES} pauses."
 
-    def _wait_is_answered(self) -> bool:
-        saga = self.saga
-        awaited = self._blueprint.awaited(saga.current_step, saga.phase)
+    def _wait_is_answered(self, row: SagaInstance) -> bool:
+        blueprint = registry.lookup(row.saga_type)
+        awaited = blueprint.awaited(row.current_step, row.phase)
         event = next((event for event in self._events if type(event) in awaited), None)
-        struck = self._rest(f"while it waits in {saga.current_step or saga.phase}", awaits_event=event is not None)
+        where = f"while it waits in {row.current_step or row.phase}"
+        struck = self._rest(where, awaits_event=event is not None, has_deadline=row.due_at is not None)
         if struck is None and event is not None:
             self._events.remove(event)
-            sending.send(self._blueprint, saga.key, event, None)
+            sending.send(blueprint, row.key, event, None)
             return True
         return struck is Kind.CANCEL_AT_REST
 
-    def _rest(self, where: str, *, awaits_event: bool = False) -> Kind | None:
-        rest = Rest(len(self.rests), where, awaits_event, self.saga.due_at is not None)
+    def _rest(self, where: str, *, has_deadline: bool, awaits_event: bool = False) -> Kind | None:
+        rest = Rest(len(self.rests), where, awaits_event, has_deadline)
         self.rests.append(rest)
         kind = next((fault.kind for fault in self._faults if fault.at == rest), None)
         if kind is Kind.CANCEL_AT_REST and not self._cancel():
-            return self._rest(where, awaits_event=awaits_event)
+            return self._rest(where, has_deadline=has_deadline, awaits_event=awaits_event)
         return kind
 
     def _cancel(self) -> bool:
@@ -136,19 +159,29 @@ class Scenario:
         return True
 
     def _intercept(self, context: SagaContext, proceed: Callable[[], Result]) -> Result:
-        info = context.saga
-        if info.id != self.saga.pk:
+        if (visit := self._visit_of(context.saga)) is None:
             return proceed()
-        visit = Visit(info.step, info._index, info._direction)
         if visit not in self.visits:
             self.visits.append(visit)
         fault = next((fault for fault in self._faults if fault.at == visit), None)
+        if fault is not None and fault.kind is Kind.ARRIVES_LATE:
+            self._late = self._late or (visit, proceed)
         result = proceed() if fault is None else self._strike(fault, proceed)
-        if result.ok and self._late is not None and visit.direction == Direction.COMPENSATE:
-            late, self._late = self._late, None
+        if result.ok and self._late and visit.direction == Direction.COMPENSATE and visit.is_at(self._late[0]):
+            (_, late), self._late = self._late, None
             with suppress(Exception):  # Nobody hears the answer.
                 late()
         return result
+
+    def _visit_of(self, info: SagaInfo) -> Visit | None:
+        """None for a saga of another tree."""
+        row = self.saga if info._row == self.saga.pk else self._tree.filter(pk=info._row).first()
+        if row is None:
+            return None
+        kin, rules = progress_of(row).kin, registry.lookup(row.saga_type).rules.steps.get(info.step)
+        if kin is not None and not self.has_choice:
+            self.has_choice = self._tree.filter(due_at__isnull=False, state=SagaState.PENDING).exists()
+        return Visit(info.step, info._index, info._direction, kin.path if kin else (), kin.label if kin else "", rules)
 
     def _strike(self, fault: Fault, proceed: Callable[[], Result]) -> Result:
         if fault.kind is Kind.FAILS:
@@ -156,9 +189,7 @@ class Scenario:
         if fault.kind is Kind.CANCEL:
             self._cancel()
             return proceed()
-        if fault.kind is Kind.ARRIVES_LATE:
-            self._late = self._late or proceed
-        elif fault.kind is not Kind.DOUBT_BEFORE:
+        if fault.kind not in (Kind.DOUBT_BEFORE, Kind.ARRIVES_LATE):
             result = proceed()
             if not result.ok:
                 return result

@@ -1,7 +1,9 @@
 from collections.abc import Sequence
+from operator import attrgetter
 
 from sagas.definition.states import Direction
 from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.progress import progress_of
 from sagas.testing._faults import StepName, name_of
 
 
@@ -9,10 +11,18 @@ def _label(entry: HistoryEntry) -> str:
     return f"undo {entry.step}" if entry.direction == Direction.COMPENSATE else entry.step
 
 
+def _history(saga: SagaInstance) -> list[HistoryEntry]:
+    """Of its whole tree, in the order in which it was written."""
+    children = saga.children.all() if progress_of(saga).has_groups or saga.phase else ()
+    return sorted(
+        [*saga.history.all(), *(entry for child in children for entry in _history(child))], key=attrgetter("pk")
+    )
+
+
 def trace(saga: SagaInstance) -> str:
     """The history, a line an entry."""
     lines = []
-    for entry in saga.history.all():
+    for entry in _history(saga):
         said = " ".join(filter(None, [entry.detail, entry.error]))
         lines.append(f"  {_label(entry) or entry.kind}: {entry.outcome}" + (f" ({said})" if said else ""))
     return "\n".join(lines) or "  nothing ran"
@@ -21,12 +31,13 @@ def trace(saga: SagaInstance) -> str:
 def assert_ran(saga: SagaInstance, expected: Sequence[StepName]) -> None:
     """Assert the attempts made, in order, as in `["Reserve", "Charge", "undo Reserve"]`.
 
-    A retry is an attempt of its own. Skipped steps and hooks are left out.
+    A retry is an attempt of its own. Skipped steps and hooks are left out. The attempts of its descendants are
+    among its own, and a group is named only where it failed by itself.
     """
     __tracebackhide__ = True
     ran = [
         _label(entry)
-        for entry in saga.history.all()
+        for entry in _history(saga)
         if entry.direction in (Direction.EXECUTE, Direction.COMPENSATE) and entry.outcome != entry.Outcome.SKIPPED
     ]
     if ran != (wanted := [name_of(step) for step in expected]):

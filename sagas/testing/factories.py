@@ -38,6 +38,7 @@ class SagaInstanceFactory(DjangoModelFactory[SagaInstance]):
         state, context = SagaState(fields.pop("state")), fields.pop("context", {})
         plan = blueprint.plan if blueprint else ("Reserve", "Charge", "Ship")
         progress = _progress(plan, state, fields.pop("last_error", None))
+        progress.shape = blueprint.shape if blueprint else {}
         progress.phase = fields.pop("phase", blueprint.graph.initial if blueprint and blueprint.graph else "")
         text = codec.dump(codec.coerce(blueprint.context_type, context)).text if blueprint else to_json(context)
         row = model_class(

@@ -87,12 +87,12 @@ WORDS = {
 }
 
 
-def perform(ctx, action):
-    info, job = ctx.saga, get_current_job()
+def perform(ctx, action, key=None):
+    info, job, key = ctx.saga, get_current_job(), key or ctx.saga.key
     turns = ctx.script.get(action, ["ok"])
-    turn = turns[min(len(journal.calls(info.key, action)), len(turns) - 1)]
+    turn = turns[min(len(journal.calls(key, action)), len(turns) - 1)]
     journal.note(
-        info.key,
+        key,
         action,
         attempt=info.attempt,
         idempotency_key=info.idempotency_key,

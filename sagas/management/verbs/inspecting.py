@@ -5,6 +5,7 @@ from typing import Any
 
 from django.core.management.base import CommandError
 from django.db import DatabaseError
+from django.db.models import Q
 from django.utils import timezone
 from django.utils.text import Truncator
 
@@ -35,6 +36,7 @@ class List(Verb):
         parser.add_argument("--type", dest="saga_type", metavar="NAME")
         parser.add_argument("--key")
         parser.add_argument("--needs-attention", action="store_true")
+        parser.add_argument("--children", action="store_true", help="List children, and not roots.")
         parser.add_argument("--limit", type=positive, default=50)
 
     def run(self) -> None:
@@ -48,8 +50,12 @@ class List(Verb):
                 registry.lookup(options.saga_type)
         if options.key is not None:
             sagas = matching(sagas, options.key)
+        if options.children:
+            sagas = sagas.exclude(parent=None)
+        else:
+            sagas = sagas.roots() if options.key is None else sagas.filter(owner_id=None)
         if options.needs_attention:
-            sagas = sagas.needs_attention()
+            sagas = sagas._troubled() if options.children else sagas.needs_attention()
         rows = list(sagas[: options.limit + 1])
         shown = rows[: options.limit]
         cells = [
@@ -84,6 +90,9 @@ class Show(Verb):
         data = export.full(row)
         sections = {
             "Steps": [[step["name"], step["status"].replace("_", " ")] for step in data["steps"]],
+            "Children": [
+                [str(each["id"]), each["label"], each["state"], each["last_error"]] for each in data["children"]
+            ],
             "Context": [[name, json.dumps(value, ensure_ascii=False)] for name, value in data["context"].items()],
             "History": [_history_cells(entry) for entry in data["history"]],
             "Events": [
@@ -91,6 +100,8 @@ class Show(Verb):
             ],
         }
         lines = [f"{row}: {row.state}", f"Id {row.pk}, version {row.version}", data["summary"]]
+        if row.parent_id is not None:
+            lines.append(f"It is part of {row.parent_id}.")
         for title, cells in sections.items():
             if cells:
                 lines += ["", title, *table(cells, indent="  ")]
@@ -134,8 +145,8 @@ class Health(Verb):
     def _examine(self) -> tuple[dict[str, Any], list[str]]:
         writable = database.is_writable()
         queues = queue_health(try_waking=True)
-        failed = SagaInstance.objects.filter(failure__isnull=False).count()
-        overdue = SagaInstance.objects.needs_attention().filter(failure=None).count()
+        failed = SagaInstance.objects.all()._roots_of(Q(failure__isnull=False)).count()
+        overdue = max(SagaInstance.objects.needs_attention().count() - failed, 0)
         problems = [] if writable else ["The database is read-only."]
         problems += [
             f"Redis does not answer for the queue {q.name!r}, or refuses wake-ups: {q.redis_error}"

@@ -17,6 +17,7 @@ from sagas.definition import codec
 from sagas.definition.context import SagaContext
 from sagas.definition.declaration import Middleware, StepCall
 from sagas.definition.event import Event
+from sagas.definition.groups import If
 from sagas.definition.result import Result
 from sagas.definition.step import BaseStep, Step, WaitFor
 from sagas.engine.actions import Answered, Failed, Outcome, Pending, Stalled, Succeeded
@@ -106,9 +107,14 @@ class Attempt:
     def ask(self) -> Report:
         assert self.step is not None
         try:
-            applies = self.question(self.step.applies, self.subject.fresh_context())
+            asked = self.step.condition if isinstance(self.step, If) else self.step.applies
+            applies = self.question(asked, self.subject.fresh_context())
         except BaseException as error:
             return self.raised(error, detail="applies")
+        if isinstance(self.step, If):
+            return self.report(
+                Answered(applies), _Outcome.CHOSE, direction="", detail="then" if applies else "otherwise"
+            )
         return Report(Answered(True)) if applies else self.report(Answered(False), _Outcome.SKIPPED)
 
     def run(self, event: Event | None = None) -> Report:
@@ -195,7 +201,7 @@ class Attempt:
         if step is None:
             returned = self.call(getattr(self.subject.blueprint.saga, self.progress.hook), context)
             return returned if isinstance(returned, Result) else _SUCCESS
-        if self.progress.backward:
+        if self.progress.undoing:
             method, returned = "compensate", self.call(step.compensate, context)
         elif isinstance(step, Step):
             method, returned = "execute", self.call(step.execute, context)
@@ -205,6 +211,9 @@ class Attempt:
             method, returned = "expire", self.call(step.expire, context)
         else:
             return _SUCCESS
+        return self._result_of(method, returned)
+
+    def _result_of(self, method: str, returned: object) -> Result:
         if returned is None:
             return _SUCCESS
         if isinstance(returned, Result):
@@ -212,7 +221,7 @@ class Attempt:
         # By its type alone, unless it is the classic mistake: the value may be a secret.
         what = repr(returned) if isinstance(returned, bool) else f"a {type(returned).__name__}"
         raise _Unusable(
-            f"{step.name}.{method} returned {what}. Return None, Result.success() or Result.failure(message)."
+            f"{self.progress.step}.{method} returned {what}. Return None, Result.success() or Result.failure(message)."
         )
 
     def raised(self, error: BaseException, **fields: Any) -> Report:

@@ -76,7 +76,7 @@ def _write_inside(tenure: Tenure, report: Report, *, limit_idling: bool) -> Draf
             database.limit_idling(database.connection())
         for _ in range(_TRIES):
             draft = tenure.draft(decide, report)
-            if store.write(tenure.row, draft.change):
+            if tenure.write_here(draft.change, wait=True):
                 return draft
             if not tenure.follow(store.read(tenure.row.id)) or tenure.progress.position != position:
                 break

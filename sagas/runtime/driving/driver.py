@@ -7,6 +7,7 @@ Nothing runs until what is stored agrees with the plan.
 
 import logging
 from contextlib import nullcontext
+from functools import partial
 
 from sagas import _clock
 from sagas._conf import config
@@ -19,15 +20,18 @@ from sagas.engine.planner import advance
 from sagas.errors import InvalidContext, InvalidEvent
 from sagas.models import HistoryEntry
 from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.grouping import ATTEMPTS, Join
 from sagas.runtime.calling.isolation import isolated
 from sagas.runtime.calling.report import Report
 from sagas.runtime.driving.atomic import run_atomically
 from sagas.runtime.driving.listening import current_event, listen
 from sagas.runtime.driving.settling import checkpoint, resume_stuck
 from sagas.runtime.driving.tenure import Tenure
+from sagas.runtime.driving.trees import Ripple
 from sagas.runtime.intake.announcing import announce_state
 from sagas.runtime.logs import log
 from sagas.store import database
+from sagas.store.forest import completed_children
 from sagas.store.silence import each_statement_watched
 
 
@@ -44,6 +48,8 @@ def drive(tenure: Tenure) -> None:
             while action is None or action.do is not Do.REST:
                 if action is None:
                     action = _take_up(tenure)
+                elif action.do in (Do.TEND, Do.PLEDGE):
+                    action = tenure.commit_in_tree(partial(_with_the_tree, tenure))
                 elif shift.shared and must_run_alone(tenure.progress):
                     action = _act_alone(tenure)
                 else:
@@ -94,6 +100,12 @@ def _take_up(tenure: Tenure) -> Action | None:
     return tenure.commit(decide)
 
 
+def _with_the_tree(tenure: Tenure, ripple: Ripple, move: Move) -> Action:
+    assert tenure.blueprint is not None
+    move.progress.alone = False
+    return ripple.proceed(tenure.row, move, tenure.blueprint.rules)
+
+
 def _act_alone(tenure: Tenure) -> Action | None:
     """It is stored that the attempt runs alone only once it does, so that no neighbour's crash counts against it."""
     shift, blueprint = tenure.shift, tenure.blueprint
@@ -110,7 +122,7 @@ def _act_alone(tenure: Tenure) -> Action | None:
 
     try:
         action = tenure.commit(decide)
-        if action is None or action.do is Do.REST:
+        if action is None or action.do in (Do.REST, Do.TEND, Do.PLEDGE):
             return action
         return isolated(shift.variables, _act, tenure, action, False)
     finally:
@@ -138,7 +150,10 @@ def _act(tenure: Tenure, action: Action, in_test: bool) -> Action | None:
     if not tenure.is_secure():
         return Action(Do.REST)
 
-    attempt, draft = Attempt(subject, database.as_if_autocommit if in_test else nullcontext, shift.escapes), None
+    kind = ATTEMPTS.get(action.do, Attempt)
+    attempt, draft = kind(subject, database.as_if_autocommit if in_test else nullcontext, shift.escapes), None
+    if isinstance(attempt, Join):
+        attempt.children = partial(tenure.read, partial(completed_children, subject.row, subject.progress.index))
     tenure.begin(attempt)
     if action.do is Do.ASK:
         report = attempt.ask()

@@ -12,10 +12,12 @@ from sagas.engine.progress import Exposure, Progress
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.progress import progress_of
 from sagas.runtime.calling.report import Report
+from sagas.runtime.driving.trees import Ripple
 from sagas.runtime.logs import log
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.change import Change, Write
+from sagas.store.forest import Busy, Forest
 
 
 def record(saga: SagaInstance, rules: SagaRules, then: Progress, report: Report) -> list[Write] | None:
@@ -25,21 +27,22 @@ def record(saga: SagaInstance, rules: SagaRules, then: Progress, report: Report)
     took_effect = is_exposed and may_have_had_effect(report.outcome)
     entry = {**report.entry, "outcome": HistoryEntry.Outcome.LATE.value, "changes_json": ""}
     entry["detail"] = report.entry["outcome"]
-    with database.brief():
-        row = store.read(saga.id, lock=True, skip_locked=True)
-        if row is None:
-            if store.read(saga.id) is not None:
-                return None
-            log(logging.ERROR, saga, then, "%s finished after the saga was purged", then.action_name)
-            return []
-        log(logging.WARNING, saga, then, "%s finished after its lease was lost", then.action_name)
-        progress = progress_of(row)
-        move = Move(progress, _clock.now())
-        succeeded = isinstance(report.outcome, Succeeded)
-        reopened = took_effect and finish_late(move, then.index, rules.steps[then.step], succeeded=succeeded)
-        change = Change.of(row, progress, move, [entry])
-        if reopened and row.token is None:
-            change.columns["due_at"] = move.now
-        store.write(row, change)
+    try:
+        with database.brief(savepoint=True):
+            ripple = Ripple(Forest(wait=False), then, now := _clock.now())
+            (row,) = ripple.forest.lock([saga.id])
+            move = Move(progress := progress_of(row), now)
+            succeeded = isinstance(report.outcome, Succeeded)
+            reopened = took_effect and finish_late(move, then.index, rules.steps[then.step], succeeded=succeeded)
+            change = Change.of(row, progress, move, [entry])
+            if reopened and row.token is None:
+                change.columns["due_at"] = now
+            ripple.commit(row, progress, change)
+    except Busy:
+        if store.read(saga.id) is not None:
+            return None
+        log(logging.ERROR, saga, then, "%s finished after the saga was purged", then.action_name)
+        return []
+    log(logging.WARNING, saga, then, "%s finished after its lease was lost", then.action_name)
     change.apply_to(row)
     return [(row, change)]

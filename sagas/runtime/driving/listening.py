@@ -14,6 +14,7 @@ from sagas.definition import codec
 from sagas.definition.blueprint import event_type_of
 from sagas.definition.document import Document
 from sagas.definition.event import Event
+from sagas.definition.layout import lay_out
 from sagas.definition.phases import PhaseGraph, leaves_machine, stored_name
 from sagas.definition.states import SagaState
 from sagas.definition.step import Sleep, WaitFor
@@ -157,7 +158,7 @@ def _fire(transition: Transition[Any], event: SagaEvent | None) -> Fired:
     return Fired(
         trigger=event.name if event else "",
         event=event.pk if event else None,
-        step=transition.step.name if transition.step else "",
+        steps=lay_out([transition.step] if transition.step else []),
         phase="" if leaves else stored_name(transition.to),
         state=SagaState(transition.to.value) if leaves else None,
     )

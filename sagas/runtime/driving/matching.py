@@ -40,7 +40,7 @@ def match_next(queue: str) -> bool:
             reason = "The saga was {} without claiming it." if early else "The saga was already {}."
             _bury(event, saga, reason.format(saga.state), now)
         else:
-            events.postpone(event, now + (ttl if _alert(saga, queue, now) else _WHEN_LOCKED), saga.pk)
+            events.postpone(event, now + (ttl if _alert_all(saga, queue, now) else _WHEN_LOCKED), saga.pk)
     return True
 
 
@@ -49,13 +49,21 @@ def _bury(event: SagaEvent, saga: SagaInstance | None, reason: str, now: datetim
     events.mark_handled(Handled(event.pk, SagaEvent.State.DEAD, reason), saga.pk if saga else None, now)
 
 
+def _alert_all(saga: SagaInstance, queue: str, now: datetime) -> bool:
+    """Its branches listen at its key too."""
+    if not _alert(saga, queue, now):
+        return False
+    branches = SagaInstance.objects.active().filter(key=saga.key, saga_type=saga.saga_type, owner_id=saga.pk)
+    return saga.shape_json is None or all([_alert(branch, queue, now) for branch in branches])  # noqa: C419
+
+
 def _alert(saga: SagaInstance, queue: str, now: datetime) -> bool:
     """Make sure that the saga looks for events after this moment. False if it is locked just now."""
     # With the lock, the saga cannot end before this commit, and then overlook the event.
     row = store.read(saga.pk, lock=True, skip_locked=True)
     if row is None or row.state in ENDED:
         return False
-    if row.token is None and row.state != SagaState.WAITING:
+    if row.token is None and (row.state != SagaState.WAITING or progress_of(row).node.is_group):
         return True  # It is bound to look before it next waits.
     # A worker that has just looked, and is about to let the saga rest, fails on the new version.
     progress = progress_of(row)

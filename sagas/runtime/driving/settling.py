@@ -10,11 +10,13 @@ from sagas.engine.move import Move
 from sagas.engine.outcomes import finish_late, settle
 from sagas.engine.planner import advance
 from sagas.engine.progress import Exposure
+from sagas.errors import ConfigurationError
 from sagas.runtime.calling.attempt import Attempt
 from sagas.runtime.calling.report import Report
 from sagas.runtime.driving.tenure import Decide, Tenure
 from sagas.runtime.logs import log
 from sagas.store import database
+from sagas.store.forest import KeyHeld
 
 
 def settling(tenure: Tenure, report: Report) -> Decide:
@@ -34,6 +36,9 @@ def settling(tenure: Tenure, report: Report) -> Decide:
 def checkpoint(tenure: Tenure, report: Report, attempt: Attempt | None = None) -> Action | None:
     try:
         return tenure.commit(settling(tenure, report), report)
+    except (KeyHeld, ConfigurationError) as error:
+        assert attempt is not None
+        return checkpoint(tenure, attempt.unusable(f"{tenure.progress.step} made no children. {error}"))
     except (Error, UnicodeError) as error:
         if attempt is None or database.connection().in_atomic_block or database.is_worth_repeating(error):
             raise

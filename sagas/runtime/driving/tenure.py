@@ -5,6 +5,7 @@ somebody has (a cancel, an event, a late finisher), the row is read again and th
 anew. If the lease has gone to another worker, nothing is written but the fact of having finished late.
 """
 
+import random
 import threading
 import time
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from sagas._conf import config
 from sagas.definition import registry
 from sagas.engine.actions import Action, Do
 from sagas.engine.move import Move
-from sagas.engine.progress import Progress
+from sagas.engine.progress import OWED, Progress
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
 from sagas.runtime.calling.attempt import Attempt
@@ -26,12 +27,14 @@ from sagas.runtime.calling.loop import call_blocking, is_running_here
 from sagas.runtime.calling.report import Report
 from sagas.runtime.calling.subject import Checkpointed, Subject
 from sagas.runtime.calling.timeouts import Stopwatch
-from sagas.runtime.driving import lateness, leases
+from sagas.runtime.driving import lateness, leases, trees
 from sagas.runtime.driving.shift import Shift
-from sagas.runtime.intake.announcing import announce, wake_when_due
+from sagas.runtime.intake.announcing import announce
+from sagas.runtime.intake.children import new_children
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.change import Change, Claim
+from sagas.store.forest import Busy, Forest
 
 T = TypeVar("T")
 
@@ -39,7 +42,14 @@ T = TypeVar("T")
 Decide: TypeAlias = Callable[[Move], Action]
 
 LET_GO = Action(Do.REST)
-_WHEN_LOCKED = 0.05
+
+
+def wait_for_lock() -> None:
+    time.sleep(random.uniform(0.002, 0.03))
+
+
+def _has_forked(before: Progress, after: Progress) -> bool:
+    return before.mark(before.index) not in OWED and after.mark(before.index) in OWED
 
 
 class Draft(NamedTuple):
@@ -134,7 +144,7 @@ class Tenure:
             row = self.read(partial(store.read, self.row.id))
             if row is None or row.token != self.lease.token:
                 return False
-            time.sleep(_WHEN_LOCKED)
+            wait_for_lock()
         return True
 
     def draft(self, decide: Decide, report: Report | None) -> Draft:
@@ -150,6 +160,8 @@ class Tenure:
             change.columns.update(self.context.columns(report.context))
 
         p = move.progress
+        if report is not None and report.offspring and self.blueprint is not None and _has_forked(self.progress, p):
+            change.children = new_children(self.row, self.progress, self.blueprint, report.offspring)
         if p.vacating:
             return Draft(change, LET_GO, report)
         queue = self.queue_for(p)
@@ -180,7 +192,6 @@ class Tenure:
         if self.context is not None and report is not None:
             self.context.adopt(row, report.context, report.loaded)
         announce(row, change)
-        wake_when_due(row)
         return draft.action
 
     def commit(self, decide: Decide, report: Report | None = None, then: Progress | None = None) -> Action | None:
@@ -188,7 +199,7 @@ class Tenure:
 
         `then` is the progress at which the report was earned, if that is not the present one.
         """
-        books, then = self.shift.books, then or self.progress
+        then = then or self.progress
         doubtful = False
 
         def try_once() -> Draft | bool:
@@ -198,7 +209,7 @@ class Tenure:
                 if doubtful and (held := self._after_refusal(report, then)) is not None:
                     return held
                 draft, doubtful = self.draft(decide, report), True
-                if books.write(self.row, draft.change):
+                if self._write(draft.change):
                     return draft
 
         result = self.persist(try_once)
@@ -206,12 +217,50 @@ class Tenure:
             return self.accept(result)
         return None if result else LET_GO
 
+    def _write(self, change: Change) -> bool:
+        if not trees.concerns_others(self.progress, change):
+            return self.shift.books.write(self.row, change)
+        return self.shift.books.call(partial(self.write_here, change, wait=False))
+
+    def write_here(self, change: Change, *, wait: bool) -> bool:
+        """On this thread's connection."""
+        if not trees.concerns_others(self.progress, change):
+            return store.write(self.row, change)
+        try:
+            with database.brief(savepoint=True):
+                ripple = trees.Ripple(Forest(wait=wait), self.progress, change.move.now)
+                ripple.forest.lock([self.row.id])
+                ripple.commit(self.row, self.progress, change)
+        except Busy:
+            return False
+        return True
+
+    def commit_in_tree(self, decide: Callable[[trees.Ripple, Move], Action]) -> Action:
+        """As `commit`, for a decision that is made under the tree's lock. Making it twice must do no harm."""
+
+        def try_once() -> Draft | bool:
+            """True if a row is locked, False if the lease is gone."""
+            try:
+                with database.brief(savepoint=True):
+                    ripple = trees.Ripple(Forest(wait=False), self.progress, _clock.now())
+                    if not self.follow(ripple.forest.lock([self.row.id])[0]):
+                        return False
+                    draft = self.draft(partial(decide, ripple), None)
+                    ripple.commit(self.row, self.progress, draft.change)
+            except Busy:
+                return store.read(self.row.id) is not None
+            return draft
+
+        while (result := self.persist(partial(self.shift.books.call, try_once))) is True:
+            wait_for_lock()
+        return self.accept(result) if result else LET_GO
+
     def _after_refusal(self, report: Report | None, then: Progress) -> bool | None:
         """After a write that failed, or got no answer: whether the lease is still held, or None to write again."""
         books, version = self.shift.books, self.row.version
         row = books.read(partial(store.read, self.row.id))
         if row is not None and row.version == version:
-            time.sleep(_WHEN_LOCKED)
+            wait_for_lock()
             self.lease.failing_since = self.lease.failing_since or time.monotonic()
         held = self.follow(row)
         if report is None or report.entry is None:
@@ -226,8 +275,7 @@ class Tenure:
         assert self.blueprint is not None
         record = partial(lateness.record, self.row, self.blueprint.rules, then, report)
         while (written := books.call(record)) is None:
-            time.sleep(_WHEN_LOCKED)
+            wait_for_lock()
         for late_row, change in written:
             announce(late_row, change)
-            wake_when_due(late_row)
         return False

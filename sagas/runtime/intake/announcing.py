@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from datetime import datetime
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -31,7 +32,7 @@ def after_commit(function: Any, *args: Any, **kwargs: Any) -> None:
 
 
 def announce_state(row: SagaInstance, previous: SagaState | None, state: SagaState) -> None:
-    if saga_state_changed.receivers:
+    if saga_state_changed.receivers and row.owner_id is None:
         # A copy, so that a receiver can do no harm by changing it.
         after_commit(_signal, copy.copy(row), previous, state)
 
@@ -47,13 +48,21 @@ def _signal(row: SagaInstance, previous: SagaState | None, state: SagaState) -> 
 
 def announce(row: SagaInstance, change: Change) -> None:
     """`row` holds what the change made of it."""
-    for previous, state in pairwise(change.move.states):
-        level = logging.ERROR if state == SagaState.FAILED else logging.INFO
-        log(level, row, change.move.progress, "%s -> %s", previous, state)
-        announce_state(row, previous, state)
-    if change.frees_events:
-        blueprint = registry.blueprints.get(row.saga_type)
-        after_commit(wake, row.queue if blueprint is None else blueprint.queue)
+    for child in change.children:
+        announce_state(child, None, SagaState.PENDING)
+    soonest: dict[str, datetime] = {}
+    for each, written in (row, change), *change.others:
+        for previous, state in pairwise(written.move.states):
+            level = logging.ERROR if state == SagaState.FAILED else logging.INFO
+            log(level, each, written.move.progress, "%s -> %s", previous, state)
+            announce_state(each, previous, state)
+        if written.frees_events:
+            blueprint = registry.blueprints.get(each.saga_type)
+            after_commit(wake, each.queue if blueprint is None else blueprint.queue)
+        if each.token is None and each.due_at is not None:
+            soonest[each.queue] = min(each.due_at, soonest.get(each.queue, each.due_at))
+    for queue, moment in soonest.items():
+        after_commit(wake_at, queue, moment)
 
 
 def wake_when_due(row: SagaInstance) -> None:

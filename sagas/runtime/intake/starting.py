@@ -27,9 +27,6 @@ from sagas.store import sagas as store
 from sagas.store.columns import columns_for
 from sagas.store.portable import COLUMNS
 
-#: A statement stores no more rows than this, and not much more text.
-_BATCH, _BATCH_TEXT = 1_000, 1_000_000
-
 
 def checked_input(blueprint: Blueprint, context: object) -> str:
     return codec.dump(codec.coerce(blueprint.context_type, context)).text
@@ -59,6 +56,7 @@ def _first_columns(blueprint: Blueprint, due: datetime) -> dict[str, Any]:
     """Every column, in the model's order."""
     progress = Progress(
         plan=blueprint.plan,
+        shape=blueprint.shape,
         phase=blueprint.graph.initial if blueprint.graph else "",
         deadline=None if blueprint.timeout is None else due + blueprint.timeout,
     )
@@ -80,8 +78,7 @@ def store_new(blueprint: Blueprint, rows: Sequence[SagaInstance]) -> list[SagaIn
     """Returns for each the row itself, or the saga that already holds its key. Many need a transaction."""
     blueprint.require_queues()
     holders: dict[str, SagaInstance] = {}
-    # In the order of their keys, so that two callers with the same keys cannot deadlock.
-    for batch in _batches(sorted(rows, key=lambda row: row.key)):
+    for batch in store.batches(rows):
         with database.guarded():
             holders.update((holder.key, holder) for holder in store.insert(batch))
     new = [row for row in rows if holders[row.key] is row]
@@ -90,21 +87,6 @@ def store_new(blueprint: Blueprint, rows: Sequence[SagaInstance]) -> list[SagaIn
     if new:
         wake_when_due(new[0])
     return [holders[row.key] for row in rows]
-
-
-def _batches(rows: list[SagaInstance]) -> Iterable[list[SagaInstance]]:
-    """Of rows with one key, only the first."""
-    batch: list[SagaInstance] = []
-    size, last_key = 0, None
-    for row in rows:
-        if row.key != last_key:
-            if len(batch) == _BATCH or size > _BATCH_TEXT:
-                yield batch
-                batch, size = [], 0
-            batch.append(row)
-            size, last_key = size + len(row.input_json), row.key
-    if batch:
-        yield batch
 
 
 def start(

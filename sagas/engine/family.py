@@ -1,0 +1,166 @@
+"""Parents and children. `SubSaga`, `ForEach` and `Parallel` differ only in how their children are made.
+
+A group is marked as in doubt from its fork, and so is owed its undo. Whenever a child begins to unwind, ends or
+fails, its ancestors are told in the same commit, and its parent is tended: it is shown a census of its children.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from sagas.definition.rules import SagaRules
+from sagas.definition.states import ACTIVE, ENDED, Reason, SagaState
+from sagas.engine import repairs
+from sagas.engine.move import Move, Remark
+from sagas.engine.outcomes import give_up, succeed
+from sagas.engine.progress import Mark, Progress
+
+RECALLED = "Its parent turned back."
+
+
+@dataclass(frozen=True, slots=True)
+class Census:
+    """Of the current group's children."""
+
+    #: Those that have been let go, and that workers still move on.
+    active: int = 0
+    #: While they are being undone: whether any has not ended, and has neither turned back nor been told to.
+    untold: bool = False
+    #: Whether any has been told to, and has an attempt that has yet to settle.
+    settling: bool = False
+    completed: bool = False
+    #: The first one that is failed, and why.
+    failure: str = ""
+
+
+class Order(Enum):
+    #: Let the next `count` children begin.
+    RELEASE = auto()
+    #: Turn back all that are going forward, or have not begun.
+    RECALL = auto()
+    #: Turn back the last `count` of the completed ones.
+    UNDO = auto()
+    WAIT = auto()
+
+
+def tend(move: Move, rules: SagaRules, census: Census) -> tuple[Order, int] | None:
+    """What is to be done to the children, after which it is tended again. None if it has moved on by itself."""
+    return (_undoing if move.progress.undoing else _going_forward)(move, rules, census)
+
+
+def _going_forward(move: Move, rules: SagaRules, census: Census) -> tuple[Order, int] | None:
+    p = move.progress
+    if p.halted and not p.pledges and (p.sealed is None or p.node.optional):
+        give_up(move, p.halted, keep_unwinding=False)
+        return None
+    count = 0 if p.halted or p.cancel_requested else min(p.node.concurrency - census.active, p.brood - p.released)
+    if count > 0:
+        p.released += count
+        return Order.RELEASE, count
+    if census.active:
+        move.enter(SagaState.WAITING)
+        return Order.WAIT, 0
+    if p.halted or census.failure:
+        move.fail(p.halted or census.failure)
+        p.blocked = True
+    else:
+        p.joining = True
+        move.stop_waiting()
+    return None
+
+
+def _undoing(move: Move, rules: SagaRules, census: Census) -> tuple[Order, int] | None:
+    p = move.progress
+    if census.untold:
+        return Order.RECALL, 0
+    if census.completed and not census.settling and census.active < p.node.concurrency:
+        return Order.UNDO, p.node.concurrency - census.active
+    if census.active:
+        return Order.WAIT, 0
+    if census.failure:
+        give_up(move, census.failure, keep_unwinding=rules.continue_compensating)
+        p.blocked = p.state == SagaState.FAILED
+    else:
+        move.note(Remark.GROUP_UNDONE)
+        succeed(move, None)
+    return None
+
+
+def recall(move: Move, *, held: bool) -> None:
+    """The parent has this child undone. `held` says that an attempt of it may be under way."""
+    p = move.progress
+    if held and p.state in ACTIVE:
+        p.cancel_requested = True
+    else:
+        move.turn_back(Reason.CANCELLED, RECALLED)
+
+
+def is_news(before: Progress, after: Progress) -> bool:
+    """Whether a child's ancestors must be told of this change."""
+    return (
+        before.backward != after.backward
+        or before.pledged != after.pledged
+        or before.sealed != after.sealed
+        or (before.state != after.state and not (before.state in ACTIVE and after.state in ACTIVE))
+    )
+
+
+def may_pledge(ancestors: list[Progress]) -> bool:
+    def has_turned_back(p: Progress) -> bool:
+        is_about_to = bool(p.halted or p.cancel_requested) and (p.sealed is None or p.node.optional)
+        return p.undoing or is_about_to or p.state in ENDED
+
+    return not any(map(has_turned_back, ancestors))
+
+
+def answer_pledge(move: Move, *, granted: bool) -> None:
+    if granted:
+        move.progress.pledged = True
+    else:
+        move.turn_back(Reason.CANCELLED, RECALLED)
+
+
+def tell_ancestor(move: Move, child: str, before: Progress, after: Progress) -> None:
+    """Of a descendant's irreversible attempt."""
+    p = move.progress
+    if before.pledged != after.pledged:
+        p.pledges = tuple(each for each in p.pledges if each != child) + (child,) * after.pledged
+    if before.sealed is None and after.sealed is not None and not after.backward:
+        # No operator can rule this out from above, as other descendants may be sealed too.
+        p.sealed, p.seal_confirmed = p.index if p.sealed is None else p.sealed, True
+
+
+def tell_parent(move: Move, before: Progress, after: Progress) -> None:
+    assert after.kin is not None
+    p, (group, _) = move.progress, after.kin.path[-1]
+    is_current = p.index == group and p.mark(group) == Mark.IN_DOUBT and not p.undoing
+    if after.backward and not before.backward and is_current and not (after.kin.tolerated or p.halted):
+        p.halted = f"{after.kin.label}: {after.original_error}"
+    if before.state == SagaState.FAILED and after.state in ACTIVE:
+        if p.state == SagaState.FAILED and (p.blocked or p.mark(group) == Mark.STUCK):
+            repairs.retry(move)
+        elif p.mark(group) == Mark.STUCK:  # The unwinding went on past it.
+            p.set_mark(group, Mark.IN_DOUBT)
+    elif after.state not in ENDED and (
+        before.state == SagaState.RESOLVED or (before.state == SagaState.COMPENSATED and not after.kin.tolerated)
+    ):
+        _reopen(move, group, f"{after.kin.label}: {after.last_error}")
+
+
+def _reopen(move: Move, group: int, error: str) -> None:
+    """A late finisher has reopened a child."""
+    p = move.progress
+    if p.state == SagaState.RESOLVED:
+        move.fail(error)
+        p.blocked = True
+    if p.mark(group) != Mark.UNDONE:
+        return
+    p.set_mark(group, Mark.IN_DOUBT)
+    move.note(Remark.OWED_AGAIN, step=p.plan[group])
+    if not p.backward:
+        p.stray = (*p.stray, group)
+    if p.state == SagaState.COMPENSATED:
+        move.resume()
+        move.go_to_next_undo()
+    elif p.state == SagaState.COMPLETED:
+        p.was_completed, p.deadline = not p.hook, None
+        move.resume()

@@ -1,0 +1,108 @@
+"""What has become of a saga's descendants, in a number of queries that does not grow with theirs."""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from uuid import UUID
+
+from django.db.models import Count, QuerySet, Value
+from django.db.models.functions import Left, StrIndex
+
+from sagas.definition.shape import Kind, Layout
+from sagas.definition.states import Direction
+from sagas.engine.progress import Progress
+from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.instance import STATE_LABELS
+from sagas.models.progress import progress_of
+from sagas.reporting.steps import Status, StepView, steps_of, views_of
+from sagas.store.forest import descendants_of
+
+_MOST_BRANCHES = 200
+
+
+def steps_below(row: SagaInstance, p: Progress) -> Counter[tuple[str, Status]]:
+    """How many descendants have each plain step in each status."""
+    found: Counter[tuple[str, Status]] = Counter()
+    if not p.has_groups or row._state.adding:
+        return found
+    below = descendants_of(row, p).order_by()
+    attempts = HistoryEntry.objects.filter(saga__in=below.values("pk"), direction=Direction.EXECUTE, outcome="failed")
+    raised = set(attempts.exclude(traceback="").exclude(detail="applies").order_by().values_list("step").distinct())
+    # The marks come first in the progress, and are all that sets one child apart from the next.
+    alike = below.annotate(opening=Left("progress_json", StrIndex("progress_json", Value(","))))
+    columns = "saga_type", "state", "reason", "plan_json", "shape_json", "opening"
+    for values in alike.values(*columns).annotate(size=Count("*")):
+        marks, size = re.match(r'\{"marks":"([^"]*)"', values.pop("opening")), values.pop("size")
+        theirs = progress_of(SagaInstance(**values))
+        theirs.marks, theirs.backward = marks[1] if marks else "", theirs.reason is not None
+        for step in views_of(values["saga_type"], theirs, lambda name: (name,) in raised):
+            if step.node.kind is Kind.STEP:
+                found[step.name, step.status] += size
+    return found
+
+
+@dataclass
+class Strand:
+    """A sequence of steps: a plan, an arm of an `If`, or a branch."""
+
+    parts: "list[Part]"
+    #: For a branch that has been made.
+    row: SagaInstance | None = None
+    arm: str = ""
+
+
+@dataclass
+class Part:
+    step: StepView
+    strands: list[Strand] = field(default_factory=list)
+    #: For a `SubSaga` or a `ForEach`: the state, its label and the number of children in it.
+    counts: list[tuple[str, object, int]] = field(default_factory=list)
+    #: Names its children in the admin's list.
+    group: str = ""
+
+
+class Drawing:
+    """A saga's steps as they nest, its branches' too."""
+
+    def __init__(self, row: SagaInstance, p: Progress, steps: list[StepView]) -> None:
+        self._saga_type = row.saga_type
+        self._branches: dict[tuple[UUID | None, int | None, int | None], SagaInstance] = {}
+        self._counts: dict[tuple[UUID | None, int | None], dict[str, int]] = defaultdict(dict)
+        if p.has_groups:
+            self._read(row, descendants_of(row, p).filter(position__isnull=False))
+        self.parts = self._nest(row, steps)
+
+    def _read(self, row: SagaInstance, below: QuerySet[SagaInstance]) -> None:
+        branches = below.filter(owner_id=row.owner_id or row.pk).defer("context_json", "input_json")[:_MOST_BRANCHES]
+        self._branches = {(each.parent_id, each.parent_index, each.position): each for each in branches}
+        parents = [row.pk, *(each.pk for each in self._branches.values())]
+        children = SagaInstance.objects.filter(parent__in=parents, position__isnull=False).order_by()
+        for parent, index, state, size in children.values_list("parent", "parent_index", "state").annotate(Count("pk")):
+            self._counts[parent, index][state] = size
+
+    def _nest(self, row: SagaInstance | None, steps: list[StepView]) -> list[Part]:
+        parts, at = [], 0
+        while at < len(steps):
+            parts.append(part := Part(step := steps[at]))
+            middle = at + 1 + step.node.then
+            if step.node.kind is Kind.IF:
+                arms = {"then": steps[at + 1 : middle], "otherwise": steps[middle : middle + step.node.otherwise]}
+                part.strands = [Strand(self._nest(row, inside), arm=arm) for arm, inside in arms.items() if inside]
+            elif step.node.kind is Kind.PARALLEL:
+                part.strands = [self._branch(row, step, *each) for each in enumerate(step.node.branches)]
+            elif step.node.is_group and row is not None:
+                counts, part.group = self._counts[row.pk, step.index], f"{row.pk}.{step.index}"
+                part.counts = [
+                    (state, label, counts[state]) for state, label in STATE_LABELS.items() if state in counts
+                ]
+            at = middle + step.node.otherwise
+        return parts
+
+    def _branch(self, parent: SagaInstance | None, step: StepView, position: int, layout: Layout) -> Strand:
+        if parent is None or (row := self._branches.get((parent.pk, step.index, position))) is None:
+            return Strand(self._nest(None, views_of(self._saga_type, unbegun(layout), lambda name: False)))
+        return Strand(self._nest(row, steps_of(row, progress_of(row))), row)
+
+
+def unbegun(layout: Layout) -> Progress:
+    return Progress(plan=layout.plan, shape=layout.shape, index=len(layout.plan))

@@ -1,0 +1,133 @@
+"""One commit to a tree: a change to one saga, and all that follows from it above and below.
+
+Nothing here calls user code, so it needs no lease. A saga that a worker holds is told, and left to that worker.
+"""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+from sagas.definition import registry
+from sagas.definition.rules import SagaRules
+from sagas.definition.states import ACTIVE, SagaState
+from sagas.engine import family, repairs
+from sagas.engine.actions import Action, Do
+from sagas.engine.family import Order
+from sagas.engine.move import Move
+from sagas.engine.planner import advance, rest
+from sagas.engine.progress import Progress
+from sagas.models import SagaInstance
+from sagas.models.progress import progress_of
+from sagas.store.change import Change, Write
+from sagas.store.forest import Forest
+
+
+def concerns_others(before: Progress, change: Change) -> bool:
+    after = change.move.progress
+    if after.kin is not None:
+        return bool(change.children) or family.is_news(before, after)
+    closes = after.state != before.state and after.state in (SagaState.COMPLETED, SagaState.RESOLVED)
+    return bool(change.children) or (closes and after.has_groups)
+
+
+class Ripple:
+    """Made inside the transaction. It begins by locking the saga's ancestors, the root first."""
+
+    def __init__(self, forest: Forest, p: Progress, now: datetime) -> None:
+        self.forest, self._now = forest, now
+        self.ancestors = forest.lock(p.kin.ancestors) if p.kin else []
+        self._written: list[Write] = []
+
+    def commit(self, row: SagaInstance, before: Progress, change: Change) -> None:
+        """Write the change and what follows from it, which is then in `change.others`. `row` is left as it is."""
+        self.forest.write([(row, change)])
+        if change.children:
+            self.forest.add(change.children, self._now)
+        after, told = change.move.progress, []
+        for ancestor in self.ancestors:
+            told.append((ancestor, was := progress_of(ancestor), move := Move(was, self._now)))
+            family.tell_ancestor(move, str(row.id), before, after)
+        for ancestor, was, move in reversed(told):
+            if is_news := family.is_news(before, after):
+                family.tell_parent(move, before, after)
+            if is_news or move.progress != was:
+                self._write([self._settled(ancestor, was, move)])
+            row, before, after = ancestor, was, move.progress
+        if after.state != before.state:
+            self._close(row, after)
+        change.others = self._written
+
+    def tend(self, row: SagaInstance, move: Move, rules: SagaRules) -> Action:
+        """As `advance`, but it also does whatever is to be done to the saga's children."""
+        p = move.progress
+        while (action := advance(move, rules)).do is Do.TEND:
+            match family.tend(move, rules, self.forest.census(row, p)):
+                case Order.WAIT, _:
+                    return rest(p, None)
+                case Order.RELEASE, count:
+                    self._release(self.forest.next_to_release(row, p, count))
+                case Order.RECALL, _:
+                    self._recall(self.forest.going_forward(row, p))
+                case Order.UNDO, count:
+                    self._recall(self.forest.last_completed(row, p, count))
+        return action
+
+    def proceed(self, row: SagaInstance, move: Move, rules: SagaRules) -> Action:
+        """As `tend`, for the saga's own worker, which may also pledge."""
+        while (action := self.tend(row, move, rules)).do is Do.PLEDGE:
+            family.answer_pledge(move, granted=family.may_pledge(list(map(progress_of, self.ancestors))))
+        return action
+
+    def _release(self, children: Sequence[SagaInstance]) -> None:
+        writes = [self._as_it_is(child, p := progress_of(child), Move(p, self._now)) for child in children]
+        for number, (_, change) in enumerate(reversed(writes)):
+            change.columns["due_at"] = self._now - timedelta(microseconds=number)  # So they are claimed in order.
+        self._write(writes)
+
+    def _recall(self, children: Sequence[SagaInstance]) -> None:
+        writes = []
+        for child in children:
+            move = Move(was := progress_of(child), self._now)
+            if not was.backward:
+                family.recall(move, held=child.token is not None)
+                writes.append(self._settled(child, was, move))
+        self._write(writes)
+
+    def _close(self, root: SagaInstance, p: Progress) -> None:
+        if p.state not in (SagaState.COMPLETED, SagaState.RESOLVED) or not p.has_groups:
+            return
+        writes, is_completed = [], p.state == SagaState.COMPLETED
+        for row in self.forest.holding_hooks(root) if is_completed else self.forest.unended(root):
+            move = Move(was := progress_of(row), self._now)
+            if is_completed:
+                move.progress.hook_held = False
+            else:
+                repairs.resolve(move)
+            writes.append(self._settled(row, was, move))
+        self._write(writes)
+
+    def _as_it_is(self, row: SagaInstance, was: Progress, move: Move) -> Write:
+        return row, Change.of(row, was, move)
+
+    def _settled(self, row: SagaInstance, was: Progress, move: Move) -> Write:
+        """As far as it gets with no worker, and due if it then needs one."""
+        if row.token is not None:
+            return self._as_it_is(row, was, move)
+        columns = self.schedule(row, move)
+        change = Change.of(row, was, move)
+        change.columns.update(columns)
+        return row, change
+
+    def schedule(self, row: SagaInstance, move: Move) -> dict[str, object]:
+        """Tend a saga that no worker holds. Returns the columns that say where and when it is due."""
+        p, blueprint = move.progress, registry.blueprints.get(row.saga_type)
+        if blueprint is None:
+            return {"due_at": self._now if p.state in ACTIVE or p.hook else None}
+        action = self.tend(row, move, blueprint.rules)
+        due = action.until if action.do is Do.REST else min(row.due_at or self._now, self._now)
+        return {"due_at": due, "queue": blueprint.queue_of("" if p.hook else p.step)}
+
+    def _write(self, writes: Sequence[Write]) -> None:
+        self.forest.write(writes)
+        for row, change in writes:
+            change.apply_to(row)
+        self._written += writes

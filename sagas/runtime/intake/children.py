@@ -1,0 +1,57 @@
+"""Making the rows of a group's children. They are not due until their parent lets them go."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sagas import _clock
+from sagas.definition.blueprint import Blueprint, child_of
+from sagas.definition.states import HOOKS, SagaState
+from sagas.engine.progress import Kin, Progress
+from sagas.models import SagaInstance
+from sagas.models.ids import new_id
+from sagas.runtime.calling.report import Offspring
+from sagas.store.columns import columns_for
+
+
+def new_children(
+    parent: SagaInstance, p: Progress, blueprint: Blueprint, offspring: Sequence[Offspring]
+) -> list[SagaInstance]:
+    return [new_child(parent, p, blueprint, position, each) for position, each in enumerate(offspring)]
+
+
+def new_child(
+    parent: SagaInstance, p: Progress, blueprint: Blueprint, position: int, offspring: Offspring
+) -> SagaInstance:
+    saga_id, now, above = new_id(), _clock.now(), p.kin or Kin((), (), "")
+    row = SagaInstance(
+        id=saga_id,
+        parent_id=parent.id,
+        root_id=parent.root_id or parent.id,
+        parent_index=p.index,
+        position=position,
+        created_at=now,
+        context_json=offspring.input_json,
+        input_json=offspring.input_json,
+        trace_json=parent.trace_json,
+    )
+    kin = Kin((*above.ancestors, str(parent.id)), (*above.path, (p.index, position)), "", p.node.tolerant)
+    if (own := child_of(blueprint.steps[p.step])) is None:
+        plan, shape = p.node.branches[position]
+        row.key, row.holds_key, row.started_at = parent.key, None, parent.started_at
+        row.owner_id = parent.owner_id or parent.id
+        kin = replace(kin, label=f"{p.step}, branch {plan[0]}", owner=str(row.owner_id), phase=p.phase or above.phase)
+        progress, own = Progress(plan=plan, shape=shape, kin=kin), blueprint
+    else:
+        own.require_queues()
+        row.key = offspring.key or str(saga_id)
+        progress = Progress(
+            plan=own.plan,
+            shape=own.shape,
+            phase=own.graph.initial if own.graph else "",
+            kin=replace(kin, label=f"{p.step}, child {offspring.key or position + 1}"),
+            allowance=None if own.timeout is None else own.timeout.total_seconds(),
+            hook_held=HOOKS[SagaState.COMPLETED] in own.rules.hooks,
+        )
+    row.saga_type, row.queue = own.name, own.queue_of(progress.step)
+    vars(row).update(columns_for(row, Progress(), progress, now))
+    return row
