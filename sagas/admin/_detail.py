@@ -47,6 +47,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
             for repair in REPAIRS.values()
             if not WHY_NOT[repair.name](row, p) and admin.may(request, repair.name, row)
         ],
+        "steps": steps,
         "parts": Drawing(row, p, steps).parts,
         "list_url": admin.url("changelist"),
         "stuck": [{"row": each, "label": label_of(each), "url": admin.url("change", each.pk)} for each in stuck],

@@ -111,7 +111,7 @@ class TreeFilter(_Filter):
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
         of_group = [(value, _("Children of one group"))] if (value := self.value()) not in (None, "all") else []
-        return [("all", _("Children")), *of_group]  # type: ignore[list-item]
+        return [("all", _("Children")), *of_group]
 
     def choices(self, changelist: Any) -> Any:
         first, *others = super().choices(changelist)

@@ -12,6 +12,9 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
+from django.db.backends.signals import connection_created
+from django.dispatch import receiver
+
 from sagas._conf import config
 
 #: Seconds that a statement is waited for before the server is asked about it.
@@ -43,6 +46,21 @@ def twin_of(db: Any, **options: Any) -> Any:
     return twin
 
 
+@receiver(connection_created)
+def _note_descriptor(*, connection: Any, **kwargs: Any) -> None:
+    if connection.vendor == "mysql" and hasattr(connection.connection, "fileno"):
+        connection.connection.sagas_descriptor = connection.connection.fileno()
+
+
+def _descriptor(raw: Any) -> int:
+    try:
+        return int(raw.fileno())
+    except raw.ProgrammingError as error:
+        if "in use" not in str(error):
+            raise
+        return int(raw.sagas_descriptor)  # mysqlclient does not say while a statement is under way.
+
+
 def sever(raw: Any) -> None:
     """End a driver's connection from any thread. The server rolls back, and its user gets an error."""
     with suppress(Exception):
@@ -50,7 +68,7 @@ def sever(raw: Any) -> None:
             raw.interrupt()
             raw.close()
         else:
-            with socket.socket(fileno=os.dup(raw.fileno())) as end:
+            with socket.socket(fileno=os.dup(_descriptor(raw))) as end:
                 end.shutdown(socket.SHUT_RDWR)
 
 

@@ -175,7 +175,7 @@ class Scenario:
 
     def _visit_of(self, info: SagaInfo) -> Visit | None:
         """None for a saga of another tree."""
-        row = self.saga if info._row == self.saga.pk else self._tree.filter(pk=info._row).first()
+        row = self.saga if info._row == self.saga.pk else self._tree.filter(pk=info._row or info.id).first()
         if row is None:
             return None
         kin, rules = progress_of(row).kin, registry.lookup(row.saga_type).rules.steps.get(info.step)

@@ -1,10 +1,11 @@
 """Groups, by the rules that the manual gives them."""
 
+import enum
 from datetime import timedelta
 
 import pytest
 
-from sagas import If, Parallel, SagaContext, Step, operations
+from sagas import If, Parallel, SagaContext, StateMachine, Step, Transition, operations
 from sagas.errors import NotApplicable
 from sagas.models import SagaEvent, SagaInstance
 from sagas.signals import saga_state_changed
@@ -383,6 +384,23 @@ def test_a_stored_saga_keeps_its_shape_through_a_deploy():
     declare(*steps, retired_steps=[Parallel(Undoable("B"), name="P")])
     drain()
     assert (fresh(saga).state, ran("k")) == ("completed", ["B", "C", "If", "D"])
+
+
+def test_a_transitions_step_can_be_a_group():
+    class Phase(enum.Enum):
+        OPEN, SHUT = 1, 2
+
+    class Machine(StateMachine[Script]):
+        name, phases, initial, final = "test.machine", Phase, Phase.OPEN, Phase.SHUT
+        transitions = [
+            Transition(Phase.OPEN, on=Go, to=Phase.OPEN, step=If(choice(), then=[Each(child(), count=2)])),
+            Transition(Phase.OPEN, after=60, to=Phase.SHUT, step=Parallel(Undoable("B"), Undoable("C"))),
+        ]
+
+    Machine.send("k", Go())
+    Machine.send("k", Go())
+    assert play(Machine, advance=61, C="fail").state == "compensated"
+    assert ran("k") == [*["If", "R1", "R2"] * 2, "B", "C", "undo B", *["undo R2", "undo R1"] * 2]
 
 
 def test_a_step_that_has_become_a_group_is_handed_back():

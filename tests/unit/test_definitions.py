@@ -4,9 +4,23 @@ from datetime import timedelta
 from typing import TypeVar
 
 import pytest
+from django.core import checks
 
 import sagas
-from sagas import Event, Retry, Saga, SagaContext, SagaState, Sleep, StateMachine, Step, Transition, WaitFor
+from sagas import (
+    Event,
+    If,
+    Parallel,
+    Retry,
+    Saga,
+    SagaContext,
+    SagaState,
+    Sleep,
+    StateMachine,
+    Step,
+    Transition,
+    WaitFor,
+)
 from sagas._text import fold, printable
 from sagas.definition import registry
 from sagas.definition.context import SagaInfo
@@ -14,6 +28,7 @@ from sagas.definition.retry import pause
 from sagas.errors import DefinitionError, UnknownSagaType
 from tests.lab.sagas import Await, AwaitBriefly, Go, Plain
 from tests.lab.script import Script, Scripted
+from tests.lab.trees import Act, Each, Item, Undoable
 from tests.support.sagas import declare
 
 
@@ -33,6 +48,7 @@ def test_the_public_names():
     assert set(sagas.__all__) == {
         *("Saga", "SagaContext", "SagaState", "Step", "Result", "Retry", "WaitFor", "Sleep", "Event"),
         *("StateMachine", "Transition", "publish", "apublish", "SagaError"),
+        *("SubSaga", "ForEach", "Parallel", "If"),
     }
 
 
@@ -182,3 +198,44 @@ def test_errors_that_differ_in_ids_fold_together(one, other):
 
 def test_control_characters_never_reach_a_terminal():
     assert printable("é\x1b[2J\r\n\u202e") == "é\\x1b[2J\\r\\n\\u202e"
+
+
+def a_child(*steps):
+    return declare(*steps, name="test.child", context=Item)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Parallel(Act("A"), [Act("B"), Act("A")]), "two steps named 'A'"),
+        (lambda: If(bool, then=[Act("A")], otherwise=[Act("A")]), "two steps named 'A'"),
+        (lambda: Parallel(Act("A"), []), "an empty one"),
+        (lambda: Parallel(Act), r"write Act\(\), with brackets"),
+        (lambda: If(bool, then=Act("A")), "must be lists of steps"),
+        (lambda: If(True, then=[]), "must be a function of the context"),
+        (lambda: Each(None), "`saga` must be a saga class"),
+        (lambda: Each(declare(name="test.child")), "makes a Item, but the context of test.child is Script"),
+        (lambda: Each(a_child(), atomic=True), "cannot set `atomic`"),
+        (lambda: Each(a_child(), timeout=5), "cannot set `timeout`"),
+        (lambda: Each(a_child(), concurrency=0), "`concurrency` must be from 1"),
+        (lambda: Each(a_child(), compensate=print), "`compensate` that can never run"),
+        (lambda: Act("A", optional=True, irreversible=True), "both optional and irreversible"),
+        (lambda: Each(a_child(Act("A", irreversible=True)), optional=True), "holds the irreversible step A"),
+    ],
+)
+def test_a_mistake_in_a_tree(make, message):
+    with pytest.raises(DefinitionError, match=message):
+        declare(make())
+
+
+def test_a_saga_that_contains_itself_and_an_undo_behind_an_irreversible_branch():
+    def findings():
+        return [each.id for each in checks.run_checks(tags=["sagas"]) if each.obj == "test.saga"]
+
+    declare(If(bool, then=[Act("A", irreversible=True)]), Undoable("B"))
+    assert findings() == []
+    declare(Parallel(Act("A", irreversible=True), Undoable("C")), Undoable("B"))
+    assert findings() == ["sagas.W002"]
+    group = Each(a_child())
+    group.saga = declare(group, context=Item)
+    assert findings() == ["sagas.E013"]

@@ -10,6 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from sagas import Retry, SagaState
 from sagas.definition.rules import SagaRules, StepRules
+from sagas.definition.shape import Layout
 from sagas.definition.states import ACTIVE, HOOKS
 from sagas.engine import repairs
 from sagas.engine.actions import Answered, Do, Elapsed, Failed, Fired, Heard, Ignored, Quiet, Stalled, Succeeded
@@ -234,7 +235,9 @@ class World(RuleBasedStateMachine):
             if choice == 11:
                 return Ignored()
             state = {4: S.COMPENSATING, 8: S.FAILED}.get(choice)
-            return Fired("Event", 1, step, "" if state else "open" if choice else "closed", state)
+            return Fired(
+                "Event", 1, Layout((step,) if step else ()), "" if state else "open" if choice else "closed", state
+            )
         assert index not in self.heard, "one wait took an event or expired twice"
         self.heard.add(index)
         return Elapsed(done=False) if choice % 4 == 2 else Heard(choice)

@@ -9,6 +9,7 @@ from tests.support.cluster import ROOT
 SAMPLE = """
 import enum
 from sagas import Event, Result, Saga, SagaContext, Sleep, StateMachine, Step, Transition, WaitFor
+from sagas import ForEach, If, Parallel, SubSaga
 from collections.abc import Callable
 from sagas.typing import StepCall
 
@@ -45,6 +46,25 @@ class Bad(Saga[Order]):
     steps = [Repay()]  # wrong
 Good.start(Order(days=1))
 Good.start(Refund())  # wrong
+
+class Inner(SubSaga[Order, Order]):
+    saga = Good
+class Mismatched(SubSaga[Order, Refund]):
+    saga = Good  # wrong
+    def context_for(self, ctx: Order) -> Order:  # wrong
+        return ctx
+class Many(ForEach[Order, Order]):
+    saga = Good
+    def contexts_for(self, ctx: Order) -> list[Refund]:  # wrong
+        return []
+    def collect(self, ctx: Order, children: list[Order]) -> None: ...
+class Tree(Saga[Order]):
+    steps = [
+        Parallel(Inner(), [Charge(), Log()], Many()),
+        If(lambda ctx: ctx.days > 1, then=[Charge()], otherwise=[Log()]),
+        Parallel(Charge(), [Repay()]),  # wrong
+        If(lambda ctx: True, then=[Repay()]),  # wrong
+    ]
 
 class Machine(StateMachine[Order]):
     transitions = [

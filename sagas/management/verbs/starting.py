@@ -31,7 +31,7 @@ from sagas.runtime.intake import sending, starting
 from sagas.store import database
 from sagas.store import sagas as store
 
-_BATCH = 500
+_BATCH = 1_000
 NOT_COMPLETED = 3
 
 

@@ -59,7 +59,12 @@ def _drive_tree(root: SagaInstance, queue: str) -> None:
             return tree.filter(Q(token__isnull=False) | Q(due_at__lte=_clock.now()), queue=queue).exists()
 
         drive(Tenure(Claim(root, root.created_at), shift))
-        while (claims := call(claim)) or call(is_moving):
-            drive(Tenure(claims[0], shift)) if claims else time.sleep(0.01)
+        while True:
+            if claims := call(claim):
+                drive(Tenure(claims[0], shift))
+            elif call(is_moving):
+                time.sleep(0.01)
+            else:
+                break
     for name, moment in call(lambda: list(tree.order_by().values_list("queue").annotate(Min("due_at")))):
         waking.wake_at(name, moment)
