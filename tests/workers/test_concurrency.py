@@ -1,7 +1,6 @@
 """Many attempts at once in one process."""
 
 import contextlib
-import os
 
 import psutil
 import pytest
@@ -142,7 +141,6 @@ def test_the_neighbours_of_a_step_that_kills_its_process_are_never_given_up(clus
 
 
 @only_on("postgresql")
-@pytest.mark.skipif("LAB_POOLER" in os.environ, reason="It counts the server's own connections")
 def test_steps_share_their_connections_and_wait_their_turn_on_no_clock(cluster):
     def connected():
         others = "datname = current_database() AND backend_type = 'client backend' AND pid <> pg_backend_pid()"
