@@ -135,7 +135,9 @@ def tell_parent(move: Move, before: Progress, after: Progress) -> None:
     is_current = p.index == group and p.mark(group) == Mark.IN_DOUBT and not p.undoing
     if after.backward and not before.backward and is_current and not (after.kin.tolerated or p.halted):
         p.halted = f"{after.kin.label}: {after.original_error}"
-    if before.state == SagaState.FAILED and after.state in ACTIVE:
+    # A repair of a child that has children itself can take it to its end, or turn it back and fail it again.
+    has_moved = after.state != SagaState.FAILED or after.backward != before.backward
+    if before.state == SagaState.FAILED and after.state != SagaState.RESOLVED and has_moved:
         if p.state == SagaState.FAILED and (p.blocked or p.mark(group) == Mark.STUCK):
             repairs.retry(move)
         elif p.mark(group) == Mark.STUCK:  # The unwinding went on past it.

@@ -1,0 +1,29 @@
+"""What other workers and operators do to a tree while one of its attempts is under way."""
+
+from datetime import timedelta
+
+import pytest
+
+from sagas import Retry, operations
+from sagas.errors import NotApplicable
+from sagas.models import SagaInstance
+from sagas.testing import drain
+from sagas.testing._time import move_on
+from tests.integration.test_trees import Meanwhile, after, around, child, frozen, play, states
+from tests.lab.journal import ran
+from tests.lab.trees import Act, Each, Sub, Undoable
+from tests.support.sagas import declare, fresh
+
+pytestmark = pytest.mark.django_db
+
+
+def root():
+    return SagaInstance.objects.get(key="k", parent=None)
+
+
+def test_a_repair_that_ends_a_child_at_once_resumes_its_parent():
+    middle = child(Each(child(Act("Pay", irreversible=True), name="test.leaf"), count=1))
+    saga = play(around(Sub(middle, collect=lambda ctx, child: None)), collect="fail")
+    assert saga.state == "failed"
+    after(operations.mark_done, saga.children.get())
+    assert (fresh(saga).state, ran("k")[-1]) == ("completed", "Z")
