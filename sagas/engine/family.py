@@ -104,19 +104,20 @@ def is_news(before: Progress, after: Progress) -> bool:
     )
 
 
-def may_pledge(ancestors: list[Progress]) -> bool:
-    def has_turned_back(p: Progress) -> bool:
-        is_about_to = bool(p.halted or p.cancel_requested) and (p.sealed is None or p.node.optional)
-        return p.undoing or is_about_to or p.state in ENDED
+def pledge(move: Move, ancestors: list[Progress]) -> bool:
+    """Grant or refuse it. False if it is to be asked again, as other pledges decide whether an ancestor turns back."""
 
-    return not any(map(has_turned_back, ancestors))
+    def would_turn_back(p: Progress) -> bool:
+        has_expired = p.deadline is not None and p.deadline <= move.now
+        return bool(p.halted or p.cancel_requested or has_expired) and (p.sealed is None or p.node.optional)
 
-
-def answer_pledge(move: Move, *, granted: bool) -> None:
-    if granted:
-        move.progress.pledged = True
-    else:
+    if any(p.undoing or p.state in ENDED or (would_turn_back(p) and not p.pledges) for p in ancestors):
         move.turn_back(Reason.CANCELLED, RECALLED)
+    elif any(map(would_turn_back, ancestors)):
+        return False
+    else:
+        move.progress.pledged = True
+    return True
 
 
 def tell_ancestor(move: Move, child: str, before: Progress, after: Progress) -> None:

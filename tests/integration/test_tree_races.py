@@ -27,3 +27,23 @@ def test_a_repair_that_ends_a_child_at_once_resumes_its_parent():
     assert saga.state == "failed"
     after(operations.mark_done, saga.children.get())
     assert (fresh(saga).state, ran("k")[-1]) == ("completed", "Z")
+
+
+@pytest.mark.parametrize(
+    ("pay", "state", "paid"), [("ok", "completed", ["Pay1", "Pay2"]), ("fail", "compensated", ["Pay1"])]
+)
+def test_a_pledge_waits_while_another_decides_whether_a_cancel_is_too_late(pay, state, paid):
+    def cancel(ctx):
+        if ctx.number == "1":
+            operations.cancel(root())
+            drain()
+
+    transfer = child(Meanwhile("Pay", irreversible=True, meanwhile=cancel))
+    saga = play(declare(Each(transfer, count=2, concurrency=2, tolerate_failures=True)), advance=5, Pay1=pay)
+    assert (saga.state, states(saga), ran("k")) == (state, [state] * 2, paid)
+
+
+def test_an_irreversible_attempt_is_refused_once_an_ancestor_has_expired():
+    slow = Meanwhile("R", meanwhile=lambda ctx: move_on(timedelta(seconds=11)))
+    saga = play(around(Sub(child(slow, Act("Pay", irreversible=True))), timeout=10))
+    assert (saga.reason, ran("k")) == ("expired", ["A", "R", "undo R", "undo A"])

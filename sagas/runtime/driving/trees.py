@@ -20,6 +20,8 @@ from sagas.models.progress import progress_of
 from sagas.store.change import Change, Write
 from sagas.store.forest import Forest
 
+_PLEDGE_AGAIN = timedelta(seconds=1)
+
 
 def concerns_others(before: Progress, change: Change) -> bool:
     after = change.move.progress
@@ -74,7 +76,8 @@ class Ripple:
     def proceed(self, row: SagaInstance, move: Move, rules: SagaRules) -> Action:
         """As `tend`, for the saga's own worker, which may also pledge."""
         while (action := self.tend(row, move, rules)).do is Do.PLEDGE:
-            family.answer_pledge(move, granted=family.may_pledge(list(map(progress_of, self.ancestors))))
+            if not family.pledge(move, list(map(progress_of, self.ancestors))):
+                return rest(move.progress, move.now + _PLEDGE_AGAIN)
         return action
 
     def _release(self, children: Sequence[SagaInstance]) -> None:
