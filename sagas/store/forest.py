@@ -125,7 +125,8 @@ def children_of(row: SagaInstance, index: int) -> QuerySet[SagaInstance]:
 
 
 def completed_children(row: SagaInstance, index: int) -> list[SagaInstance]:
-    completed = children_of(row, index).filter(state=SagaState.COMPLETED)
+    """At the join. One that a late finisher has since reopened, to undo an optional step, still counts."""
+    completed = children_of(row, index).filter(reason=None).exclude(state=SagaState.RESOLVED)
     return list(completed.order_by("position").defer("input_json"))
 
 

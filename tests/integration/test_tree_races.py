@@ -47,3 +47,14 @@ def test_an_irreversible_attempt_is_refused_once_an_ancestor_has_expired():
     slow = Meanwhile("R", meanwhile=lambda ctx: move_on(timedelta(seconds=11)))
     saga = play(around(Sub(child(slow, Act("Pay", irreversible=True))), timeout=10))
     assert (saga.reason, ran("k")) == ("expired", ["A", "R", "undo R", "undo A"])
+
+
+def test_a_child_that_a_late_finisher_has_reopened_is_still_collected():
+    def until_the_join(ctx):
+        move_on(timedelta(seconds=31))
+        drain()
+
+    leaf = child(Undoable("R"), Meanwhile("B", optional=True, meanwhile=until_the_join))
+    group = Each(leaf, count=1, retry=Retry(attempts=2, delay=100, jitter=False))
+    saga = play(around(group), advance=200, B1="fail ok", undo_B1="ok pending", collect="again ok")
+    assert (saga.state, states(saga), "R1" in saga.context.done) == ("completed", ["running"], True)
