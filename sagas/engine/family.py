@@ -165,5 +165,4 @@ def _reopen(move: Move, group: int, error: str) -> None:
         move.resume()
         move.go_to_next_undo()
     elif p.state == SagaState.COMPLETED:
-        p.was_completed, p.deadline = not p.hook, None
-        move.resume()
+        move.reopen_completed()

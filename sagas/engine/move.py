@@ -119,6 +119,12 @@ class Move:
         self.progress.attempt, self.progress.blocked = 1, False
         self.enter(SagaState.COMPENSATING if self.progress.backward else SagaState.RUNNING)
 
+    def reopen_completed(self) -> None:
+        """Only to undo an optional step."""
+        p = self.progress
+        p.reopened, p.was_completed, p.deadline = True, not p.hook, None
+        self.resume()
+
     def finish(self, state: SagaState) -> None:
         p = self.progress
         self.enter(state)

@@ -267,8 +267,7 @@ def _owe_optional(move: Move, index: int) -> bool:
         p.set_mark(index, Mark.IN_DOUBT)
         p.stray = (*p.stray, index)
     if p.state == SagaState.COMPLETED:
-        p.was_completed, p.deadline = not p.hook, None
-        move.resume()
+        move.reopen_completed()
     elif p.state == SagaState.RESOLVED:
         move.fail(f"The step {p.plan[index]} took effect after its undo had begun, and the saga was resolved.")
     else:

@@ -107,7 +107,8 @@ class Progress:
     detour: int | None = None
     #: Those that were passed, and whose undo a late finisher has made owed.
     stray: tuple[int, ...] = ()
-    #: It had completed, and run its hook, before such an undo.
+    #: It had completed before such an undo, and it had also run its hook.
+    reopened: bool = False
     was_completed: bool = False
 
     # As a child.

@@ -89,6 +89,8 @@ def why_not_cancel(p: Progress) -> str:
         return f"it is already {p.state}"
     if p.backward:
         return "it has already turned back"
+    if p.reopened:
+        return "it has completed, and is only undoing an optional step that finished late"
     if p.sealed is not None and not rests_on_doubt(p):
         return f"its step {p.plan[p.sealed]} cannot be undone"
     if p.cancel_requested and p.state != SagaState.FAILED:

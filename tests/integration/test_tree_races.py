@@ -58,3 +58,10 @@ def test_a_child_that_a_late_finisher_has_reopened_is_still_collected():
     group = Each(leaf, count=1, retry=Retry(attempts=2, delay=100, jitter=False))
     saga = play(around(group), advance=200, B1="fail ok", undo_B1="ok pending", collect="again ok")
     assert (saga.state, states(saga), "R1" in saga.context.done) == ("completed", ["running"], True)
+
+
+def test_a_completed_saga_that_a_late_finisher_has_reopened_cannot_be_cancelled():
+    saga = play(around(Meanwhile("B", optional=True, meanwhile=frozen)), B="fail ok", undo_B="ok pending")
+    assert (saga.state, ran("k")) == ("running", ["A", "B", "undo B", "Z", "B", "undo B"])
+    with pytest.raises(NotApplicable, match="it has completed"):
+        operations.cancel(saga)
