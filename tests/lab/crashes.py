@@ -1,7 +1,7 @@
 """Importing this makes a process kill itself at one boundary of each saga's life.
 
 The boundaries are before and after each commit and each enqueue. A saga's key ends in the number of its
-fatal one.
+fatal one. A child counts with its root, whose key it has in front of a slash.
 """
 
 import os
@@ -19,6 +19,7 @@ here = threading.local()
 
 def boundary(name, key=None):
     if key := key or getattr(here, "key", None):
+        key = key.partition("/")[0]
         log = f"{key} boundaries"
         journal.note(log, name)
         if len(journal.calls(log)) == int(key.rpartition("-")[2]):
@@ -48,6 +49,10 @@ def write_many(writes, *, wait=False, real=store.write_many):
 
 
 def insert(rows, real=store.insert):
+    if rows[0].parent_id:
+        stored = real(rows)
+        boundary("after children", rows[0].key)
+        return stored
     here.key = rows[0].key
     with transaction.atomic():
         stored = real(rows)
