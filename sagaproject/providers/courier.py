@@ -16,6 +16,9 @@ class CourierUnavailable(ProviderError):
 
 
 class Courier:
+    def days_for(self, items: int) -> int:
+        return 2 if items < 10 else 5
+
     @transaction.atomic
     def book(self, address: str, *, reference: str, key: str) -> str:
         shipment, created = Shipment.enter(key, reference=reference)

@@ -13,6 +13,7 @@ from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.order import APPROVAL_LIMIT, OrderDecided
 from sagaproject.shop.webhooks import EVENTS
 from sagas import SagaState
+from sagas.models import HistoryEntry, SagaInstance
 
 
 def place_order(request: HttpRequest) -> HttpResponse:
@@ -31,10 +32,13 @@ def follow_order(request: HttpRequest, reference: UUID) -> HttpResponse:
     order = Order.objects.filter(reference=reference).first()
     delivery = Delivery.find(order.tracking) if order and order.tracking else None
     under_way = delivery is not None and delivery.state != SagaState.COMPLETED
+    # The lines are children of a branch, which is a child of the order.
+    branches = list(saga.children.all())
+    tree = [saga, *branches, *SagaInstance.objects.filter(parent__in=branches)]
     context = {
         "saga": saga,
         "order": order,
-        "attempts": saga.history.filter(kind="attempt"),
+        "attempts": HistoryEntry.objects.filter(saga__in=tree, kind="attempt").exclude(direction="").order_by("pk"),
         "delivery": delivery,
         "courier_calls": {status: notification(delivery.key, status) for status in EVENTS}
         if delivery and under_way

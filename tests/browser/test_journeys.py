@@ -48,7 +48,7 @@ def test_a_failed_refund_is_escalated_and_repaired(cluster, page):
 
     press(page, "Open it in the admin", "link")
     expect(page.locator(".saga-summary")).to_contain_text(
-        "Still in effect: CreateOrder, ReserveStock and ChargePayment."
+        "Still in effect: CreateOrder, ReserveLine and ChargePayment."
     )
     press(page, "Escalate", "link")
     page.get_by_label("Assignee").fill("admin")

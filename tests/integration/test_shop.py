@@ -16,11 +16,16 @@ from sagaproject.shop.models import Invoice, Order, Subscription
 from sagaproject.shop.sagas import Delivery, OrderSaga, RenewalSaga
 from sagaproject.shop.sagas.delivery import Delivered, PickedUp, VisitMissed
 from sagaproject.shop.sagas.order import OrderDecided
+from sagaproject.shop.sagas.reservation import LineSaga
 from sagas import operations
-from sagas.models import SagaInstance
+from sagas.models import HistoryEntry, SagaInstance
 from sagas.testing import assert_ran, drain, explore
+from sagas.testing.factories import SagaInstanceFactory
 from tests.support.gateway import gateway  # noqa: F401
+from tests.support.pages import text
 from tests.support.sagas import fresh
+
+MACHINE = {"lines": [{"sku": "machine", "quantity": 1, "price": 649}]}
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +40,7 @@ def order(client):
         for _ in range(2):
             assert client.post("/", form, follow=True).status_code == 200
         drain(advance=60)
-        return SagaInstance.objects.get(saga_type="shop.order")
+        return SagaInstance.objects.roots().get(saga_type="shop.order")
 
     return order
 
@@ -58,21 +63,43 @@ def all_or_nothing(saga):
 
 
 def test_downloads_need_no_courier(order):
-    assert_ran(order(guide=1), ["CreateOrder", "ReserveStock", "ChargePayment", "ConfirmOrder"])
+    assert_ran(order(guide=1), ["CreateOrder", "ChargePayment", "ConfirmOrder"])
 
 
 def test_a_declined_card_is_not_refunded(order):
     switches.set_only("card")
-    assert_ran(
-        order(beans=1), ["CreateOrder", "ReserveStock", "ChargePayment", "undo ReserveStock", "undo CreateOrder"]
-    )
+    forward = ["CreateOrder", "EstimateDelivery", "ReserveLine", "ChargePayment"]
+    assert_ran(order(beans=1), [*forward, "undo ReserveLine", "undo CreateOrder"])
+
+
+def test_a_line_that_is_out_of_stock_releases_the_line_before_it(order, client):
+    saga = order(beans=1, machine=1001)
+    assert (saga.state, [stock.available for stock in Stock.objects.all()]) == ("compensated", [1000, 1000])
+    page = text(client.get(f"/orders/{saga.key}/"))
+    assert "ReserveLine Succeeded ReserveLine Failed: There are fewer than 1001 of machine in stock." in page
+    assert "Undo ReserveLine Succeeded Undo CreateOrder Succeeded" in page
+
+
+def test_an_order_whose_children_have_yet_to_run_asks_for_no_approval(client):
+    saga = SagaInstanceFactory(saga_type=OrderSaga.name, key=str(uuid.uuid4()), state="waiting", context=MACHINE)
+    for step, asks in ("Prepare", False), ("AwaitApproval", True):
+        SagaInstance.objects.update(current_step=step)
+        assert ("waiting for approval" in client.get(f"/orders/{saga.key}/").text) is asks
+
+
+def test_an_order_that_was_stored_with_the_retired_step_takes_it():
+    saga = OrderSaga.start(MACHINE)
+    SagaInstance.objects.update(plan_json='["CreateOrder","ReserveStock","ChargePayment"]', shape_json=None)
+    switches.set_only("card")
+    drain()
+    assert_ran(saga, ["CreateOrder", "ReserveStock", "ChargePayment", "undo ReserveStock", "undo CreateOrder"])
 
 
 def test_a_failing_courier_gives_a_refund_and_then_a_release(order):
     switches.set_only("courier")
     saga = order(beans=1)
-    undone = saga.history.filter(direction="compensate").values_list("step", flat=True)
-    assert (list(undone), in_effect(saga)) == (["ChargePayment", "ReserveStock", "CreateOrder"], [0, 0, 0])
+    undone = HistoryEntry.objects.filter(direction="compensate").order_by("pk").values_list("step", flat=True)
+    assert (list(undone), in_effect(saga)) == (["ChargePayment", "ReserveLine", "CreateOrder"], [0, 0, 0])
 
 
 def test_a_failing_refund_keeps_the_stock_reserved_until_a_retry(order):
@@ -154,15 +181,23 @@ def test_renewing_twice_renews_once():
     assert (SagaInstance.objects.get().history.count(), Invoice.objects.get().status) == (5, "paid")
 
 
+def test_explore_a_line():
+    def invariant(saga):
+        assert Stock.objects.get(sku="beans").available == (998 if saga.state == "completed" else 1000)
+
+    cases = explore(LineSaga, lambda: {"reference": "r", "sku": "beans", "quantity": 2}, invariant, thorough=True)
+    assert "ReserveLine times out, and its request arrives after its undo" in cases
+
+
+@pytest.mark.slow
 def test_explore_an_order():
     def invariant(saga):
         done = all_or_nothing(saga)
         assert Order.objects.exclude(status="cancelled").count() == done
         assert SagaInstance.objects.filter(saga_type=Delivery.name).count() == done
 
-    context = {"lines": [{"sku": "machine", "quantity": 1, "price": 649}]}
     approval = OrderDecided(approved=True, by="finance")
-    cases = explore(OrderSaga, lambda: context, invariant, events=[approval], thorough=True)
+    cases = explore(OrderSaga, lambda: MACHINE, invariant, events=[approval], thorough=True)
     assert "no event arrives while it waits in AwaitApproval" in cases
 
 

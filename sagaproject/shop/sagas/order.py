@@ -9,13 +9,15 @@ from sagaproject.providers.warehouse import Warehouse
 from sagaproject.shop.models import Order
 from sagaproject.shop.sagas.delivery import ParcelBooked
 from sagaproject.shop.sagas.purchase import BookCourier, ChargePayment, Purchase, ReserveStock
-from sagas import Event, Result, Retry, Saga, Step, WaitFor, publish
+from sagaproject.shop.sagas.reservation import ReserveLines
+from sagas import Event, Parallel, Result, Retry, Saga, Step, WaitFor, publish
 
 APPROVAL_LIMIT = Decimal(500)
 
 
 class OrderContext(Purchase):
     approved_by: str | None = None
+    delivery_days: int | None = None
 
 
 class OrderDecided(Event):
@@ -34,6 +36,19 @@ class CreateOrder(Step[OrderContext]):
 
     def compensate(self, ctx: OrderContext) -> None:
         Order.objects.filter(reference=ctx.saga.key).update(status=Order.Status.CANCELLED)
+
+
+class EstimateDelivery(Step[OrderContext]):
+    """It only asks, so it has no undo."""
+
+    def __init__(self, courier: Courier) -> None:
+        self.courier = courier
+
+    def applies(self, ctx: OrderContext) -> bool:
+        return bool(ctx.physical_items)
+
+    def execute(self, ctx: OrderContext) -> None:
+        ctx.delivery_days = self.courier.days_for(sum(ctx.physical_items.values()))
 
 
 class AwaitApproval(WaitFor[OrderContext, OrderDecided]):
@@ -69,9 +84,11 @@ class OrderSaga(Saga[OrderContext]):
     compensation_retry = Retry(attempts=3, delay=0.5)
     steps = [
         CreateOrder(),
-        ReserveStock(Warehouse()),
+        Parallel(ReserveLines(), EstimateDelivery(Courier()), name="Prepare"),
         AwaitApproval(),
         ChargePayment(Payments()),
         BookCourier(Courier()),
         ConfirmOrder(),
     ]
+    # For stored orders whose plan names it.
+    retired_steps = [ReserveStock(Warehouse())]
