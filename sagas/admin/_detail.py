@@ -33,7 +33,8 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
     latest = list(row.history.order_by("-pk")[: _MOST_ENTRIES + 1])
     events = list(events_of(row).order_by("-pk")[: _MOST_EVENTS + 1])
     phases = list(blueprint.rules.phases) if blueprint else []
-    stuck = troubled_below(row, p).exclude(failure=BY_A_CHILD).defer("context_json", "input_json")[:_MOST_STUCK]
+    troubled = troubled_below(row, p).exclude(failure=BY_A_CHILD).defer("context_json", "input_json")
+    stuck = list(troubled.order_by("pk")[: _MOST_STUCK + 1])
     _display.attach_assignees([row])
     return {
         "title": str(row),
@@ -50,7 +51,10 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "steps": steps,
         "parts": Drawing(row, p, steps).parts,
         "list_url": admin.url("changelist"),
-        "stuck": [{"row": each, "label": label_of(each), "url": admin.url("change", each.pk)} for each in stuck],
+        "stuck": [
+            {"row": each, "label": label_of(each), "url": admin.url("change", each.pk)} for each in stuck[:_MOST_STUCK]
+        ],
+        "stuck_are_cut": len(stuck) > _MOST_STUCK,
         "parent_url": admin.url("change", row.parent_id) if row.parent_id else "",
         "root_url": admin.url("change", row.root_id) if row.root_id != row.parent_id else "",
         "label": label_of(row),

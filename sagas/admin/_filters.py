@@ -105,7 +105,7 @@ class DateFilter(_Filter):
 
 
 class TreeFilter(_Filter):
-    """Roots, unless children are asked for: all of them, those of one group, or by a search or a cause."""
+    """Roots, unless children are asked for: all of them, those of one group, or by key, type, step or cause."""
 
     title, parameter_name = _("level"), "children"
 
@@ -126,10 +126,11 @@ class TreeFilter(_Filter):
                 return queryset.filter(parent=UUID(parent), parent_index=int(index[:9]), position__isnull=False)
             except ValueError:
                 raise IncorrectLookupParameters(value) from None
-        if request.GET.get(FailureFilter.parameter_name):
+        if request.GET.get(FailureFilter.parameter_name) or request.GET.get(StepFilter.parameter_name):
             return queryset
-        # A branch has its saga's key.
-        return queryset.filter(owner_id=None) if request.GET.get("q", "").strip() else queryset.roots()
+        if request.GET.get("q", "").strip() or request.GET.get(TypeFilter.parameter_name):
+            return queryset.filter(owner_id=None)  # A branch has its saga's key and type.
+        return queryset.roots()
 
 
 class FailureFilter(_Filter):

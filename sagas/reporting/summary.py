@@ -12,12 +12,12 @@ from django.utils.translation import gettext as _
 from sagas import _clock
 from sagas._conf import config
 from sagas.definition import registry
-from sagas.definition.shape import PLAIN, Kind
+from sagas.definition.shape import PLAIN
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import OWED, Mark, Progress
 from sagas.models import SagaInstance
 from sagas.reporting.steps import Status, StepView
-from sagas.reporting.trees import steps_below
+from sagas.reporting.trees import steps_in_tree
 
 _IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED, Status.UNDO_PENDING)
 _IN_DOUBT = (Status.IN_DOUBT, Status.PENDING)
@@ -35,7 +35,7 @@ class Summary:
 
 
 def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
-    statuses = Counter((step.name, step.status) for step in steps if step.node.kind is Kind.STEP) + steps_below(row, p)
+    statuses = steps_in_tree(row, p, steps)
     raised = _counted(statuses, Status.NOT_UNDONE)
     warning = _("%(step)s raised and was not undone: check whether it took effect.") % {"step": ", ".join(raised)}
     in_effect = " ".join(filter(None, [_in_effect(p, statuses), warning if raised else ""]))

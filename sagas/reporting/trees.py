@@ -2,14 +2,17 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from uuid import UUID
 
 from django.db.models import Count, QuerySet, Value
 from django.db.models.functions import Left, StrIndex
 
-from sagas.definition.shape import Kind, Layout
-from sagas.definition.states import Direction
+from sagas.definition import registry
+from sagas.definition.blueprint import Blueprint, child_of, with_descendants
+from sagas.definition.shape import PLAIN, Kind, Layout
+from sagas.definition.states import Direction, SagaState
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.instance import STATE_LABELS
@@ -20,11 +23,28 @@ from sagas.store.forest import descendants_of
 _MOST_BRANCHES = 200
 
 
-def steps_below(row: SagaInstance, p: Progress) -> Counter[tuple[str, Status]]:
-    """How many descendants have each plain step in each status."""
-    found: Counter[tuple[str, Status]] = Counter()
+def steps_in_tree(row: SagaInstance, p: Progress, steps: list[StepView]) -> Counter[tuple[str, Status]]:
+    """How often each plain step is in each status, in the saga and below it, in the order of the plan."""
+    found = Counter((step.name, step.status) for step in steps if step.node.kind is Kind.STEP)
     if not p.has_groups or row._state.adding:
         return found
+    found += _steps_below(row, p)
+    names = dict.fromkeys(_names(registry.blueprints.get(row.saga_type), Layout(p.plan, p.shape)))
+    places = {name: place for place, name in enumerate(names)}
+    return Counter({key: found[key] for key in sorted(found, key=lambda key: (places.get(key[0], len(places)), key))})
+
+
+def _names(blueprint: Blueprint | None, layout: Layout) -> Iterator[str]:
+    for index, name in enumerate(layout.plan):
+        yield name
+        for branch in layout.shape.get(index, PLAIN).branches:
+            yield from _names(blueprint, branch)
+        if blueprint and name in blueprint.steps and (child := child_of(blueprint.steps[name])):
+            yield from (step.name for step in with_descendants(child.steps.values()))
+
+
+def _steps_below(row: SagaInstance, p: Progress) -> Counter[tuple[str, Status]]:
+    found: Counter[tuple[str, Status]] = Counter()
     below = descendants_of(row, p).order_by()
     attempts = HistoryEntry.objects.filter(saga__in=below.values("pk"), direction=Direction.EXECUTE, outcome="failed")
     raised = set(attempts.exclude(traceback="").exclude(detail="applies").order_by().values_list("step").distinct())
@@ -34,7 +54,9 @@ def steps_below(row: SagaInstance, p: Progress) -> Counter[tuple[str, Status]]:
     for values in alike.values(*columns).annotate(size=Count("*")):
         marks, size = re.match(r'\{"marks":"([^"]*)"', values.pop("opening")), values.pop("size")
         theirs = progress_of(SagaInstance(**values))
-        theirs.marks, theirs.backward = marks[1] if marks else "", theirs.reason is not None
+        theirs.marks = marks[1] if marks else ""
+        # A completed child is owed its undo from the moment that the saga turns back.
+        theirs.backward = p.backward or theirs.reason is not None
         for step in views_of(values["saga_type"], theirs, lambda name: (name,) in raised):
             if step.node.kind is Kind.STEP:
                 found[step.name, step.status] += size
@@ -65,7 +87,7 @@ class Drawing:
     """A saga's steps as they nest, its branches' too."""
 
     def __init__(self, row: SagaInstance, p: Progress, steps: list[StepView]) -> None:
-        self._saga_type = row.saga_type
+        self._saga_type, self._backward = row.saga_type, p.backward
         self._branches: dict[tuple[UUID | None, int | None, int | None], SagaInstance] = {}
         self._counts: dict[tuple[UUID | None, int | None], dict[str, int]] = defaultdict(dict)
         if p.has_groups:
@@ -101,7 +123,9 @@ class Drawing:
     def _branch(self, parent: SagaInstance | None, step: StepView, position: int, layout: Layout) -> Strand:
         if parent is None or (row := self._branches.get((parent.pk, step.index, position))) is None:
             return Strand(self._nest(None, views_of(self._saga_type, unbegun(layout), lambda name: False)))
-        return Strand(self._nest(row, steps_of(row, progress_of(row))), row)
+        p = progress_of(row)
+        p.backward |= self._backward and row.state == SagaState.COMPLETED
+        return Strand(self._nest(row, steps_of(row, p)), row)
 
 
 def unbegun(layout: Layout) -> Progress:

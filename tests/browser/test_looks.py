@@ -11,12 +11,13 @@ from django.utils import timezone
 from sagaproject.providers import switches
 from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.delivery import PickedUp, VisitMissed
-from sagas import operations
+from sagas import If, Parallel, operations
 from sagas.models import SagaInstance
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
+from tests.lab.trees import Act, Each, Item, Undoable
 from tests.support.pages import LIST, url
-from tests.support.sagas import fresh
+from tests.support.sagas import declare, fresh, scripted
 
 LOOKS = {"light": ("light", 1360), "dark": ("dark", 1360), "phone": ("light", 390)}
 OUR_MARKUP = {"include": [[".saga-page"], [".saga-counts"], [".saga-badge"], [".saga-quiet"], [".saga-value"]]}
@@ -33,6 +34,21 @@ def order(number, *faults, sku="beans", price="19.90"):
     saga = OrderSaga.start(context, key=f"order-{number}")
     drain(advance=5)
     return fresh(saga)
+
+
+def tree():
+    """Every kind of group, with the undo of one grandchild stuck."""
+    line = declare(Undoable("Reserve"), name="example.line", context=Item)
+    quotes = [Act("QuoteTax"), Undoable("HoldRate")]
+    saga = declare(
+        Undoable("OpenOrder"),
+        Parallel(Each(line, count=12, name="ReserveLines", concurrency=12), quotes, Act("CheckFraud"), name="Checks"),
+        If(lambda ctx: False, then=[Act("IssueLicence")], otherwise=[Undoable("Pack"), Act("Ship")], name="Fulfil"),
+        Act("SendReceipt", optional=True),
+        name="example.checkout",
+    ).start(scripted(Ship="fail", undo_Reserve7="fail"), key="checkout-7")
+    drain()
+    return saga
 
 
 @pytest.fixture
@@ -54,12 +70,16 @@ def pages(admin_user, page):
     failed = [order(number, "courier", "refund") for number in (1044, 1045, 1046)][-1]
     note = "Refunds have answered 503 since 03:10. The provider knows."
     operations.escalate(failed, assignee=admin_user, ticket="https://tickets.example/42", actor=admin_user, note=note)
+    root = tree()
     return {
         "list": LIST,
         "overview": LIST + "overview/",
         "failed": url(failed),
         "waiting": url(waiting),
         "machine": url(SagaInstance.objects.get(key=tracking)),
+        "tree": url(root),
+        "child": url(SagaInstance.objects.get(saga_type="example.line", state="failed")),
+        "children": LIST + "?children=all",
         "escalate": url(failed, "escalate"),
         "mark-done": url(failed, "mark_done"),
         "resolve": url(failed, "resolve"),

@@ -1,3 +1,4 @@
+from collections import Counter, defaultdict
 from datetime import timedelta
 
 import pytest
@@ -8,18 +9,39 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 from prometheus_client import CollectorRegistry
 
+from sagas import Parallel
 from sagas.prometheus import SagaCollector
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
 from tests.lab.sagas import Hooked
-from tests.support.sagas import scripted
+from tests.lab.trees import Each, Item, Undoable
+from tests.support.sagas import declare, scripted
 
 
-def test_one_trace_runs_from_the_request_through_every_attempt(db, configure):
-    exporter, provider = InMemorySpanExporter(), TracerProvider()
-    provider.add_span_processor(SimpleSpanProcessor(exporter))
-    trace.set_tracer_provider(provider)
+@pytest.fixture
+def exporter(db, configure):
+    if not isinstance(trace.get_tracer_provider(), TracerProvider):  # It can be set only once.
+        trace.set_tracer_provider(TracerProvider())
+    trace.get_tracer_provider().add_span_processor(SimpleSpanProcessor(exporter := InMemorySpanExporter()))
     configure(TRACING=True)
+    yield exporter
+    exporter.shutdown()
+
+
+def test_a_tree_has_one_trace(exporter):
+    child = declare(Undoable("R"), name="test.child", context=Item)
+    declared = declare(Parallel(Each(child, count=2), Undoable("B")), Undoable("Z"))
+    for _ in range(2):
+        declared.start(scripted(Z="fail"))
+    drain()
+    traces = defaultdict(Counter)
+    for span in exporter.get_finished_spans():
+        traces[span.context.trace_id][span.name] += 1
+    names = "start test.saga", "execute R", "execute B", "compensate R", "compensate B"
+    assert [[spans[name] for name in names] for spans in traces.values()] == [[1, 2, 1, 2, 1]] * 2
+
+
+def test_one_trace_runs_from_the_request_through_every_attempt(exporter):
     with trace.get_tracer("test").start_as_current_span("request"):
         Hooked.start(scripted(B="fail", undo_A="raise ok"))
     drain(advance=1)
