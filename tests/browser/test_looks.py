@@ -90,12 +90,13 @@ def pages(admin_user, page):
     }
 
 
+@pytest.mark.timeout(300)
 def test_every_page_is_accessible_and_fits(valkey, page, pages):
     axe, findings = Axe(), []
     for name, address in pages.items():
         assert page.goto(address or pages["overview"]).ok
         if address is None:
-            page.get_by_role("button", name="Retry all").click()
+            page.get_by_role("button", name="Retry all").first.click()
             page.get_by_role("button", name="Confirm").wait_for()
         for look, (scheme, width) in LOOKS.items():
             page.emulate_media(color_scheme=scheme)

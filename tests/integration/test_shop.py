@@ -190,6 +190,7 @@ def test_explore_a_line():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(600)
 def test_explore_an_order():
     def invariant(saga):
         done = all_or_nothing(saga)

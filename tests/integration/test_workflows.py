@@ -123,6 +123,7 @@ def test_a_checkout_completes_without_its_receipt():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(600)
 def test_explore_a_checkout():
     cases = explored(Checkout, Cart(skus=["tea", "pot"]), BOUGHT)
     assert "Reserve (in ReserveLines, child 2) times out after its effect" in cases
@@ -214,6 +215,7 @@ def test_a_server_is_polled_until_it_boots_or_time_runs_out(looks, state):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(600)
 def test_explore_a_server():
     cases = explored(Provision, Server(sizes=[100, 500]), PROVISIONED)
     assert {"ScheduleBackups (in BootDisk, child 1) fails", "a cancel arrives during Boot"} <= set(cases)
@@ -277,6 +279,7 @@ def test_some_transfers_of_a_payout_fail_and_the_rest_stand(accounts):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(600)
 def test_explore_a_payout():
     cases = explored(PayoutSaga, Payout(accounts=4), the_books_agree)
     assert "Credit (in PayEach, child 4) times out after its effect" in cases
