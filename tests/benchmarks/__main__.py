@@ -24,6 +24,7 @@ DEFAULT = {
     "mariadb": "release",
     "starts": "starts",
     "costs": "costs",
+    "trees": "trees",
     "timers": "reactions",
     "reactions": "reactions",
     "backlog": "scale",

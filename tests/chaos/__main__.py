@@ -17,6 +17,7 @@ from tests.support.cluster import Cluster
 parser = argparse.ArgumentParser(prog="make chaos ARGS=")
 parser.add_argument("--sagas", type=int, default=50_000)
 parser.add_argument("--faults", type=int, default=500)
+parser.add_argument("--trees", type=float, default=2, help="How many in a hundred sagas are nested trees.")
 parser.add_argument("--concurrency", type=int, nargs="+", default=[1, 1, 16, 16, 16, 16], help="One for each process.")
 parser.add_argument("--seed", type=int, default=random.randrange(10**6))
 parser.add_argument("--time-limit", type=int, default=900, help="Seconds, after which what is unfinished is stuck.")
@@ -27,6 +28,8 @@ if len(options.concurrency) == 1:
     options.concurrency *= 6
 if len(options.concurrency) < 3 or min(options.sagas, *options.concurrency) < 1:
     parser.error("A run needs a saga, and three processes with a concurrency of 1 or more.")
+if not 0 <= options.trees <= 100:
+    parser.error("--trees must be from 0 to 100.")
 print(f"Seed {options.seed}", flush=True)
 signal.signal(signal.SIGALRM, lambda *args: sys.exit("The run is far past its time limit."))
 signal.alarm(options.time_limit + 120)

@@ -37,9 +37,10 @@ class Kind:
 # Outages take turns, so that each is timed alone. A lease that lapses in a freeze or an outage of the database
 # rightly lets a retry overlap, so a step hangs only in between those.
 REDIS, DATABASE = frozenset({"stopwatch"}), frozenset({"stopwatch", "database"})
+FREEZE = Kind("SIGSTOP", 48, "freeze", frozenset({"victim", "freezing"}))
 KINDS = [
     Kind("SIGKILL", 25, "kill", frozenset({"victim"})),
-    Kind("SIGSTOP", 48, "freeze", frozenset({"victim", "freezing"})),
+    FREEZE,
     Kind("wrong clock", 5, "put_a_clock_out", frozenset({"clock"})),
     Kind("hung step", 2, "hang_a_step", frozenset({"database", "freezing"})),
     Kind("deadly step", 1, "start_a_deadly_step"),
@@ -78,9 +79,9 @@ def aside(function, *args):
 
 
 class Faults:
-    def __init__(self, dice, count, servers, workers, traffic):
+    def __init__(self, dice, deck, servers, workers, traffic):
         self.dice, self.servers, self.workers, self.traffic = dice, servers, workers, traffic
-        self.deck, self.under_way, self.counts = deal(dice, count), {}, Counter()
+        self.deck, self.under_way, self.counts = deck, {}, Counter()
         #: For each kind of outage, the seconds from the servers' being reachable until work resumed.
         self.resumed_after = defaultdict(list)
         self.database_is_away = False
@@ -205,6 +206,7 @@ class Faults:
         workers.witness, self.database_is_away = self.dice.choice(steady), of_database
         strike()
         began, since = time.monotonic(), {"started_at__gt" if of_database else "saga__created_at__gt": timezone.now()}
+        since |= {} if of_database else {"saga__parent": None}
         last = HistoryEntry.objects.aggregate(last=Max("pk"))["last"]
         work = HistoryEntry.objects.filter(pk__gt=last, outcome="succeeded", **since)
 

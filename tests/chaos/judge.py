@@ -1,21 +1,22 @@
 """What must be true of each saga, going by the ledger and by the atomic steps' own table."""
 
 from collections import Counter
+from itertools import permutations
 from math import inf
 
+from tests.chaos import trees
 from tests.chaos.workload import EFFECTS, VOIDING, Deadly
 
 STUCK = "lost or stuck"
 
 
 def violations(entries, writes, cut_short):
-    """`entries` are one saga's lines in the ledger, and `writes` its atomic steps' rows.
+    """`entries` are one root's lines in the ledger, with its descendants', and `writes` their atomic steps' rows.
 
     `cut_short` has the time of thawing of each process that died before it could report what it did late.
     """
     saga_type = next(entry["type"] for entry in entries if entry["kind"] == "started")
-    ends = [entry["kind"] for entry in entries if entry["kind"] in ("completed", "compensated")]
-    if not ends:
+    if not (ends := _ends(entries, "")):
         yield STUCK
         return
     if len(set(ends)) > 1:
@@ -41,11 +42,55 @@ def violations(entries, writes, cut_short):
         yield "an atomic step was undone that never applied"
 
     in_effect = sorted([*_at_providers(entries, cut_short), *(write.split()[0] for write in done - undone)])
-    if ends[-1] == "completed" and in_effect != sorted(EFFECTS[saga_type]):
+    is_tree = saga_type not in EFFECTS
+    if ends[-1] == "completed" and in_effect != sorted(_of_tree(saga_type, entries) if is_tree else EFFECTS[saga_type]):
         yield "completed without each effect once"
     if ends[-1] == "compensated" and in_effect:
         yield "compensated with an effect left"
+    yield from _tree_violations(entries, ends) if is_tree else _order_violations(entries)
 
+
+def _ends(entries, part):
+    return [each["kind"] for each in entries if each["part"] == part and each["kind"] in ("completed", "compensated")]
+
+
+def _of_tree(saga_type, entries):
+    """The effects that a completed one has, going by the hooks of its lines."""
+    gifted = {entry["part"]: entry["gifted"] for entry in entries if "gifted" in entry}
+    yield from ("Open", "Close")
+    for number in trees.numbers(entries[0]["key"]):
+        if saga_type != trees.LenientBasket.name or "compensated" not in _ends(entries, str(number)):
+            yield from trees.effects_of_line(number, gifted=gifted.get(str(number), False))
+
+
+def _tree_violations(entries, ends):
+    for part in {entry["part"] for entry in entries} - {""}:
+        if len(own := set(_ends(entries, part))) != 1:
+            yield "a child both completed and compensated" if own else "a child's hook never ran"
+        elif own == {"completed"} and "completed" not in ends:
+            yield "a child's on_completed ran though its root turned back"
+
+    reached, first_undos = {}, {}
+    for place, entry in enumerate(entries):
+        if entry["kind"].startswith("try "):
+            reached.setdefault(entry["step"], place)
+        if entry["kind"] == "try undo":
+            first_undos.setdefault(entry["step"], place)
+    for ahead, behind in permutations(first_undos, 2):
+        # An optional step, or a line whose failure is tolerated, is undone before the basket goes on.
+        since = reached[behind] if behind == "Close" and ahead != "Open" else -1
+        if _is_ahead(ahead, behind) and since < first_undos[ahead] < first_undos[behind]:
+            yield "a step was undone before the group or step that follows it"
+            return
+
+
+def _is_ahead(*effects):
+    paths = [effect.split("/") for effect in effects]
+    lines = {path[0] for path in paths if len(path) > 1}
+    return len(lines) < 2 and trees.STAGES[paths[0][-1]] < trees.STAGES[paths[1][-1]]
+
+
+def _order_violations(entries):
     tried, first_undos = (
         list(dict.fromkeys(entry["execute_key"] for entry in entries if entry["kind"] == kind))
         for kind in ("try do", "try undo")
@@ -75,7 +120,7 @@ def _at_providers(entries, cut_short):
             in_effect.pop(entry["execute_key"], None)
             undone.add(entry["execute_key"])
             continue
-        void = entry["step"] in VOIDING or entry["at"] >= cut_short.get(entry["pid"], inf)
+        void = entry["step"].rpartition("/")[2] in VOIDING or entry["at"] >= cut_short.get(entry["pid"], inf)
         if not (void and entry["execute_key"] in undone):
             in_effect[entry["execute_key"]] = entry["step"]
     return in_effect.values()

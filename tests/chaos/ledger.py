@@ -13,8 +13,10 @@ def _descriptor():
 
 
 def append(key, kind, **facts):
+    """A whole tree's entries have its root's key, and `part` is the rest of a descendant's."""
+    root, _, part = key.partition("/")
     # All processes share the monotonic clock, whatever time of day they think it is.
-    entry = {"key": key, "kind": kind, "pid": os.getpid(), "at": time.monotonic(), **facts}
+    entry = {"key": root, "part": part, "kind": kind, "pid": os.getpid(), "at": time.monotonic(), **facts}
     os.write(_descriptor(), (json.dumps(entry) + "\n").encode())
 
 

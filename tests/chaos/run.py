@@ -6,7 +6,7 @@ from collections import Counter
 
 from sagas.models import SagaInstance
 from tests.chaos import judge, verdict
-from tests.chaos.faults import Faults
+from tests.chaos.faults import FREEZE, Faults, deal
 from tests.chaos.traffic import Traffic
 from tests.chaos.workers import Workers
 
@@ -24,15 +24,18 @@ def run(options, cluster, servers):
     """Returns whether it passed."""
     deadline = time.monotonic() + options.time_limit
     cluster.settings = SETTINGS
-    modules = "tests.chaos.workload" + " tests.chaos.unfenced" * options.unfenced
+    modules = "tests.chaos.trees" + " tests.chaos.unfenced" * options.unfenced
     supervisors = [
         cluster.worker(
             "default", *[f"--concurrency={concurrency}"] * (concurrency > 1), count=count, LAB_IMPORT=modules
         )
         for concurrency, count in Counter(options.concurrency).items()
     ]
-    workers, traffic = Workers(supervisors, LEASE), Traffic(random.Random(f"{options.seed} sagas"))
-    faults = Faults(random.Random(options.seed), options.faults, servers, workers, traffic)
+    workers, traffic = Workers(supervisors, LEASE), Traffic(random.Random(f"{options.seed} sagas"), options.trees)
+    dice = random.Random(options.seed)
+    # Only a worker that comes back has to be fenced out.
+    deck = [FREEZE] * options.faults if options.unfenced else deal(dice, options.faults)
+    faults = Faults(dice, deck, servers, workers, traffic)
     batch = max(1, min(50, options.sagas // max(options.faults, 1) // 2))
 
     quiet_since = time.monotonic()
@@ -65,6 +68,7 @@ def run(options, cluster, servers):
 
 
 def _has_work():
+    """A tree in which nothing is due or failed will never move again, and is left for the judge."""
     sagas = SagaInstance.objects
     waiting = sagas.filter(due_at__isnull=False), sagas.filter(failure__isnull=False)
     return any(rows.exists() for rows in waiting)

@@ -1,27 +1,42 @@
 """What the project and its operator do: starts, events, cancels and retries."""
 
+import time
 from collections import defaultdict
 from contextlib import suppress
 from functools import partial
 
 from django.db import transaction
+from django.db.models import Q
 from django.utils import timezone
 
 from sagas import operations
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
+from sagas.models.progress import progress_of
 from tests.chaos import ledger
+from tests.chaos.trees import TREES
 from tests.chaos.workload import Approved, Arrived, Errand, Order, Parcel, Report, Scanned
 
 #: An order or a parcel costs several times what the others do.
 MIX = {Errand: 83, Report: 4, Order: 10, Parcel: 3}
+CANCELLED = {Errand: 0.01} | dict.fromkeys(TREES, 0.15)
+#: Seconds within which a tree's cancel comes, so that it meets every stage.
+TREE_LIFE = 1.5
 GIVEN_UP = "MAX_RECOVERIES"
 
 
+def was_given_up(error):
+    """For lost workers of its own. A parent's error repeats its child's."""
+    return GIVEN_UP in error and ", child " not in error and ", branch " not in error
+
+
 class Traffic:
-    def __init__(self, dice):
-        self.dice, self.started, self._later = dice, 0, []
-        #: The keys of those that stood before the operator for lost workers.
+    def __init__(self, dice, trees):
+        """`trees` is how many in a hundred sagas are."""
+        self.dice, self.started, self._later, self._cancels = dice, 0, [], {}
+        self.mix = {saga_type: share * (100 - trees) / 100 for saga_type, share in MIX.items()}
+        self.mix |= dict.fromkeys(TREES, trees / len(TREES))
+        #: The ids of those that stood before the operator for lost workers.
         self.given_up = set()
 
     def new_key(self):
@@ -36,10 +51,10 @@ class Traffic:
         return sagas
 
     def start_a_batch(self, size):
-        """Some events are sent before their saga starts, and the rest with the next batch, as are cancels."""
+        """Some events are sent before their saga starts, and the rest with the next batch."""
         self.catch_up()
         keys = defaultdict(list)
-        for saga_type in self.dice.choices(list(MIX), MIX.values(), k=size):
+        for saga_type in self.dice.choices(list(self.mix), self.mix.values(), k=size):
             keys[saga_type].append(key := self.new_key())
             sends = [partial(saga_type.send, key, event, event_id=name) for event, name in self._events(saga_type)]
             early = self.dice.randint(0, len(sends))
@@ -47,9 +62,9 @@ class Traffic:
                 send()
             self._later += sends[early:]
         for saga_type in keys:
-            share = 0.01 if saga_type is Errand else 0.05
-            sagas = self.start(saga_type, keys[saga_type])
-            self._later += [partial(_try, operations.cancel, saga) for saga in sagas if self.dice.random() < share]
+            for saga in self.start(saga_type, keys[saga_type]):
+                if self.dice.random() < CANCELLED.get(saga_type, 0.05):
+                    self._cancels[saga] = time.monotonic() + self.dice.uniform(0, TREE_LIFE) * (saga_type in TREES)
 
     def _events(self, saga_type):
         if saga_type is Parcel:
@@ -59,19 +74,31 @@ class Traffic:
     def catch_up(self):
         while self._later:
             self._later.pop(0)()
+        for saga, moment in list(self._cancels.items()):
+            if moment <= time.monotonic() and _try(operations.cancel, saga):
+                del self._cancels[saga]
 
     def play_operator(self):
-        for saga in SagaInstance.objects.filter(failure__isnull=False):
-            if GIVEN_UP in saga.last_error + saga.progress_json:
-                self.given_up.add(saga.key)
-            _try(operations.retry, saga)
+        """A stuck child is retried by itself in some trees, and through its root in the others."""
+        stuck = list(SagaInstance.objects.filter(failure__isnull=False))
+        for saga in stuck:
+            if was_given_up(saga.last_error) or was_given_up(progress_of(saga).hook_error):
+                self.given_up.add(saga.pk)
+        for saga in stuck:
+            through_root = saga.root_id and saga.root_id.int % 2
+            _try(operations.retry, saga.root if through_root else saga)
 
     def backlog(self):
+        """With the children that have been let go. One that is held has no due time, nor has its waiting parent."""
         return SagaInstance.objects.filter(due_at__lte=timezone.now()).count()
 
 
 def _try(operation, saga):
-    # A frozen worker may hold the saga's row, and nobody thaws it while we wait.
+    """False if a row of its tree is locked: a frozen worker may hold it, and nobody thaws that while we wait."""
+    root = saga.root_id or saga.pk
+    tree = SagaInstance.objects.filter(Q(pk=root) | Q(root=root)).values_list("pk")
     with suppress(NotApplicable), transaction.atomic():
-        if SagaInstance.objects.filter(pk=saga.pk).select_for_update(skip_locked=True).exists():
-            operation(saga, actor="chaos")
+        if len(tree.select_for_update(skip_locked=True)) < tree.count():
+            return False
+        operation(saga, actor="chaos")
+    return True

@@ -3,11 +3,13 @@
 import time
 from collections import Counter, defaultdict
 
-from django.db.models import Count
+from django.db.models import Count, Q
 
+from sagas.definition.states import ENDED
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from tests.chaos import judge, ledger
-from tests.chaos.traffic import GIVEN_UP
+from tests.chaos.traffic import GIVEN_UP, was_given_up
+from tests.chaos.trees import TREES
 from tests.chaos.workers import pid_of
 from tests.chaos.workload import Deadly, Hanging
 from tests.lab.models import Write
@@ -21,10 +23,14 @@ def of_sagas(faults, max_recoveries):
     entries, cut_short = ledger.by_saga(), faults.workers.cut_short
     found = [(key, each) for key in entries for each in judge.violations(entries[key], writes[key], cut_short)]
     found += [(event.key, "an event was left pending") for event in SagaEvent.objects.filter(state="pending")]
+    orphans = SagaInstance.objects.filter(root__state__in=ENDED).exclude(state__in=ENDED)
+    found += [(key, "a child outlived its root") for key in set(orphans.values_list("root__key", flat=True))]
 
     deaths = {e["pid"]: e["at"] for each in entries.values() for e in each if e["kind"] in ("dying", "hanging")}
     neighbours = SagaInstance.objects.exclude(saga_type__in=[Deadly.name, Hanging.name])
-    given_up = neighbours.filter(original_error__contains=GIVEN_UP) | neighbours.filter(key__in=faults.traffic.given_up)
+    turned_back = neighbours.filter(original_error__contains=GIVEN_UP)
+    given_up = {saga for saga in turned_back if was_given_up(saga.original_error)}
+    given_up.update(neighbours.filter(pk__in=faults.traffic.given_up))
     epoch = time.time() - time.monotonic()
     for saga in given_up:
         losses = [
@@ -49,7 +55,9 @@ def report(faults, found, *, histories):
     def counts(rows, field):
         return dict(rows.order_by(field).values_list(field).annotate(Count("pk")))
 
-    _print("Sagas", counts(SagaInstance.objects, "state"))
+    _print("Sagas", counts(SagaInstance.objects.roots(), "state"))
+    _print("Of those, trees", counts(SagaInstance.objects.filter(saga_type__in=[each.name for each in TREES]), "state"))
+    _print("Their descendants", counts(SagaInstance.objects.exclude(parent=None), "state"))
     _print("Faults", dict(faults.counts.most_common()))
     _print("Events", counts(SagaEvent.objects, "state"))
     _print("History", counts(HistoryEntry.objects, "outcome"))
@@ -58,8 +66,9 @@ def report(faults, found, *, histories):
     _print("Violations", Counter(violation for _, violation in found))
     for key, violation in found[:3]:
         print(f"\n{key}: {violation}")
-        for entry in HistoryEntry.objects.filter(saga__key=key) if histories else ():
-            print(f"  {entry.started_at:%M:%S.%f} {entry.worker} {entry} {entry.error}")
+        tree = HistoryEntry.objects.filter(Q(saga__key=key) | Q(saga__root__key=key)).select_related("saga")
+        for entry in tree.order_by("pk") if histories else ():
+            print(f"  {entry.started_at:%M:%S.%f} {entry.worker} {entry.saga}: {entry} {entry.error}")
 
 
 def _print(title, counts):

@@ -44,7 +44,9 @@ class Call:
         info = self.info
         past = f"{os.environ['CHAOS_SEED']} {info.key} {info.step} {info.state} {info.attempt} {info.last_error}"
         self.roll = random.Random(past).random()
-        self.facts = {"step": info.step, "idempotency_key": info.idempotency_key, "execute_key": info.execute_key}
+        # A descendant's effect is named as in "2/payment/Charge".
+        self.root, _, self.effect = f"{info.key}/{info.step}".partition("/")
+        self.facts = {"step": self.effect, "idempotency_key": info.idempotency_key, "execute_key": info.execute_key}
         # An answer that comes after the timeout. Only providers that void are ever so slow.
         self.is_slow = self.roll > 0.998 and info.step in VOIDING
         ledger.append(info.key, f"try {kind}", **self.facts)
@@ -58,7 +60,7 @@ class Call:
         if roll < 0.08:
             raise ConnectionError(f"Lost before the effect {roll}")
         if info.step in ATOMIC:
-            Write.objects.create(key=info.key, action=f"{self.kind} {info.step} {info.execute_key[:8]}")
+            Write.objects.create(key=self.root, action=f"{self.kind} {self.effect} {info.execute_key[:8]}")
         else:
             ledger.append(info.key, self.kind, **self.facts)
         if roll < 0.12:
