@@ -14,6 +14,8 @@ from django.core.management import call_command
 from tests.chaos.servers import Servers
 from tests.support.cluster import Cluster
 
+SETTINGS = "tests.chaos.settings"
+
 parser = argparse.ArgumentParser(prog="make chaos ARGS=")
 parser.add_argument("--sagas", type=int, default=50_000)
 parser.add_argument("--faults", type=int, default=500)
@@ -38,9 +40,10 @@ with tempfile.TemporaryDirectory() as directory, Servers() as servers:
     servers.open()
     os.environ.update(
         CHAOS_LEDGER=f"{directory}/ledger",
+        CHAOS_LOG="WARNING" if options.log else "CRITICAL",
         CHAOS_SEED=str(options.seed),
         DATABASE_URL=servers.database.server.url,
-        DJANGO_SETTINGS_MODULE="tests.settings",
+        DJANGO_SETTINGS_MODULE=SETTINGS,
         LAB_REDIS_URL=servers.redis.url,
     )
     django.setup()
@@ -49,7 +52,7 @@ with tempfile.TemporaryDirectory() as directory, Servers() as servers:
     from tests.chaos.run import run
 
     log, began = options.log or Path(directory, "workers.log"), time.monotonic()
-    cluster = Cluster(servers.redis, log, DATABASE_URL=servers.database.url)
+    cluster = Cluster(servers.redis, log, DATABASE_URL=servers.database.url, DJANGO_SETTINGS_MODULE=SETTINGS)
     try:
         passed = run(options, cluster, servers)
     finally:

@@ -9,7 +9,9 @@ from tests.chaos import judge, verdict
 from tests.chaos.faults import FREEZE, Faults, deal
 from tests.chaos.traffic import Traffic
 from tests.chaos.workers import Workers
+from tests.support.waiting import eventually
 
+WORKER = ["sagas", "worker", "default", "--skip-checks"]
 LEASE = 1.0
 # So few recoveries are allowed that a loss which is wrongly counted soon shows.
 SETTINGS = {"LEASE": LEASE, "SWEEP_INTERVAL": 0.2, "STEP_TIMEOUT": 6, "MAX_RECOVERIES": 1}
@@ -17,7 +19,7 @@ SETTINGS = {"LEASE": LEASE, "SWEEP_INTERVAL": 0.2, "STEP_TIMEOUT": 6, "MAX_RECOV
 BACKLOG = 60
 #: How many faults the starts may run ahead or fall behind, so that sagas meet faults at every stage.
 SLACK = 10
-TICK = 0.05
+TICK = 0.1
 
 
 def run(options, cluster, servers):
@@ -26,12 +28,12 @@ def run(options, cluster, servers):
     cluster.settings = SETTINGS
     modules = "tests.chaos.trees" + " tests.chaos.unfenced" * options.unfenced
     supervisors = [
-        cluster.worker(
-            "default", *[f"--concurrency={concurrency}"] * (concurrency > 1), count=count, LAB_IMPORT=modules
-        )
+        cluster.spawn(*WORKER, f"--concurrency={concurrency}", f"--processes={count}", LAB_IMPORT=modules)
         for concurrency, count in Counter(options.concurrency).items()
     ]
-    workers, traffic = Workers(supervisors, LEASE), Traffic(random.Random(f"{options.seed} sagas"), options.trees)
+    eventually(lambda: len(cluster.worker_pids()) >= len(options.concurrency), timeout=60)
+    workers = Workers(supervisors, len(options.concurrency), LEASE)
+    traffic = Traffic(random.Random(f"{options.seed} sagas"), options.trees)
     dice = random.Random(options.seed)
     # Only a worker that comes back has to be fenced out.
     deck = [FREEZE] * options.faults if options.unfenced else deal(dice, options.faults)

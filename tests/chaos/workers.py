@@ -34,7 +34,8 @@ def _holds_a_saga(process):
 
 
 class Workers:
-    def __init__(self, supervisors, lease):
+    def __init__(self, supervisors, size, lease):
+        self.size = size
         self.supervisors, self.lease = [psutil.Process(each.pid) for each in supervisors], lease
         #: It is left alone, to show that work resumes without a new process.
         self.witness = None
@@ -86,6 +87,11 @@ class Workers:
         return None
 
     def victims(self, *, to_kill):
-        """One is left running beside the victim, to take over its sagas."""
+        """One is left running beside the victim, to take over its sagas.
+
+        None is killed while a third are still loading, or the time until work resumes would be that of a start.
+        """
+        if to_kill and len(self.running) + len(self.frozen) <= self.size * 2 // 3:
+            return []
         barred = [self.witness, *(self._spared if to_kill else ())]
         return [each for each in self.running if each not in barred] if len(self.running) > 1 else []

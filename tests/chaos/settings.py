@@ -1,0 +1,11 @@
+"""As little as a worker needs. A run starts a process for every third fault, and loading it is much of the cost."""
+
+import os
+
+from tests.settings import *  # noqa: F403
+
+INSTALLED_APPS = ["django.contrib.auth", "django.contrib.contenttypes", "django_rq", "sagas", "tests.lab"]
+MIDDLEWARE = TEMPLATES = []
+ROOT_URLCONF = None
+USE_I18N = False
+LOGGING = {"version": 1, "disable_existing_loggers": False, "loggers": {"sagas": {"level": os.environ["CHAOS_LOG"]}}}
