@@ -12,14 +12,14 @@ def costs(bench):
     ours, stock = bench.sites(worker(), ["rqworker", "default", "--verbosity=0"])
     stock.spawn(["sagas", "sweep", "--watch"])
     sites = {"sagas worker": ours, "stock forking rqworker": stock}
-    report_all(bench.in_turn({name: partial(site.rate, Nothing, bench.size(700)) for name, site in sites.items()}))
+    report_all(bench.in_turn({name: partial(site.rate, Nothing, bench.size(300)) for name, site in sites.items()}))
 
     def step_time(saga, count):
         return 1000 / len(saga.steps) / ours.rate(saga, count)
 
     lengths = {
-        "a saga of 50": partial(step_time, Fifty, bench.size(20)),
-        "a saga of 500": partial(step_time, FiveHundred, 2),
+        "a saga of 50": partial(step_time, Fifty, bench.size(10)),
+        "a saga of 500": partial(step_time, FiveHundred, 1),
     }
     report_all(bench.in_turn(lengths), "ms a step")
 

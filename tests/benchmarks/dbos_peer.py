@@ -1,6 +1,5 @@
-"""The same work on DBOS, in each of the ways that it offers. This runs in processes that load no Django."""
+"""The same work on DBOS, in its fastest ways. This runs in processes that load no Django."""
 
-import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,8 +7,6 @@ import psycopg
 from dbos import DBOS, DBOSClient
 
 RESULT = dict.fromkeys("abcde", 1)
-#: DBOS keeps one executor for the loop's blocking calls, so the loop outlives a run.
-runner = asyncio.Runner()
 
 
 @DBOS.step()
@@ -26,20 +23,6 @@ def five(context, wait):
     return context
 
 
-@DBOS.step()
-async def async_step(context, field, wait):
-    if wait:
-        await asyncio.sleep(wait)
-    return {**context, field: 1}
-
-
-@DBOS.workflow()
-async def async_five(context, wait):
-    for field in RESULT:
-        context = await async_step(context, field, wait)
-    return context
-
-
 def launch(url):
     """Threads are unlimited by default. The pool is twice the default, and spared its ping before each use."""
     pool = {"sys_db_pool_size": 40, "db_engine_kwargs": {"pool_pre_ping": False}}
@@ -53,14 +36,6 @@ def serve_queue():
 
 def started(count, wait):
     return [handle.get_result() for handle in [DBOS.start_workflow(five, {}, wait) for _ in range(count)]]
-
-
-def started_async(count, wait):
-    async def run():
-        handles = [await DBOS.start_workflow_async(async_five, {}, wait) for _ in range(count)]
-        return [await handle.get_result() for handle in handles]
-
-    return runner.run(run())
 
 
 def called(threads, count, wait):

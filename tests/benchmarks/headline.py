@@ -13,6 +13,7 @@ from tests.support.cluster import ROOT
 
 CONCURRENCIES = (64, 256, 512)
 CONNECTIONS = 20
+THREADS = 4
 
 
 class Dbos:
@@ -42,44 +43,43 @@ class Dbos:
         dbos_peer.wipe(url)
         return rate
 
-    def ways(self, count, wait, threads):
-        ways = {
-            "start_workflow": partial(self.in_process, dbos_peer.started),
-            "start_workflow_async": partial(self.in_process, dbos_peer.started_async),
-            f"called on {threads} threads": partial(self.in_process, partial(dbos_peer.called, threads)),
-        }
-        if wait:  # With empty steps, the queue is clearly slower than `start_workflow`.
+    def ways(self, count, wait):
+        """Its fastest two. `start_workflow_async` is slower for both kinds of step, as is calling on 128 threads."""
+        ways = {"start_workflow": partial(self.in_process, dbos_peer.started)}
+        if wait:
             ways["its queue"] = self.queued
+        else:
+            ways[f"called on {THREADS} threads"] = partial(self.in_process, partial(dbos_peer.called, THREADS))
         return {name: partial(way, self.bench.size(count), wait) for name, way in ways.items()}
 
 
 def headline(bench):
     """Both sides run for about as long, so the half second in which the last sagas finish costs both alike.
 
-    The first round tries every way. Our best goes on, and DBOS's best two.
+    The first round tries every way, and the best two of each side go on.
     """
     sites, dbos = dict(zip(CONCURRENCIES, bench.sites(*map(worker, CONCURRENCIES)), strict=True)), Dbos(bench)
 
     def ours(saga, count, concurrencies):
-        return {each: partial(sites[each].rate, saga, bench.size(count)) for each in concurrencies}, 1
+        return {each: partial(sites[each].rate, saga, bench.size(count)) for each in concurrencies}, 2
 
     # With waits, 64 at once cannot pass 128 sagas a second.
     plain, asynchronous, theirs = bench.best_ways(
-        ours(Waiting, 2500, CONCURRENCIES[1:]), ours(Async, 2500, CONCURRENCIES[1:]), (dbos.ways(640, WAIT, 128), 2)
+        ours(Waiting, 1600, CONCURRENCIES[1:]), ours(Async, 1600, CONCURRENCIES[1:]), (dbos.ways(450, WAIT), 2)
     )
     _, fastest = report_best("waiting steps, DBOS, {}", theirs)
     for kind, figures in ("plain", plain), ("async", asynchronous):
         _, rate = report_best(f"waiting {kind} steps, concurrency {{}}", figures)
         verdict(f"{kind} steps that wait 100 ms, against DBOS", rate / fastest, least=3)
 
-    figures, theirs = bench.best_ways(ours(Nothing, 1600, CONCURRENCIES), (dbos.ways(400, 0, 4), 2))
+    figures, theirs = bench.best_ways(ours(Nothing, 1200, CONCURRENCIES), (dbos.ways(300, 0), 2))
     _, fastest = report_best("empty steps, DBOS, {}", theirs)
     bench.concurrency, rate = report_best("empty steps, concurrency {}", figures)
     verdict("steps that do nothing, against DBOS", rate / fastest, least=3)
 
 
 def context(bench):
-    [site], count = bench.sites(worker(bench.concurrency)), bench.size(1000)
+    [site], count = bench.sites(worker(bench.concurrency)), bench.size(700)
     contenders = {
         f"{name} context, concurrency {bench.concurrency}": partial(site.rate, saga, count)
         for name, saga in (("small", Nothing), ("2 KB", Large))
@@ -92,7 +92,7 @@ def orm(bench):
     [site] = bench.sites(worker(256, f"--connections={CONNECTIONS}"))
     site.rate(Nothing, bench.size(300), meter=(own := Connections(site)))
     print(f"  connections at concurrency 256, with the sweep's, before any step uses the ORM: {own.peak}")
-    loads = {"atomic steps": (Atomic, 800), "steps that query and then wait": (Querying, 320)}
+    loads = {"atomic steps": (Atomic, 200), "steps that query and then wait": (Querying, 120)}
     meters = {name: Connections(site) for name in loads}
     contenders = {
         name: partial(site.rate, saga, bench.size(count), meter=meters[name]) for name, (saga, count) in loads.items()

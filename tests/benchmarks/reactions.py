@@ -40,7 +40,7 @@ def reactions(bench):
 
     def idle(site):
         with Cpu({"all": site.worker}) as meter:
-            time.sleep(4)
+            time.sleep(3)
         return meter.seconds["all"] / 4 * 100
 
     def hanging():

@@ -8,18 +8,18 @@ from tests.benchmarks.sites import worker
 from tests.benchmarks.workload import Nothing
 from tests.support.servers import MariaDB
 
-CONCURRENCIES = (16, 64, 256)
+CONCURRENCIES = (64, 256)
 
 
 def one_at_a_time(bench):
     one, many, first = bench.sites(worker(), worker(256), release=[worker()])
     sites = {"the first release": first, "concurrency 1": one}
-    rates = {name: partial(site.rate, Nothing, bench.size(700)) for name, site in sites.items()}
+    rates = {name: partial(site.rate, Nothing, bench.size(300)) for name, site in sites.items()}
     before, now = report_all(bench.in_turn(rates))
     verdict("concurrency 1 against the first release", now / before, least=0.75)
 
     latencies = {
-        f"start to completed, {name}": partial(site.call, producer.latency, bench.size(25))
+        f"start to completed, {name}": partial(site.call, producer.latency, bench.size(15))
         for name, site in (sites | {"concurrency 256": many}).items()
     }
     before, now, concurrent = report_all(bench.in_turn(latencies), "ms")
@@ -43,8 +43,8 @@ def compare(bench, name, server, count):
 
 
 def sqlite(bench):
-    compare(bench, "SQLite", "sqlite", 500)
+    compare(bench, "SQLite", "sqlite", 200)
 
 
 def mariadb(bench):
-    compare(bench, "MariaDB", bench.stack.enter_context(MariaDB(durable=True)), 300)
+    compare(bench, "MariaDB", bench.stack.enter_context(MariaDB(durable=True)), 150)

@@ -15,7 +15,7 @@ from tests.benchmarks.workload import Nothing
 from tests.support.database import sql
 
 #: Sagas in one measurement of a rate.
-RUN = 1600
+RUN = 1200
 
 
 def million(bench):

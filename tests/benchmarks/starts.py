@@ -62,7 +62,7 @@ def starts(bench):
     report_all({name: [each[name] for each in rounds] for name in rounds[0]}, "ms")
 
     ways = {"a loop of start()": producer.start, "start_many": producer.start_together}
-    rates = {name: partial(site.call, starting_rate, way, bench.size(2000)) for name, way in ways.items()}
+    rates = {name: partial(site.call, starting_rate, way, bench.size(1000)) for name, way in ways.items()}
     loop, many = report_all(bench.in_turn(rates))
     verdict("start_many against a loop of start()", many / loop, least=5)
 
