@@ -38,6 +38,8 @@ class Kind:
 # rightly lets a retry overlap, so a step hangs only in between those.
 REDIS, DATABASE = frozenset({"stopwatch"}), frozenset({"stopwatch", "database"})
 FREEZE = Kind("SIGSTOP", 48, "freeze", frozenset({"victim", "freezing"}))
+#: It waits for a step, however slow the machine.
+FREEZE_IN_A_STEP = Kind("SIGSTOP in a step", 0, "freeze", FREEZE.needs)
 KINDS = [
     Kind("SIGKILL", 25, "kill", frozenset({"victim"})),
     FREEZE,
@@ -117,7 +119,8 @@ class Faults:
         victim = yield from self._victim(to_kill=False)
         # At a random moment a worker may not be inside a step, where a freeze does the most harm.
         offers.make(offer := f"freeze {victim.pid}")
-        yield from pause(0.2 * (self.dice.random() < 0.7), unless=lambda: not offers.stands(offer))
+        patience = 2 if kind is FREEZE_IN_A_STEP else 0.2 * (self.dice.random() < 0.7)
+        yield from pause(patience, unless=lambda: not offers.stands(offer))
         if offers.take(offer):
             with suppress(psutil.NoSuchProcess):
                 victim.suspend()

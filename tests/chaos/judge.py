@@ -7,7 +7,13 @@ from math import inf
 from tests.chaos import trees
 from tests.chaos.workload import EFFECTS, VOIDING, Deadly
 
-STUCK = "lost or stuck"
+#: Any run that is cut short has these.
+UNFINISHED = STUCK, NO_HOOK, PENDING, ORPHAN = (
+    "lost or stuck",
+    "a child's hook never ran",
+    "an event was left pending",
+    "a child outlived its root",
+)
 
 
 def violations(entries, writes, cut_short):
@@ -66,7 +72,7 @@ def _of_tree(saga_type, entries):
 def _tree_violations(entries, ends):
     for part in {entry["part"] for entry in entries} - {""}:
         if len(own := set(_ends(entries, part))) != 1:
-            yield "a child both completed and compensated" if own else "a child's hook never ran"
+            yield "a child both completed and compensated" if own else NO_HOOK
         elif own == {"completed"} and "completed" not in ends:
             yield "a child's on_completed ran though its root turned back"
 

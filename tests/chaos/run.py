@@ -6,8 +6,8 @@ from collections import Counter
 
 from sagas.models import SagaInstance
 from tests.chaos import judge, verdict
-from tests.chaos.faults import FREEZE, Faults, deal
-from tests.chaos.traffic import Traffic
+from tests.chaos.faults import FREEZE_IN_A_STEP, Faults, deal
+from tests.chaos.traffic import MIX, UNFENCED_MIX, Traffic
 from tests.chaos.workers import Workers
 from tests.support.waiting import eventually
 
@@ -32,11 +32,11 @@ def run(options, cluster, servers):
         for concurrency, count in Counter(options.concurrency).items()
     ]
     eventually(lambda: len(cluster.worker_pids()) >= len(options.concurrency), timeout=60)
-    workers = Workers(supervisors, len(options.concurrency), LEASE)
-    traffic = Traffic(random.Random(f"{options.seed} sagas"), options.trees)
+    workers = Workers(supervisors, len(options.concurrency), LEASE, 5 if options.unfenced else LEASE)
+    traffic = Traffic(random.Random(f"{options.seed} sagas"), UNFENCED_MIX if options.unfenced else MIX, options.trees)
     dice = random.Random(options.seed)
     # Only a worker that comes back has to be fenced out.
-    deck = [FREEZE] * options.faults if options.unfenced else deal(dice, options.faults)
+    deck = [FREEZE_IN_A_STEP] * options.faults if options.unfenced else deal(dice, options.faults)
     faults = Faults(dice, deck, servers, workers, traffic)
     batch = max(1, min(50, options.sagas // max(options.faults, 1) // 2))
 
@@ -66,7 +66,7 @@ def run(options, cluster, servers):
     of_sagas = verdict.of_sagas(faults, SETTINGS["MAX_RECOVERIES"])
     found = of_sagas + verdict.of_faults(faults, LEASE + 10)
     verdict.report(faults, found, histories=not options.unfenced)
-    return any(violation != judge.STUCK for _, violation in of_sagas) if options.unfenced else not found
+    return any(violation not in judge.UNFINISHED for _, violation in of_sagas) if options.unfenced else not found
 
 
 def _has_work():

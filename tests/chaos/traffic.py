@@ -19,6 +19,8 @@ from tests.chaos.workload import Approved, Arrived, Errand, Order, Parcel, Repor
 
 #: An order or a parcel costs several times what the others do.
 MIX = {Errand: 83, Report: 4, Order: 10, Parcel: 3}
+#: Providers hide a repeated call, so it takes atomic steps to show that a stale worker went on.
+UNFENCED_MIX = {Order: 100}
 CANCELLED = {Errand: 0.01} | dict.fromkeys(TREES, 0.15)
 #: Seconds within which a tree's cancel comes, so that it meets every stage.
 TREE_LIFE = 1.5
@@ -31,10 +33,10 @@ def was_given_up(error):
 
 
 class Traffic:
-    def __init__(self, dice, trees):
+    def __init__(self, dice, mix, trees):
         """`trees` is how many in a hundred sagas are."""
         self.dice, self.started, self._later, self._cancels = dice, 0, [], {}
-        self.mix = {saga_type: share * (100 - trees) / 100 for saga_type, share in MIX.items()}
+        self.mix = {saga_type: share * (100 - trees) / 100 for saga_type, share in mix.items()}
         self.mix |= dict.fromkeys(TREES, trees / len(TREES))
         #: The ids of those that stood before the operator for lost workers.
         self.given_up = set()

@@ -22,9 +22,9 @@ def of_sagas(faults, max_recoveries):
         writes[key].append(action)
     entries, cut_short = ledger.by_saga(), faults.workers.cut_short
     found = [(key, each) for key in entries for each in judge.violations(entries[key], writes[key], cut_short)]
-    found += [(event.key, "an event was left pending") for event in SagaEvent.objects.filter(state="pending")]
+    found += [(event.key, judge.PENDING) for event in SagaEvent.objects.filter(state="pending")]
     orphans = SagaInstance.objects.filter(root__state__in=ENDED).exclude(state__in=ENDED)
-    found += [(key, "a child outlived its root") for key in set(orphans.values_list("root__key", flat=True))]
+    found += [(key, judge.ORPHAN) for key in set(orphans.values_list("root__key", flat=True))]
 
     deaths = {e["pid"]: e["at"] for each in entries.values() for e in each if e["kind"] in ("dying", "hanging")}
     neighbours = SagaInstance.objects.exclude(saga_type__in=[Deadly.name, Hanging.name])

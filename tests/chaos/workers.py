@@ -34,8 +34,9 @@ def _holds_a_saga(process):
 
 
 class Workers:
-    def __init__(self, supervisors, size, lease):
-        self.size = size
+    def __init__(self, supervisors, size, lease, patience):
+        """A freeze lasts up to `patience` seconds more, until its sagas have been taken over."""
+        self.size, self.patience = size, patience
         self.supervisors, self.lease = [psutil.Process(each.pid) for each in supervisors], lease
         #: It is left alone, to show that work resumes without a new process.
         self.witness = None
@@ -73,7 +74,7 @@ class Workers:
                 del self._spared[process]
         for process, moment in list(self.frozen.items()):
             # A freeze does harm only if another takes over, which a lock of the frozen one can prevent.
-            if moment <= now and (moment + self.lease <= now or not _holds_a_saga(process)):
+            if moment <= now and (moment + self.patience <= now or not _holds_a_saga(process)):
                 del self.frozen[process]
                 self._spared[process] = self._spared.get(process, [now])[0], now + SPARED
                 with suppress(psutil.NoSuchProcess):
