@@ -196,6 +196,7 @@ def test_the_command_lists_and_shows_a_tree(command, root):
     assert ids() == ids("--needs-attention") == ids("--key", "k") == {str(root.pk)}
     assert ids("--children") == {str(each.pk) for each in SagaInstance.objects.exclude(pk=root.pk)}
     assert ids("--children", "--type", "test.child", "--needs-attention") == {str(each.pk) for each in stuck()}
+    assert ids("--type", "test.child") == ids("--children", "--type", "test.child") != set()
     shown, first = " ".join(command("show", "k").split()), stuck()[0]
     assert "Still in effect: A and R (2 times)." in shown
     assert "T not taken O undone" in shown

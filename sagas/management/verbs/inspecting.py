@@ -52,8 +52,10 @@ class List(Verb):
             sagas = matching(sagas, options.key)
         if options.children:
             sagas = sagas.exclude(parent=None)
+        elif options.key is None and options.saga_type is None:
+            sagas = sagas.roots()
         else:
-            sagas = sagas.roots() if options.key is None else sagas.filter(owner_id=None)
+            sagas = sagas.filter(owner_id=None)
         if options.needs_attention:
             sagas = sagas._troubled() if options.children else sagas.needs_attention()
         rows = list(sagas[: options.limit + 1])
