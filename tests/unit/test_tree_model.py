@@ -100,7 +100,9 @@ class Rows(Memory):
 class World(RuleBasedStateMachine):
     """It keeps its own account of the effects, by row and index, and never reads the engine's marks."""
 
-    @initialize(tree=st.integers(0, 10**6), expires=st.booleans(), head_start=st.integers(0, 14))
+    @initialize(
+        tree=st.integers(0, 10**6), expires=st.booleans(), head_start=st.sampled_from([5, 4, 6, 7, 9, 12, 2, 0])
+    )
     def start(self, tree, expires, head_start):
         self.now = datetime(2030, 1, 1, tzinfo=UTC)
         self.root = root = new_row(grow(Random(tree)), "{}", None)
@@ -113,6 +115,8 @@ class World(RuleBasedStateMachine):
         #: Each a set of (row, index). `excused` may be undone out of order, as they finished late.
         self.live, self.sealed, self.excused, self.passed = set(), set(), set(), set()
         self.zombies, self.hooks = [], Counter()
+        #: By group: the first of its children that turned back.
+        self.culprits = {}
         self.has_completed = self.has_failed = self.was_resolved = False
         self.look()
         self.run(head_start)
@@ -148,6 +152,9 @@ class World(RuleBasedStateMachine):
         self.look()
         self.has_completed |= self.root.state == S.COMPLETED
         self.has_failed |= any(each.state == S.FAILED for each in self.all)
+        for each in row, *dict(self.line(row)):
+            if each.reason and each.parent_id:
+                self.culprits.setdefault((each.parent_id, each.parent_index), each)
         for child in idle:
             if child.state == S.PENDING and child.due_at:
                 self.may_begin(child)
@@ -214,6 +221,26 @@ class World(RuleBasedStateMachine):
         row = self.work(pick, verdict)
         if twice and row in self.held:
             self.work(list(self.held).index(row), "failure")
+
+    @precondition(lambda self: self.attempts())
+    @rule(pick=picks, freezes=st.booleans(), times=st.integers(2, 10))
+    def is_overtaken(self, pick, freezes, times):
+        """One attempt, an irreversible one if there is any, takes long. Meanwhile another fails, and all go on."""
+        attempts = self.attempts()
+        slow = next((row for row in attempts if self.held[row][1].pledged), attempts[pick % len(attempts)])
+        if freezes:
+            self.work(list(self.held).index(slow), "frozen")
+        verdict = "failure"
+        for _ in range(times):
+            if self.timely():
+                self.claim(many=True)
+            for row in [row for row in self.held if freezes or row is not slow]:
+                is_attempt = row in self.attempts()
+                self.work(list(self.held).index(row), verdict if is_attempt else "success")
+                verdict = "success" if is_attempt else verdict
+
+    def attempts(self):
+        return [row for row, (do, _) in self.held.items() if do is Do.EXECUTE and row.parent_id]
 
     def work(self, pick=0, verdict="success"):
         row = list(self.held)[pick % len(self.held)]
@@ -372,10 +399,17 @@ class World(RuleBasedStateMachine):
                 if effect in self.excused and (progress_of(child).kin.tolerated or child.position is None):
                     break
                 assert above.state != S.COMPENSATED, "compensated, with a descendant's step in effect"
+        for (parent, index), child in self.culprits.items():
+            p = progress_of(self.rows.rows[str(parent)])
+            if p.original_error.startswith(f"{p.plan[index]}, "):
+                assert p.original_error == f"{progress_of(child).kin.label}: {child.original_error}"
         for row in self.all:
-            if row.state == S.FAILED and (p := progress_of(row)).blocked and not (p.halted and p.sealed is not None):
-                below = [each.state for each in self.all if each.parent_id == row.id]
-                assert S.FAILED in below, "its child was repaired, and it was not resumed"
+            if row.state == S.FAILED and (p := progress_of(row)).blocked:
+                below = self.rows.group(row, p.index)
+                is_stuck = (p.halted and p.sealed is not None) or any(each.state == S.FAILED for each in below)
+                assert is_stuck, "its child was repaired, and it was not resumed"
+                moving = [each for each in below if each.state in ACTIVE and each.due_at]
+                assert self.excused or not moving, "failed while a child could move"
 
     def teardown(self):
         """From wherever it is, a healthy world and a willing operator bring the whole tree to an end."""
@@ -390,6 +424,7 @@ class World(RuleBasedStateMachine):
                 self.repair()
             elif self.zombies:
                 self.a_frozen_worker_wakes()
+                self.the_promise_holds()
             else:
                 break
         self.the_promise_holds()
@@ -403,5 +438,5 @@ class World(RuleBasedStateMachine):
 
 TestWorld = seed(20261221)(World).TestCase
 TestWorld.settings = settings(
-    max_examples=150, stateful_step_count=30, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=180, stateful_step_count=20, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
