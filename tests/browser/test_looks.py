@@ -91,6 +91,7 @@ def pages(admin_user, page):
 
 
 @pytest.mark.timeout(300)
+@pytest.mark.slow
 def test_every_page_is_accessible_and_fits(valkey, page, pages):
     axe, findings = Axe(), []
     for name, address in pages.items():

@@ -29,6 +29,7 @@ def test_it_uses_no_attempt_keeps_its_changes_and_is_no_error(admin_client):
     assert len({(call["attempt"], call["idempotency_key"]) for call in calls("k", "B")}) == 1
 
 
+@pytest.mark.slow
 def test_after_its_timeout_it_has_failed_in_doubt_with_a_short_history():
     saga = Plain.start(scripted(B="pending"), key="k")
     drain(advance=2100)
@@ -38,6 +39,7 @@ def test_after_its_timeout_it_has_failed_in_doubt_with_a_short_history():
     assert outcomes(saga, "B") == ["pending"] * 3 + ["gave_up", "succeeded"]
 
 
+@pytest.mark.slow
 def test_a_failure_after_it_is_still_in_doubt_and_an_undo_can_poll_too():
     saga = Plain.start(scripted(B="pending fail", undo_B="pending ok", undo_A="pending"), key="k")
     drain(advance=30)

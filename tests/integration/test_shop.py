@@ -202,6 +202,7 @@ def test_explore_an_order():
     assert "no event arrives while it waits in AwaitApproval" in cases
 
 
+@pytest.mark.slow
 def test_explore_a_renewal():
     before = Subscription.objects.get()
 

@@ -285,6 +285,7 @@ def test_explore_a_payout():
     assert "Credit (in PayEach, child 4) times out after its effect" in cases
 
 
+@pytest.mark.slow
 def test_explore_finds_a_bug_inside_a_child():
     class Careless(CreateVolume):
         def compensate(self, ctx):

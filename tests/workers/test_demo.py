@@ -7,6 +7,7 @@ import sys
 import urllib.request
 
 import psutil
+import pytest
 
 from tests.support.cluster import ROOT
 
@@ -20,6 +21,7 @@ OUTCOMES = (
 ASK_THE_PROVIDER = "from sagaproject.providers import switches; print('On:', switches.current())"
 
 
+@pytest.mark.slow
 def test_the_demo_serves_stops_everything_and_runs_again(tmp_path):
     unset = "DATABASE_URL", "DJANGO_SETTINGS_MODULE", "PAYMENTS_URL", "REDIS_URL"
     env = {name: value for name, value in os.environ.items() if name not in unset}

@@ -127,6 +127,7 @@ def test_a_backlog_lets_other_jobs_have_their_turn(cluster):
 
 
 @pytest.mark.parametrize("stopped", [0, 1])
+@pytest.mark.slow
 def test_a_retry_fires_whichever_worker_is_stopped(cluster, stopped):
     workers = [cluster.worker(), cluster.worker()]
     saga = BacksOff.start(scripted(B="raise ok"), key="k")
