@@ -101,6 +101,8 @@ def why_not_cancel(p: Progress) -> str:
 def cancel(move: Move, *, held: bool) -> None:
     """`held` says that a worker has the saga, so that an attempt may be under way."""
     p = move.progress
+    if p.state == SagaState.FAILED and p.pledges:
+        move.resume()  # A descendant's irreversible attempt decides whether it is too late.
     if p.state == SagaState.FAILED:
         if rests_on_doubt(p):
             p.sealed = None

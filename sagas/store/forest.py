@@ -39,7 +39,12 @@ class Forest:
         self._wait = wait
 
     def lock(self, ids: Sequence[UUID | str]) -> list[SagaInstance]:
-        """In the order given."""
+        """Returns them in the order given. One that waits takes the first, a root, before the others."""
+        if self._wait and len(ids) > 1:
+            return self._lock(ids[:1]) + self._lock(ids[1:])
+        return self._lock(ids)
+
+    def _lock(self, ids: Sequence[UUID | str]) -> list[SagaInstance]:
         found: dict[str, SagaInstance] = {}
         for first in range(0, len(ids), _BATCH):
             rows = SagaInstance.objects.filter(pk__in=ids[first : first + _BATCH]).defer("input_json").order_by("pk")
@@ -93,6 +98,9 @@ class Forest:
         stuck = None
         if counts["failed"] and not counts["active"]:
             stuck = children.filter(state=SagaState.FAILED).order_by("position").first()
+        elif not (counts["active"] or p.undoing) and p.released == p.brood:
+            # A late finisher has reopened a resolved tree, which must not go on without these.
+            stuck = children.filter(state=SagaState.RESOLVED).order_by("position").first()
         return Census(
             active=counts["active"],
             untold=bool(counts["untold"]),

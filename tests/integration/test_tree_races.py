@@ -3,10 +3,14 @@
 from datetime import timedelta
 
 import pytest
+from django.utils import timezone
 
 from sagas import Retry, operations
+from sagas.engine import repairs
+from sagas.engine.move import Move
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
+from sagas.models.progress import progress_of
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.integration.test_trees import Meanwhile, after, around, child, frozen, play, states
@@ -65,3 +69,24 @@ def test_a_completed_saga_that_a_late_finisher_has_reopened_cannot_be_cancelled(
     assert (saga.state, ran("k")) == ("running", ["A", "B", "undo B", "Z", "B", "undo B"])
     with pytest.raises(NotApplicable, match="it has completed"):
         operations.cancel(saga)
+
+
+def test_cancelling_a_stalled_root_waits_for_an_irreversible_attempt_below():
+    moves = []
+
+    def cancel(ctx):
+        moves.append(move := Move(progress_of(root()), timezone.now()))
+        move.fail("No worker has its code.")
+        repairs.cancel(move, held=False)
+
+    play(around(Sub(child(Meanwhile("Pay", irreversible=True, meanwhile=cancel)))))
+    assert [(move.progress.backward, move.progress.cancel_requested) for move in moves] == [(False, True)]
+
+
+def test_a_group_does_not_join_without_a_child_that_was_resolved():
+    def resolve_the_first(ctx):
+        if ctx.number == "2":
+            root().children.filter(position=0).update(state="resolved")
+
+    saga = play(around(Each(child(Meanwhile("R", meanwhile=resolve_the_first)), count=2)))
+    assert (saga.state, ran("k")) == ("failed", ["A", "R1", "R2"])

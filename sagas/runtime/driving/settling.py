@@ -5,6 +5,7 @@ import logging
 from django.db import Error
 
 from sagas._conf import config
+from sagas.definition.states import SagaState
 from sagas.engine.actions import Action, Succeeded, may_have_had_effect
 from sagas.engine.move import Move
 from sagas.engine.outcomes import finish_late, settle
@@ -22,11 +23,12 @@ from sagas.store.forest import KeyHeld
 def settling(tenure: Tenure, report: Report) -> Decide:
     assert tenure.blueprint is not None
     position, polls, rules = tenure.progress.position, tenure.progress.polls, tenure.blueprint.rules
+    was_resolved = tenure.progress.state == SagaState.RESOLVED
 
     def decide(move: Move) -> Action:
         p = move.progress
         p.alone = False
-        if p.position != position or p.polls != polls:
+        if p.position != position or p.polls != polls or (p.state == SagaState.RESOLVED and not was_resolved):
             return advance(move, rules)  # An operator or a late finisher has overtaken the action.
         return settle(move, rules, report.outcome, stall_timeout=config().STALL_TIMEOUT)
 
