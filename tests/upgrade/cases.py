@@ -54,6 +54,7 @@ class Release:
 def release(cluster, export):
     """The database has only the tables that the release makes."""
     cluster.settings["LEASE"] = 3
+    del cluster.settings["CONCURRENCY"]  # The release refuses settings that it does not know.
     cluster.environment["LAB_IMPORT"] = "tests.upgrade.sagas"
     with connection.schema_editor() as editor:
         for table in connection.introspection.table_names():
