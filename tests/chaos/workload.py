@@ -54,7 +54,7 @@ class Call:
     def arrive(self):
         info, roll = self.info, self.roll
         if offers.take(f"freeze {os.getpid()}"):
-            os.kill(os.getpid(), signal.SIGSTOP)
+            signal.raise_signal(signal.SIGSTOP)
         if roll < 0.04:
             return Result.failure(f"Refused {roll}")
         if roll < 0.08:

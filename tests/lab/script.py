@@ -79,7 +79,7 @@ WORDS = {
     "crash": lambda ctx: _raise(Crash()),
     "german": lambda ctx: translation.activate("de"),
     "kill": lambda ctx: os.kill(os.getpid(), signal.SIGKILL),
-    "stop": lambda ctx: os.kill(os.getpid(), signal.SIGSTOP),
+    "stop": lambda ctx: signal.raise_signal(signal.SIGSTOP),
     "effect": lambda ctx: journal.note(ctx.saga.key, "effect"),
     "disconnect": lambda ctx: drop_connection(),
     "query": lambda ctx: Write.objects.exists() and None,
