@@ -31,8 +31,8 @@ class Client:
     def begin(self, verb, *args, **options):
         print(json.dumps([verb, args, options]), file=self.process.stdin, flush=True)
 
-    def result(self):
-        assert select.select([self.process.stdout], [], [], 30)[0], "The call hangs."
+    def result(self, timeout=30):
+        assert select.select([self.process.stdout], [], [], timeout)[0], "The call hangs."
         value, error = json.loads(self.process.stdout.readline())
         if error:
             raise Raised(error)

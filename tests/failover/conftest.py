@@ -18,7 +18,8 @@ def databases():
         def databases(kind):
             primary = stack.enter_context(kind())
             observer = stack.enter_context(Client({**os.environ, "DATABASE_URL": primary.url}))
-            observer.call("migrate")
+            observer.begin("migrate")
+            observer.result(timeout=100)
             return primary, stack.enter_context(primary.standby()), observer
 
         yield databases
