@@ -3,6 +3,7 @@
 from sagas._facade import Saga, StateMachine, apublish, publish
 from sagas.definition.context import SagaContext
 from sagas.definition.event import Event
+from sagas.definition.gate import Gate
 from sagas.definition.groups import ForEach, If, Parallel, SubSaga
 from sagas.definition.result import Result
 from sagas.definition.retry import Retry
@@ -14,6 +15,7 @@ from sagas.errors import SagaError
 __all__ = [
     "Event",
     "ForEach",
+    "Gate",
     "If",
     "Parallel",
     "Result",

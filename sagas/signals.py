@@ -7,10 +7,13 @@ work that must happen belongs in a hook.
 
 from django.dispatch import Signal
 
-__all__ = ["saga_escalated", "saga_state_changed"]
+__all__ = ["gate_state_changed", "saga_escalated", "saga_state_changed"]
 
 #: Arguments: `instance`, `previous` (None for a new saga) and `state`.
 saga_state_changed = Signal()
 
 #: Arguments: `instance`, `actor` and `note`.
 saga_escalated = Signal()
+
+#: The sender is `Gate`. Arguments: `gate`, `state` ("closed" or "open") and `error`, which closed it.
+gate_state_changed = Signal()

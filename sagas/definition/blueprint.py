@@ -1,5 +1,6 @@
 """A declaration, validated and laid out for the runtime."""
 
+import inspect
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -10,6 +11,7 @@ from sagas._durations import to_timedelta
 from sagas.definition.context import SagaContext
 from sagas.definition.declaration import Declaration, Interceptor
 from sagas.definition.event import Event, is_event_type
+from sagas.definition.gate import Gate
 from sagas.definition.generics import type_arguments
 from sagas.definition.groups import ForEach, Group, If, Parallel, SubSaga
 from sagas.definition.layout import check_nesting, is_optional, kind_of, lay_out, walk
@@ -39,6 +41,9 @@ class Blueprint:
     graph: PhaseGraph | None
     timeout: timedelta | None
     event_types: tuple[type[Event], ...]
+    #: By the names of the steps that have one.
+    gates: dict[str, Gate]
+    has_locks: bool
     #: The faults that a test has put in.
     interceptors: list[Interceptor] = field(default_factory=list)
 
@@ -133,7 +138,19 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
         graph=graph,
         timeout=None if saga.timeout is None else to_timedelta(saga.timeout, name, DefinitionError),
         event_types=_event_types(name, saga, by_name.values(), [each.on for each in transitions if each.on]),
+        # Anything but a Gate is an attribute of the user's that happens to have this name.
+        gates={step.name: step.gate for step in by_name.values() if isinstance(step.gate, Gate)},
+        has_locks=_has_locks(saga),
     )
+
+
+def _has_locks(saga: Declaration[Any]) -> bool:
+    """An attribute of that name that cannot be called with a context is the user's own."""
+    try:
+        inspect.signature(saga.locks).bind(None)
+    except (TypeError, ValueError):
+        return False
+    return overrides(saga, Declaration, "locks")
 
 
 def _check_options(owner: str, holder: Declaration[Any] | BaseStep[Any]) -> None:
@@ -175,6 +192,8 @@ def _check_step(owner: str, step: BaseStep[Any], context_type: type[SagaContext]
         )
     if not are_exception_types(step.in_doubt_on):
         raise DefinitionError(f"{owner}: `in_doubt_on` must be a tuple of exception types.")
+    if isinstance(step.gate, Gate) and not isinstance(step, Step | WaitFor):
+        raise DefinitionError(f"{owner} makes no call of its own, so it cannot set `gate`. Set that on a step.")
     if isinstance(step, Step) and not overrides(step, Step, "execute"):
         raise DefinitionError(f"{owner} has no `execute` method.")
     if isinstance(step, WaitFor):

@@ -1,6 +1,6 @@
 """The attributes and hooks that users write on a saga or a state machine."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -50,6 +50,10 @@ class Declaration(Generic[C]):
 
     def context_from(self, event: Any) -> C:
         raise NotImplementedError
+
+    def locks(self, ctx: C) -> Iterable[str] | Awaitable[Iterable[str]]:
+        """The names that it holds against all other sagas, from before its first step until it has ended."""
+        return ()
 
     def on_completed(self, ctx: C) -> Awaitable[None] | None:
         """Runs at least once after the saga has completed."""

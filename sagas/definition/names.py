@@ -8,6 +8,8 @@ from sagas.errors import DefinitionError, InvalidArgument
 
 MAX_NAME_LENGTH = 100
 MAX_KEY_LENGTH = 255
+MAX_ACTOR_LENGTH = 255
+MAX_LOCKS = 100
 
 Key: TypeAlias = str | int | UUID
 

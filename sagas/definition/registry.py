@@ -3,6 +3,7 @@
 from sagas._conf import config
 from sagas._text import suggest
 from sagas.definition.blueprint import Blueprint
+from sagas.definition.gate import Gate
 from sagas.errors import DefinitionError, UnknownSagaType
 
 blueprints: dict[str, Blueprint] = {}
@@ -21,7 +22,25 @@ def register(blueprint: Blueprint) -> None:
             raise DefinitionError(
                 f"Two sagas are named {blueprint.name!r}: {_path(holder)} and {_path(blueprint)}. Rename one."
             )
+    _check_gates(blueprint)
     blueprints[blueprint.name] = blueprint
+
+
+def _check_gates(new: Blueprint) -> None:
+    first: dict[str, tuple[Gate, str]] = {}
+    for blueprint in [*(each for each in blueprints.values() if each.name != new.name), new] if new.gates else ():
+        for step, gate in blueprint.gates.items():
+            other, user = first.setdefault(gate.name, (gate, here := f"{blueprint.name}, step {step}"))
+            if other != gate:
+                raise DefinitionError(
+                    f"Two different gates are named {gate.name!r}: those of {user} and of {here}. "
+                    "Declare it once and import it, or rename one."
+                )
+
+
+def gates() -> dict[str, Gate]:
+    """Those that the steps in this code name."""
+    return {gate.name: gate for blueprint in blueprints.values() for gate in blueprint.gates.values()}
 
 
 def lookup(name: str) -> Blueprint:

@@ -5,6 +5,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 from sagas._durations import Duration, to_timedelta
 from sagas.definition.context import SagaContext
 from sagas.definition.event import Event
+from sagas.definition.gate import Gate
 from sagas.definition.result import Result
 from sagas.definition.retry import Retry
 from sagas.errors import DefinitionError
@@ -40,6 +41,8 @@ class BaseStep(Generic[C_contra]):
     optional: bool = False
     #: The RQ queue whose workers run it; None takes the saga's.
     queue: str | None = None
+    #: Governs its attempts, in both directions.
+    gate: Gate | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

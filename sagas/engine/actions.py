@@ -26,6 +26,9 @@ class Do(Enum):
     JOIN = auto()
     #: Tell the ancestors of the irreversible attempt that is next.
     PLEDGE = auto()
+    #: Call `locks`, and a gate's `per`. The planner does not ask for these: a worker puts them before what it planned.
+    DECLARE = auto()
+    SORT = auto()
     #: This code lacks what the saga needs next; `Action.cause` says what.
     HAND_BACK = auto()
 
@@ -53,6 +56,10 @@ class Failed:
     event: int | None = None
     #: The next pause, in place of the policy's.
     delay: timedelta | None = None
+    #: The other side is down or overloaded, which its gate counts.
+    outage: bool = False
+    #: It was a closed gate's probe, so it uses up no attempt.
+    spared: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,7 +129,28 @@ class Fired:
     state: SagaState | None = None
 
 
-Outcome = Succeeded | Failed | Pending | Forked | Stalled | Answered | Quiet | Heard | Elapsed | Ignored | Fired
+@dataclass(frozen=True, slots=True)
+class Declared:
+    locks: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Sorted:
+    lane: str
+
+
+@dataclass(frozen=True, slots=True)
+class Refused:
+    """`locks` or `per` gave no answer that can be used. No attempt was made."""
+
+    error: str
+    turns_back: bool = False
+
+
+Preliminary = Declared | Sorted | Refused
+Outcome = (
+    Succeeded | Failed | Pending | Forked | Stalled | Answered | Quiet | Heard | Elapsed | Ignored | Fired | Preliminary
+)
 
 
 def may_have_had_effect(outcome: Outcome) -> bool:

@@ -10,6 +10,7 @@ from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.actions import (
     Action,
     Answered,
+    Declared,
     Do,
     Elapsed,
     Failed,
@@ -19,7 +20,9 @@ from sagas.engine.actions import (
     Ignored,
     Outcome,
     Pending,
+    Preliminary,
     Quiet,
+    Refused,
     Stalled,
     Succeeded,
 )
@@ -40,6 +43,9 @@ def policy_for(p: Progress, rules: SagaRules) -> Retry:
 def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: timedelta) -> Action:
     """Apply the outcome of the current action, and say what comes next."""
     p = move.progress
+    if isinstance(outcome, Preliminary):
+        _prepare(move, outcome)
+        return advance(move, rules)
     if not p.step:
         p.event = outcome.event if isinstance(outcome, Failed | Stalled) else None
     if isinstance(outcome, Stalled):
@@ -90,6 +96,17 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
     return advance(move, rules)
 
 
+def _prepare(move: Move, outcome: Preliminary) -> None:
+    p = move.progress
+    if isinstance(outcome, Declared):
+        p.locks = outcome.locks
+    elif isinstance(outcome, Refused) and not honour_cancel(move):
+        if outcome.turns_back and not p.backward and p.sealed is None:
+            move.turn_back(Reason.STEP_FAILED, outcome.error)
+        else:
+            move.fail(outcome.error)
+
+
 def succeed(move: Move, step: StepRules | None) -> None:
     p = move.progress
     if p.hook:
@@ -108,6 +125,9 @@ def _fail(move: Move, rules: SagaRules, outcome: Failed) -> None:
     policy = policy_for(p, rules)
     if outcome.in_doubt:
         move.doubt()
+    if outcome.spared:
+        p.last_error = outcome.error
+        return
     p.failures += 1
     if outcome.retryable and p.failures < policy.attempts:
         _try_again(p, outcome.error)

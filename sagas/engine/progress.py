@@ -6,7 +6,7 @@ from datetime import datetime
 from enum import StrEnum
 
 from sagas.definition.shape import PLAIN, Node
-from sagas.definition.states import Direction, Reason, SagaState
+from sagas.definition.states import ENDED, Direction, Reason, SagaState
 
 
 class Mark(StrEnum):
@@ -43,6 +43,14 @@ class Exposure(StrEnum):
     IRREVERSIBLE = "irreversible"
 
 
+class Grip(StrEnum):
+    """How a saga stands to its locks."""
+
+    NONE = ""
+    WAITING = "waiting"
+    HELD = "held"
+
+
 @dataclass(frozen=True, slots=True)
 class Kin:
     """A child's place in its tree."""
@@ -58,6 +66,8 @@ class Kin:
     #: For a branch: the id and the phase of the saga that user code takes it for.
     owner: str = ""
     phase: str = ""
+    #: The types of its ancestors, whose pauses hold it too.
+    types: tuple[str, ...] = ()
 
 
 @dataclass(slots=True)
@@ -82,6 +92,10 @@ class Progress:
     seal_confirmed: bool = False
     #: How many times each step's undo has been owed anew, by index. Never changed in place.
     rounds: dict[int, int] = field(default_factory=dict)
+
+    #: The names that `locks` gave, once it has been asked.
+    locks: tuple[str, ...] | None = None
+    grip: Grip = Grip.NONE
 
     # The current action.
     exposure: Exposure = Exposure.NONE
@@ -183,6 +197,15 @@ class Progress:
     @property
     def is_branch(self) -> bool:
         return self.kin is not None and bool(self.kin.owner)
+
+    @property
+    def lacks_locks(self) -> bool:
+        return bool(self.locks) and self.grip is not Grip.HELD and self.state not in ENDED
+
+    @property
+    def outlasts_locks(self) -> bool:
+        """It has ended, and a worker is to free them."""
+        return self.grip is not Grip.NONE and self.state in ENDED
 
     @property
     def undoing(self) -> bool:

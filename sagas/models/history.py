@@ -4,12 +4,10 @@ from typing import Any
 from django.db import models
 from django.utils.translation import gettext_lazy as _
 
-from sagas.definition.names import MAX_NAME_LENGTH
+from sagas.definition.names import MAX_ACTOR_LENGTH, MAX_NAME_LENGTH
 from sagas.models.fields import ExactCharField, ExactTextField
 from sagas.models.instance import SagaInstance
 from sagas.models.routing import PrimaryQuerySet
-
-MAX_ACTOR_LENGTH = 255
 
 
 class HistoryEntry(models.Model):

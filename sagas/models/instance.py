@@ -13,6 +13,7 @@ from sagas.definition.document import Document
 from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
+from sagas.models.holds import MAX_BARRIER_LENGTH
 from sagas.models.ids import new_id
 from sagas.models.progress import info_of, progress_of
 from sagas.models.routing import PrimaryQuerySet
@@ -131,6 +132,11 @@ class SagaInstance(models.Model):
     failure = models.CharField(max_length=16, null=True)  # noqa: DJ001
     #: Set while its holder has an attempt of it that ran far past its timeout, and that only an exit can end.
     stuck_since = models.DateTimeField(null=True)
+    #: Where it waits, or has been let in: see `holds`. It keeps its place in line by `queued_at`.
+    barrier = ExactCharField(max_length=MAX_BARRIER_LENGTH, null=True)
+    lane = ExactCharField(max_length=MAX_KEY_LENGTH, null=True)
+    place = models.IntegerField(null=True)
+    queued_at = models.DateTimeField(null=True)
     # Text, since JSON columns reorder keys, change numbers and refuse characters, each database its own way.
     progress_json = ExactTextField(default="{}")
     plan_json = ExactTextField(default="[]")
@@ -154,11 +160,14 @@ class SagaInstance(models.Model):
             ("cancel_sagainstance", _("Can cancel a saga")),
             ("restart_sagainstance", _("Can restart a saga")),
             ("send_sagainstance", _("Can send an event to a saga")),
+            ("pause_sagainstance", _("Can pause and resume gates and saga types")),
         ]
         constraints = [models.UniqueConstraint(fields=["key", "saga_type", "holds_key"], name="sagas_key")]
-        # A checkpoint between two steps changes none of these columns, so it writes to no index.
+        # A checkpoint between two steps with no gate changes none of these columns, so it writes to no index.
         indexes = [
             SparseIndex(fields=["queue", "due_at"], present="due_at", name="sagas_due"),
+            SparseIndex(fields=["queue", "saga_type", "state", "due_at"], present="due_at", name="sagas_share"),
+            SparseIndex(fields=["barrier", "place", "lane", "queued_at", "id"], present="barrier", name="sagas_line"),
             models.Index(fields=["state", "id"], name="sagas_state"),
             models.Index(fields=["saga_type", "id"], name="sagas_type"),
             SparseIndex(fields=["reason", "id"], present="reason", name="sagas_reason"),

@@ -10,7 +10,7 @@ from pydantic_core import from_json
 from sagas.definition.context import SagaInfo
 from sagas.definition.shape import shape_from_data
 from sagas.definition.states import Reason, SagaState
-from sagas.engine.progress import Exposure, Kin, Progress
+from sagas.engine.progress import Exposure, Grip, Kin, Progress
 
 #: What `progress_of` reads.
 PROGRESS_COLUMNS = (
@@ -42,10 +42,16 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "exposure": Exposure,
     "stray": tuple,
     "pledges": tuple,
-    "kin": lambda kin: Kin(**{**kin, "ancestors": tuple(kin["ancestors"]), "path": tuple(map(tuple, kin["path"]))}),
+    "locks": tuple,
+    "grip": Grip,
+    "kin": lambda kin: Kin(**{name: _as_tuples(value) for name, value in kin.items()}),
     "target_state": SagaState,
     "rounds": lambda rounds: {int(index): count for index, count in rounds.items()},
 }
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 def progress_of(row: Any) -> Progress:

@@ -1,13 +1,14 @@
 """The one way to change a saga from outside. The admin and the command both call these functions.
 
-Each takes an instance or an id, judges the saga as it is now, joins the caller's transaction, and returns
+Each repair takes an instance or an id, judges the saga as it is now, joins the caller's transaction, and returns
 the fresh instance. `actor` is a user or a name, and goes into the history with `note`. With
 `expected_version`, a saga that has moved since is left alone. An operation that does not apply raises
 `NotApplicable`, which says why.
 """
 
 from sagas.operations._escalation import escalate
+from sagas.operations._pausing import pause, resume
 from sagas.operations._repairs import cancel, mark_done, resolve, restart, retry
 from sagas.operations._waiting import await_saga, wait
 
-__all__ = ["await_saga", "cancel", "escalate", "mark_done", "resolve", "restart", "retry", "wait"]
+__all__ = ["await_saga", "cancel", "escalate", "mark_done", "pause", "resolve", "restart", "resume", "retry", "wait"]

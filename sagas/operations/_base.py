@@ -12,6 +12,7 @@ from sagas import _clock
 from sagas._conf import config
 from sagas._text import storable
 from sagas.definition import registry
+from sagas.definition.names import MAX_ACTOR_LENGTH
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine import repairs
 from sagas.engine.move import Move
@@ -19,7 +20,6 @@ from sagas.engine.planner import owes_hook
 from sagas.engine.progress import Progress
 from sagas.errors import InvalidArgument, NotApplicable, SagaNotFound, StaleVersion
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.models.history import MAX_ACTOR_LENGTH
 from sagas.models.progress import progress_of
 from sagas.runtime.driving.trees import Ripple
 from sagas.runtime.intake.announcing import announce
@@ -55,6 +55,12 @@ def not_found(pk: UUID) -> SagaNotFound:
 def name_of(actor: Actor) -> str:
     name = "" if actor is None else actor if isinstance(actor, str) else actor.get_username()
     return storable(str(name), MAX_ACTOR_LENGTH)
+
+
+def stored_note(note: str) -> str:
+    if len(note) > MAX_NOTE_LENGTH:
+        raise InvalidArgument(f"A note can have at most {MAX_NOTE_LENGTH:,} characters, not {len(note):,}.")
+    return storable(note, 6 * MAX_NOTE_LENGTH)
 
 
 def is_overdue(row: SagaInstance, now: datetime) -> bool:
@@ -118,8 +124,7 @@ def operating(
     `first` is called once it is known that the operation applies, and may change the saga's tree.
     """
     pk = saga_id(saga)
-    if len(note) > MAX_NOTE_LENGTH:
-        raise InvalidArgument(f"A note can have at most {MAX_NOTE_LENGTH:,} characters, not {len(note):,}.")
+    note = stored_note(note)
     database.keep_time()
     with database.atomic():
         row, ripple = lock_with_ancestors(pk)
@@ -142,7 +147,7 @@ def operating(
             "step": before.step if before.state == SagaState.FAILED else before.action_name,
             "started_at": move.now,
             "actor": name_of(actor),
-            "note": storable(note, 6 * MAX_NOTE_LENGTH),
+            "note": note,
         }
         operation = Operation(row, move, entry, ripple)
         yield operation
@@ -175,7 +180,7 @@ def lock_with_ancestors(pk: UUID) -> tuple[SagaInstance, Ripple]:
 
 def _schedule(row: SagaInstance, move: Move) -> dict[str, Any]:
     p = move.progress
-    if p.state not in ACTIVE and not owes_hook(p):
+    if p.state not in ACTIVE and not (owes_hook(p) or p.outlasts_locks or p.lacks_locks):
         return {"due_at": None}
     blueprint = registry.blueprints.get(row.saga_type)
     queue = row.queue if blueprint is None else blueprint.queue_of("" if p.hook else p.step)

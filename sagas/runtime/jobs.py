@@ -85,7 +85,7 @@ def one_by_one(shift: Slice) -> None:
     queue = shift.queue
     assert queue is not None
     database.drop_connections(only_broken=True)
-    claim = partial(shift.call, Claimer(queue, shift.runner.worker).claim)
+    claim = partial(shift.call, Claimer(queue, shift.runner.worker, fair=True).claim)
     try:
         claims = claim()
         sagas_due, events_due = shift.due_now()

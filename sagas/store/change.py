@@ -1,15 +1,17 @@
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple, TypeAlias
 
 from sagas._text import storable
 from sagas.definition import registry
-from sagas.definition.states import ENDED
+from sagas.definition.states import ACTIVE, ENDED
 from sagas.engine.move import Move, Remark
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
+from sagas.models.holds import Place
 from sagas.store.columns import columns_for
+from sagas.store.passage import NOWHERE, Need, Tidings
 
 #: The fields of a `HistoryEntry`. A dict, since a model instance costs more than the rest of a checkpoint.
 Entry: TypeAlias = dict[str, Any]
@@ -38,11 +40,14 @@ class Change:
     children: Sequence[SagaInstance] = ()
     #: What the same commit wrote about other sagas of the tree.
     others: "Sequence[Write]" = ()
+    passage: "Passage | None" = None
 
     @classmethod
     def of(cls, row: SagaInstance, before: Progress, move: Move, entries: Iterable[Entry] = ()) -> "Change":
         columns = columns_for(row, before, move.progress, move.now)
         columns["version"] = row.version + 1
+        if row.barrier is not None and row.place == Place.WAITING and _has_moved(before, move.progress):
+            columns.update(NOWHERE, queued_at=None)
         change = cls(move, columns, [*entries, *_notes(move)] if move.notes else [*entries])
         if len(move.states) > 1 and move.progress.state in ENDED and row.holds_key:
             blueprint = registry.blueprints.get(row.saga_type)
@@ -58,6 +63,31 @@ class Change:
             row._state.fields_cache.pop("assignee", None)
 
 
+@dataclass(slots=True, repr=False)
+class Passage:
+    """The saga leaves the barrier that its row names, unless it `stays`."""
+
+    queued_at: datetime
+    stays: bool = False
+    #: How the gate fared in its attempt: an outage's error, or '' for an answer.
+    verdict: str | None = None
+    frees: tuple[str, ...] = ()
+    need: Need | None = None
+    #: Makes the change that is written instead if the need is not met.
+    if_held: Callable[[], Change] | None = None
+
+    # The answer.
+    held: Change | None = None
+    tidings: Tidings | None = None
+
+    def hold(self, barrier: str, lane: str = "", until: datetime | None = None) -> None:
+        assert self.if_held is not None
+        self.held = held = self.if_held()
+        due_at = min(filter(None, [held.columns["due_at"], until]), default=None)
+        held.columns.update(barrier=barrier, lane=lane, place=Place.WAITING.value, queued_at=self.queued_at)
+        held.release(due_at)
+
+
 #: A row as it was read, and what is to be written if nobody else has written it since.
 Write: TypeAlias = tuple[SagaInstance, Change]
 
@@ -67,6 +97,17 @@ class Claim(NamedTuple):
     fell_due: datetime
     #: The token of the lease that it took over.
     lost_token: int | None = None
+
+
+class Stream(NamedTuple):
+    """Sagas of a queue that are claimed in the order in which they fell due."""
+
+    types: tuple[str, ...]
+    state: str
+
+
+def _has_moved(before: Progress, after: Progress) -> bool:
+    return after.position != before.position or (after.state != before.state and after.state not in ACTIVE)
 
 
 def _notes(move: Move) -> Iterable[Entry]:

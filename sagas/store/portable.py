@@ -12,7 +12,8 @@ from django.db.models.constants import OnConflict
 
 from sagas.definition.states import SagaState
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.store.change import Claim, Write
+from sagas.models.holds import LOCKS, Place
+from sagas.store.change import Claim, Stream, Write
 from sagas.store.database import brief
 
 SAGAS = SagaInstance._meta.db_table
@@ -62,11 +63,14 @@ def claim(
     lease: dict[str, Any],
     most: int,
     held: Collection[UUID],
+    stream: Stream | None,
 ) -> list[Claim]:
     """Lease the sagas that have been due longest, but for those that the claimer still holds."""
     due = SagaInstance.objects.filter(queue=queue, due_at__lte=now).defer("input_json").order_by("due_at")
     if since is not None:
         due = due.filter(due_at__gte=since)
+    if stream is not None:
+        due = due.filter(saga_type__in=stream.types, state=stream.state)
     if held:
         due = due.exclude(pk__in=held)
     if not db.features.has_select_for_update_skip_locked:
@@ -91,6 +95,8 @@ def take(db: BaseDatabaseWrapper, rows: list[SagaInstance], now: datetime, lease
                 "started_at": row.started_at or now,
                 "lost_worker": row.lost_worker if row.token is None else row.worker,
             }
+            if row.place == Place.APPROACHING:
+                columns["barrier"] = LOCKS
             # `due_at` as well as `version`, since a renewal changes only the former.
             statement, values = _update(db, row, columns)
             cursor.execute(f"{statement} AND due_at <= %s", values + _prepared(db, SagaInstance, {"due_at": now}))

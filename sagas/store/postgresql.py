@@ -14,7 +14,8 @@ from django.db.models import Model
 from pydantic_core import to_json
 
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.store.change import Claim, Write
+from sagas.models.holds import LOCKS, Place
+from sagas.store.change import Claim, Stream, Write
 from sagas.store.portable import BLANK_ENTRY, COLUMNS, HISTORY, SAGAS, fields_of
 
 _CLAIMED = [name for name in COLUMNS if name != "input_json"]
@@ -56,22 +57,29 @@ def insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
 
 
 @cache
-def _claim(one: bool) -> str:
+def _claim(one: bool, which: str) -> str:
     # An array and not a join, which the planner might make with a scan of the whole table.
     return f"""
         WITH due AS MATERIALIZED (
             SELECT id, due_at, token FROM {SAGAS}
-            WHERE queue = %s AND due_at BETWEEN %s::timestamptz AND %s AND id <> ALL(%s::uuid[])
+            WHERE queue = %s AND due_at BETWEEN %s::timestamptz AND %s AND id <> ALL(%s::uuid[]) {which}
             ORDER BY due_at LIMIT {"1" if one else "%s"} FOR NO KEY UPDATE SKIP LOCKED
         )
         UPDATE {SAGAS} AS saga SET
             token = %s, worker = %s, due_at = %s, version = version + 1,
             state = CASE state WHEN 'pending' THEN 'running' ELSE state END,
+            barrier = CASE place WHEN {Place.APPROACHING.value} THEN '{LOCKS}' ELSE barrier END,
             started_at = COALESCE(started_at, %s),
             lost_worker = CASE WHEN saga.token IS NULL THEN lost_worker ELSE worker END
         FROM due WHERE saga.id = due.id {"" if one else "AND saga.id = ANY(ARRAY(SELECT id FROM due))"}
         RETURNING due.due_at, due.token, {", ".join(f"saga.{name}" for name in _CLAIMED)}
     """
+
+
+def _of_stream(db: Any, stream: Stream) -> str:
+    """As literals. A plan for any type might be that for the commonest, and read its whole backlog to find another."""
+    condition = f"AND saga_type IN ({', '.join(['%s'] * len(stream.types))}) AND state = %s"
+    return str(db.ops.compose_sql(condition, [*stream.types, stream.state])).replace("%", "%%")
 
 
 def claim(
@@ -82,10 +90,14 @@ def claim(
     lease: dict[str, Any],
     most: int,
     held: Collection[UUID],
+    stream: Stream | None,
 ) -> list[Claim]:
     which: list[Any] = [queue, since.isoformat() if since else "-infinity", now, _array(held), *[most] * (most > 1)]
     with db.cursor() as cursor:
-        cursor.execute(_claim(most == 1), [*which, lease["token"], lease["worker"], lease["due_at"], now])
+        cursor.execute(
+            _claim(most == 1, _of_stream(db, stream) if stream else ""),
+            [*which, lease["token"], lease["worker"], lease["due_at"], now],
+        )
         found = sorted(cursor.fetchall(), key=lambda values: values[0])
     return [Claim(SagaInstance.from_db(db.alias, _CLAIMED, values[2:]), values[0], values[1]) for values in found]
 

@@ -8,6 +8,7 @@ from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from sagas.definition.states import ENDED
 from sagas.models import SagaEvent, SagaInstance
+from sagas.models.holds import Barrier, BarrierEntry, Lane
 from sagas.store.database import atomic
 
 BATCH = 500
@@ -15,8 +16,8 @@ BATCH = 500
 
 def purgeable_sagas(before: datetime) -> QuerySet[SagaInstance]:
     """The roots of whole trees that are over."""
-    # A hook that is still owed keeps `due_at` set, and one that was given up on keeps `failure`.
-    is_over = Q(state__in=ENDED, due_at=None, failure=None)
+    # A hook that is still owed keeps `due_at` or `barrier` set, and one that was given up on keeps `failure`.
+    is_over = Q(state__in=ENDED, due_at=None, failure=None, barrier=None)
     unfinished = SagaInstance.objects.filter(root=OuterRef("pk")).exclude(is_over)
     return SagaInstance.objects.filter(is_over, completed_at__lt=before, parent=None).exclude(Exists(unfinished))
 
@@ -53,3 +54,12 @@ def _delete(ids: list[UUID]) -> None:
 def purge_events(before: datetime) -> Iterator[int]:
     while ids := list(purgeable_events(before).values_list("pk", flat=True)[:BATCH]):
         yield SagaEvent.objects.filter(pk__in=ids).delete()[0]
+
+
+def purge_barriers(before: datetime) -> None:
+    """Old records but for those of a standing pause, and the lanes that have nothing left to remember."""
+    paused = Barrier.objects.filter(paused_at__isnull=False).values("name")
+    idle = Lane.objects.filter(Q(next_at=None) | Q(next_at__lt=before), due_at=None)
+    for rows in BarrierEntry.objects.filter(at__lt=before).exclude(barrier__in=paused), idle:
+        while ids := list(rows.values_list("pk", flat=True)[:BATCH]):
+            rows.filter(pk__in=ids).delete()

@@ -16,8 +16,8 @@ from django.utils.dateparse import parse_datetime
 
 from sagas._conf import config
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from sagas.store import events, portable, postgresql
-from sagas.store.change import Change, Claim, Entry, Write
+from sagas.store import admission, events, portable, postgresql
+from sagas.store.change import Change, Claim, Entry, Stream, Write
 from sagas.store.database import brief, connection
 
 #: A statement stores no more rows than this, and not much more text.
@@ -94,10 +94,16 @@ def new_lease(worker: str, now: datetime, *, shared: bool = False) -> dict[str, 
 
 
 def claim(
-    queue: str, since: datetime | None, now: datetime, lease: dict[str, Any], most: int = 1, held: Collection[UUID] = ()
+    queue: str,
+    since: datetime | None,
+    now: datetime,
+    lease: dict[str, Any],
+    most: int = 1,
+    held: Collection[UUID] = (),
+    stream: Stream | None = None,
 ) -> list[Claim]:
     db = connection()
-    return (postgresql.claim if _tuned(db) else portable.claim)(db, queue, since, now, lease, most, held)
+    return (postgresql.claim if _tuned(db) else portable.claim)(db, queue, since, now, lease, most, held, stream)
 
 
 def find_claims(queue: str, lease: dict[str, Any], now: datetime) -> list[Claim]:
@@ -135,6 +141,12 @@ def write(row: SagaInstance, change: Change) -> bool:
 
 def write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
     """In one commit, each fenced by itself. Without `wait`, one that meets a lock is not written."""
+    if any(change.passage for _, change in writes):
+        return admission.write(writes, _write_many)
+    return _write_many(writes, wait=wait)
+
+
+def _write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
     db = connection()
     write_rows = postgresql.write if _tuned(db) else portable.write
     if not any(change.event or change.frees_events for _, change in writes):
@@ -184,6 +196,32 @@ def next_due(
         cursor.execute(f"SELECT {', '.join(probes)}", [each for queue in queues for each in [queue, *bound] * 2])
         times = [_aware(value, db) for value in cursor.fetchone()]
     return {queue: (times[2 * index], times[2 * index + 1]) for index, queue in enumerate(queues)}
+
+
+def streams(queue: str) -> Iterator[tuple[str, str, datetime]]:
+    """Each type and state that has a saga with a due time, and the first such time. One index probe each."""
+    db, last = connection(), ("", "")
+    later = (
+        "(saga_type > %s OR (saga_type = %s AND state > %s))"
+        if db.vendor == "mysql"
+        else "(saga_type, state) > (%s, %s)"
+    )
+    statement = f"""
+        SELECT saga_type, state, due_at FROM {portable.SAGAS} WHERE queue = %s AND due_at IS NOT NULL AND {later}
+        ORDER BY saga_type, state, due_at LIMIT 1
+    """
+    with db.cursor() as cursor:
+        while True:
+            cursor.execute(statement, [queue, *last[:1] * (db.vendor == "mysql"), *last])
+            if (found := cursor.fetchone()) is None or (moment := _aware(found[2], db)) is None:
+                return
+            last = found[0], found[1]
+            yield *last, moment
+
+
+def has_more_due(queue: str, stream: Stream, now: datetime, count: int) -> bool:
+    due = SagaInstance.objects.filter(queue=queue, saga_type__in=stream.types, state=stream.state, due_at__lte=now)
+    return bool(due.order_by("due_at").values_list("due_at")[count : count + 1])
 
 
 def has_leases(queue: str, now: datetime) -> bool:

@@ -19,7 +19,9 @@ from sagas.runtime.driving.matching import match_next
 from sagas.runtime.driving.shift import Shift, this_process
 from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.intake import waking
+from sagas.runtime.intake.alarms import spread
 from sagas.runtime.logs import logger
+from sagas.store import pauses, rounds
 from sagas.store import sagas as store
 from sagas.testing._time import Jump, move_on
 
@@ -51,6 +53,7 @@ def drain_with(left: timedelta, favourite: Favourite | None = None) -> None:
 
 def _run_due(favourite: Favourite | None) -> None:
     shift, busy = Shift(this_process(), queue=None), True
+    pauses.forget()
     while busy:
         busy = False
         for queue in _due_queues():
@@ -63,6 +66,16 @@ def _run_due(favourite: Favourite | None) -> None:
                 for claim in favoured or shift.persist(next_one):
                     busy = True
                     drive(Tenure(claim, shift))
+        if not busy:
+            busy = _tend_barriers()
+
+
+def _tend_barriers() -> bool:
+    """As the sweep does, but at once. True if that may have made a saga due."""
+    looks = list(rounds.make_round(thoroughly=True))
+    for tidings, _ in looks:
+        spread(tidings)
+    return any(has_more or tidings.wake for tidings, has_more in looks)
 
 
 def _due_queues() -> list[str]:

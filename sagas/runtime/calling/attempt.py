@@ -25,6 +25,7 @@ from sagas.engine.outcomes import policy_for
 from sagas.engine.progress import Exposure
 from sagas.errors import InvalidArgument, InvalidContext, StepTimeout
 from sagas.models import HistoryEntry
+from sagas.models.holds import Place
 from sagas.runtime.calling import tracing, verdicts
 from sagas.runtime.calling.loop import disown_running, is_running_here
 from sagas.runtime.calling.report import Report
@@ -71,7 +72,7 @@ class Attempt:
         self._escapes = escapes
         self._outer_error = sys.exception()
         # Noted inside the middleware, which may hide what the step did but cannot take it back.
-        self._maybe_effect = False
+        self._maybe_effect = self._met_outage = False
 
     def __str__(self) -> str:
         row, p = self.subject.row, self.progress
@@ -192,7 +193,9 @@ class Attempt:
             result = proceed()
         except BaseException as error:
             self._maybe_effect |= isinstance(error, _Unusable) or self._leaves_doubt(error)
+            self._met_outage = self._is_outage(error)
             raise
+        self._met_outage = False
         self._maybe_effect |= result.ok or result.is_pending
         return result
 
@@ -240,6 +243,7 @@ class Attempt:
             log(logging.ERROR, row, p, "the retry predicate raised, so there is no retry", error=broken)
             retryable = False
         self._maybe_effect |= self._leaves_doubt(error)
+        self._met_outage |= self._is_outage(error)
         log(logging.ERROR, row, p, "%s %s raised", p.direction, p.action_name or p.phase, error=error)
         return self._failed(text, retryable=retryable, **fields)
 
@@ -262,10 +266,15 @@ class Attempt:
             error, self.subject.blueprint.in_doubt_on(self.step), self._outer_error
         )
 
+    def _is_outage(self, error: BaseException) -> bool:
+        return self.progress.step in self.subject.blueprint.gates and verdicts.is_outage(error, self._outer_error)
+
     def _failed(self, error: str, *, retryable: bool, delay: timedelta | None = None, **fields: str) -> Report:
         in_doubt = self._maybe_effect and self.progress.exposure != Exposure.NONE
         word = _Outcome.TIMED_OUT if self.timed_out else _Outcome.IN_DOUBT if in_doubt else _Outcome.FAILED
-        outcome = Failed(error, in_doubt=in_doubt, retryable=retryable, roll=random.random(), delay=delay)
+        outage = self._met_outage
+        spared = outage and self.subject.row.place == Place.PROBING
+        outcome = Failed(error, in_doubt, retryable, roll=random.random(), delay=delay, outage=outage, spared=spared)
         return self.report(outcome, word, error=error, **fields)
 
     def report(self, outcome: Outcome, word: HistoryEntry.Outcome, **fields: Any) -> Report:

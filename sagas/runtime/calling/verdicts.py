@@ -29,6 +29,15 @@ def leaves_doubt(
     )
 
 
+def is_outage(error: BaseException, outer: BaseException | None) -> bool:
+    """Whether the other side is down or overloaded, as opposed to having answered."""
+    chain = list(causes(error, outer))
+    statuses = {status for each in chain if (status := status_of(each)) is not None}
+    if 429 in statuses or any(isinstance(each, StepTimeout) for each in chain):
+        return True
+    return not any(400 <= status < 500 for status in statuses) and leaves_doubt(error, None, outer)
+
+
 def _by_default(error: BaseException) -> bool:
     if isinstance(error, (OSError, *_UNREADABLE)):
         return True

@@ -12,8 +12,9 @@ from sagas.engine.actions import Stalled, Succeeded
 from sagas.models import HistoryEntry
 from sagas.runtime.calling.attempt import Attempt
 from sagas.runtime.calling.report import Report
+from sagas.runtime.driving.drafting import Draft
 from sagas.runtime.driving.settling import settling
-from sagas.runtime.driving.tenure import Draft, Tenure
+from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.logs import log
 from sagas.store import database
 from sagas.store import sagas as store
@@ -75,7 +76,7 @@ def _write_inside(tenure: Tenure, report: Report, *, limit_idling: bool) -> Draf
         if limit_idling:
             database.limit_idling(database.connection())
         for _ in range(_TRIES):
-            draft = tenure.draft(decide, report)
+            draft = tenure.draft(decide, report, may_ask=False)
             if tenure.write_here(draft.change, wait=True):
                 return draft
             if not tenure.follow(store.read(tenure.row.id)) or tenure.progress.position != position:

@@ -12,27 +12,31 @@ from functools import partial
 from sagas import _clock
 from sagas._conf import config
 from sagas._text import storable
-from sagas.definition.states import SagaState
 from sagas.engine.actions import Action, Do, Stalled
 from sagas.engine.move import Move
 from sagas.engine.outcomes import must_run_alone, recover, stall
 from sagas.engine.planner import advance
 from sagas.errors import InvalidContext, InvalidEvent
 from sagas.models import HistoryEntry
+from sagas.models.holds import Place
 from sagas.runtime.calling.attempt import Attempt
 from sagas.runtime.calling.grouping import ATTEMPTS, Join
 from sagas.runtime.calling.isolation import isolated
+from sagas.runtime.calling.preliminaries import Declare, Sort
 from sagas.runtime.calling.report import Report
+from sagas.runtime.driving import clearing
+from sagas.runtime.driving.approach import pause_of
 from sagas.runtime.driving.atomic import run_atomically
 from sagas.runtime.driving.listening import current_event, listen
 from sagas.runtime.driving.settling import checkpoint, resume_stuck
 from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.driving.trees import Ripple
-from sagas.runtime.intake.announcing import announce_state
 from sagas.runtime.logs import log
 from sagas.store import database
 from sagas.store.forest import completed_children
 from sagas.store.silence import each_statement_watched
+
+_KINDS = {**ATTEMPTS, Do.DECLARE: Declare, Do.SORT: Sort}
 
 
 def drive(tenure: Tenure) -> None:
@@ -42,12 +46,19 @@ def drive(tenure: Tenure) -> None:
     try:
         with each_statement_watched(db):
             shift.expect(tenure.lease)
-            if row.state == SagaState.RUNNING and row.started_at and row.due_at == row.started_at + config().LEASE:
-                announce_state(row, SagaState.PENDING, SagaState.RUNNING)
+            clearing.read_pauses(tenure)
+            if not pause_of(row, tenure.progress):
+                tenure.announce_start()
             action = None
             while action is None or action.do is not Do.REST:
                 if action is None:
                     action = _take_up(tenure)
+                elif isinstance(obstacle := clearing.obstacle_to(tenure, action), Action):
+                    action = isolated(shift.variables, _act, tenure, obstacle, in_test)
+                elif obstacle is not None:
+                    action = clearing.ask(tenure)
+                elif (cleared := clearing.await_roots_locks(tenure, action)) is not action:
+                    action = cleared
                 elif action.do in (Do.TEND, Do.PLEDGE):
                     action = tenure.commit_in_tree(partial(_with_the_tree, tenure))
                 elif shift.shared and must_run_alone(tenure.progress):
@@ -95,7 +106,8 @@ def _take_up(tenure: Tenure) -> Action | None:
         return tenure.commit(decide, Report(Stalled(lost), entry, provisional=True))
     move = Move(p, _clock.now())
     action = decide(move)
-    if action.do is not Do.REST and move.progress == p and tenure.runs_here(tenure.queue_for(p)):
+    is_ready = action.do is not Do.REST and row.place != Place.WAITING and not p.outlasts_locks
+    if is_ready and move.progress == p and tenure.runs_here(tenure.queue_for(p)):
         return action
     return tenure.commit(decide)
 
@@ -122,7 +134,7 @@ def _act_alone(tenure: Tenure) -> Action | None:
 
     try:
         action = tenure.commit(decide)
-        if action is None or action.do in (Do.REST, Do.TEND, Do.PLEDGE):
+        if action is None or action.do in (Do.REST, Do.TEND, Do.PLEDGE) or clearing.obstacle_to(tenure, action):
             return action
         return isolated(shift.variables, _act, tenure, action, False)
     finally:
@@ -150,12 +162,14 @@ def _act(tenure: Tenure, action: Action, in_test: bool) -> Action | None:
     if not tenure.is_secure():
         return Action(Do.REST)
 
-    kind = ATTEMPTS.get(action.do, Attempt)
+    kind = _KINDS.get(action.do, Attempt)
     attempt, draft = kind(subject, database.as_if_autocommit if in_test else nullcontext, shift.escapes), None
     if isinstance(attempt, Join):
         attempt.children = partial(tenure.read, partial(completed_children, subject.row, subject.progress.index))
+    elif isinstance(attempt, Declare):
+        attempt.root = clearing.root_of(tenure)
     tenure.begin(attempt)
-    if action.do is Do.ASK:
+    if action.do in (Do.ASK, Do.DECLARE, Do.SORT):
         report = attempt.ask()
     elif action.do is Do.LISTEN:
         report = listen(attempt, tenure.read)

@@ -14,7 +14,8 @@ from sagas.engine.progress import Exposure
 from sagas.errors import ConfigurationError
 from sagas.runtime.calling.attempt import Attempt
 from sagas.runtime.calling.report import Report
-from sagas.runtime.driving.tenure import Decide, Tenure
+from sagas.runtime.driving.drafting import Decide
+from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.logs import log
 from sagas.store import database
 from sagas.store.forest import KeyHeld

@@ -10,16 +10,17 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import TypeVar
 
 from django.db import Error
 
 from sagas import _clock
 from sagas._conf import config
 from sagas.definition import registry
-from sagas.engine.actions import Action, Do
+from sagas.definition.states import SagaState
+from sagas.engine.actions import Action
 from sagas.engine.move import Move
-from sagas.engine.progress import OWED, Progress
+from sagas.engine.progress import Progress
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
 from sagas.runtime.calling.attempt import Attempt
@@ -28,9 +29,9 @@ from sagas.runtime.calling.report import Report
 from sagas.runtime.calling.subject import Checkpointed, Subject
 from sagas.runtime.calling.timeouts import Stopwatch
 from sagas.runtime.driving import lateness, leases, trees
+from sagas.runtime.driving.drafting import LET_GO, Decide, Draft, Drafter
 from sagas.runtime.driving.shift import Shift
-from sagas.runtime.intake.announcing import announce
-from sagas.runtime.intake.children import new_children
+from sagas.runtime.intake.announcing import announce, announce_state
 from sagas.store import database
 from sagas.store import sagas as store
 from sagas.store.change import Change, Claim
@@ -38,27 +39,12 @@ from sagas.store.forest import Busy, Forest
 
 T = TypeVar("T")
 
-#: Changes the move, and says what comes next. It may be called more than once for a commit.
-Decide: TypeAlias = Callable[[Move], Action]
-
-LET_GO = Action(Do.REST)
-
 
 def wait_for_lock() -> None:
     time.sleep(random.uniform(0.002, 0.03))
 
 
-def _has_forked(before: Progress, after: Progress) -> bool:
-    return before.mark(before.index) not in OWED and after.mark(before.index) in OWED
-
-
-class Draft(NamedTuple):
-    change: Change
-    action: Action
-    report: Report | None
-
-
-class Tenure:
+class Tenure(Drafter):
     def __init__(self, claim: Claim, shift: Shift) -> None:
         row = claim.row
         assert row.token is not None
@@ -76,7 +62,14 @@ class Tenure:
         #: Held to end an attempt, since another thread may give it up as stuck, and then acts for this one.
         self.turn = threading.Lock()
         self.given_up: Attempt | None = None
-        self._waited = _clock.now() - claim.fell_due
+        self.waited, self.fell_due = _clock.now() - claim.fell_due, claim.fell_due
+        has_just_started = row.started_at is not None and row.due_at == row.started_at + config().LEASE
+        self.is_new = row.state == SagaState.RUNNING and has_just_started
+
+    def announce_start(self) -> None:
+        if self.is_new:
+            self.is_new = False
+            announce_state(self.row, SagaState.PENDING, SagaState.RUNNING)
 
     def subject(self) -> Subject:
         assert self.blueprint is not None
@@ -147,52 +140,18 @@ class Tenure:
             wait_for_lock()
         return True
 
-    def draft(self, decide: Decide, report: Report | None) -> Draft:
-        """Nothing here changes until `accept` is told that it went through."""
-        move = Move(self.progress, _clock.now())
-        action = decide(move)
-        recorded = report is not None and report.recorded and report.entry
-        change = Change.of(self.row, self.progress, move, [recorded] if recorded else ())
-        if self.row.lost_worker:
-            change.columns["lost_worker"] = ""
-        if report is not None and self.context is not None:
-            change.event = report.event
-            change.columns.update(self.context.columns(report.context))
-
-        p = move.progress
-        if report is not None and report.offspring and self.blueprint is not None and _has_forked(self.progress, p):
-            change.children = new_children(self.row, self.progress, self.blueprint, report.offspring)
-        if p.vacating:
-            return Draft(change, LET_GO, report)
-        queue = self.queue_for(p)
-        if queue != self.row.queue:
-            change.columns["queue"] = queue
-        if action.do is Do.REST:
-            change.release(action.until)
-        elif not self.runs_here(queue):
-            change.release(move.now)
-            action = LET_GO
-        elif not p.alone and self.shift.is_over():
-            change.release(move.now - self._waited)  # It keeps the place in line that its waiting had earned.
-            action = LET_GO
-        return Draft(change, action, report)
-
-    def queue_for(self, p: Progress) -> str:
-        if self.blueprint is None:
-            return self.row.queue
-        return self.blueprint.queue_of("" if p.hook else p.step)
-
-    def runs_here(self, queue: str) -> bool:
-        return self.shift.queue in (None, queue)
-
     def accept(self, draft: Draft) -> Action:
-        row, change, report = self.row, draft.change, draft.report
+        row, (change, action, report) = self.row, draft.as_written()
+        if change.move.progress.state != SagaState.PENDING:
+            self.announce_start()
+        if report is not None and report.entry is not None:
+            self.fell_due = None
         change.apply_to(row)
         self.progress = change.move.progress
         if self.context is not None and report is not None:
             self.context.adopt(row, report.context, report.loaded)
         announce(row, change)
-        return draft.action
+        return action
 
     def commit(self, decide: Decide, report: Report | None = None, then: Progress | None = None) -> Action | None:
         """Returns the next action, or None if it has to be planned afresh from the row as it now is.
@@ -245,7 +204,7 @@ class Tenure:
                     ripple = trees.Ripple(Forest(wait=False), self.progress, _clock.now())
                     if not self.follow(ripple.forest.lock([self.row.id])[0]):
                         return False
-                    draft = self.draft(partial(decide, ripple), None)
+                    draft = self.draft(partial(decide, ripple), None, may_ask=False)
                     ripple.commit(self.row, self.progress, draft.change)
             except Busy:
                 return store.read(self.row.id) is not None

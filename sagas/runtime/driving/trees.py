@@ -24,11 +24,13 @@ _PLEDGE_AGAIN = timedelta(seconds=1)
 
 
 def concerns_others(before: Progress, change: Change) -> bool:
-    after = change.move.progress
+    return bool(change.children) or ripples(before, change.move.progress)
+
+
+def ripples(before: Progress, after: Progress) -> bool:
     if after.kin is not None:
-        return bool(change.children) or family.is_news(before, after)
-    closes = after.state != before.state and after.state in (SagaState.COMPLETED, SagaState.RESOLVED)
-    return bool(change.children) or (closes and after.has_groups)
+        return family.is_news(before, after)
+    return after.state != before.state and after.state in (SagaState.COMPLETED, SagaState.RESOLVED) and after.has_groups
 
 
 class Ripple:
@@ -124,9 +126,10 @@ class Ripple:
         """Tend a saga that no worker holds. Returns the columns that say where and when it is due."""
         p, blueprint = move.progress, registry.blueprints.get(row.saga_type)
         if blueprint is None:
-            return {"due_at": self._now if p.state in ACTIVE or p.hook else None}
+            return {"due_at": self._now if p.state in ACTIVE or p.hook or p.outlasts_locks else None}
         action = self.tend(row, move, blueprint.rules)
-        due = action.until if action.do is Do.REST else min(row.due_at or self._now, self._now)
+        rests = action.do is Do.REST and not (p.outlasts_locks or p.lacks_locks)
+        due = action.until if rests else min(row.due_at or self._now, self._now)
         return {"due_at": due, "queue": blueprint.queue_of("" if p.hook else p.step)}
 
     def _write(self, writes: Sequence[Write]) -> None:

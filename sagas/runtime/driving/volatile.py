@@ -10,7 +10,7 @@ from uuid import UUID
 from sagas import _clock
 from sagas._conf import config
 from sagas.definition import registry
-from sagas.definition.blueprint import Blueprint
+from sagas.definition.blueprint import Blueprint, child_of, with_descendants
 from sagas.definition.names import Key
 from sagas.definition.states import SagaState
 from sagas.engine.actions import Do
@@ -45,8 +45,17 @@ def _refuse_waits(blueprint: Blueprint) -> None:
             raise _cannot_wait(blueprint, f"at {name}")
 
 
+def _refuse_barriers(blueprint: Blueprint) -> None:
+    below = filter(None, map(child_of, with_descendants(blueprint.steps.values())))
+    for each in blueprint, *below:
+        if each.has_locks or each.gates:
+            what = "locks" if each.has_locks else f"a gate at {next(iter(each.gates))}"
+            raise DefinitionError(f"{each.name} has {what}, which cannot be honoured with durable=False.")
+
+
 def run(blueprint: Blueprint, context: object, key: Key | None) -> SagaInstance:
     _refuse_waits(blueprint)
+    _refuse_barriers(blueprint)
     root = new_row(blueprint, checked_input(blueprint, context), key)
     memory, variables = Memory(root), copy_context()
     while due := [row for row in memory.rows.values() if row.due_at is not None]:

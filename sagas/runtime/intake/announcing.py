@@ -11,6 +11,7 @@ from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
+from sagas.runtime.intake.alarms import spread
 from sagas.runtime.intake.waking import wake, wake_at
 from sagas.runtime.logs import log
 from sagas.signals import saga_state_changed
@@ -63,6 +64,8 @@ def announce(row: SagaInstance, change: Change) -> None:
             soonest[each.queue] = min(each.due_at, soonest.get(each.queue, each.due_at))
     for queue, moment in soonest.items():
         after_commit(wake_at, queue, moment)
+    if change.passage is not None and change.passage.tidings is not None:
+        after_commit(spread, change.passage.tidings)
 
 
 def wake_when_due(row: SagaInstance) -> None:

@@ -35,6 +35,7 @@ def new_child(
         trace_json=parent.trace_json,
     )
     kin = Kin((*above.ancestors, str(parent.id)), (*above.path, (p.index, position)), "", p.node.tolerant)
+    kin = replace(kin, types=tuple(dict.fromkeys((*above.types, parent.saga_type))))
     if (own := child_of(blueprint.steps[p.step])) is None:
         plan, shape = p.node.branches[position]
         row.key, row.holds_key, row.started_at = parent.key, None, parent.started_at

@@ -19,6 +19,7 @@ from sagas.engine.planner import advance
 from sagas.engine.progress import Progress
 from sagas.errors import InvalidArgument, InvalidContext
 from sagas.models import SagaInstance
+from sagas.models.holds import Place
 from sagas.models.ids import new_id
 from sagas.runtime.calling import tracing
 from sagas.runtime.intake.announcing import announce_state, wake_when_due
@@ -46,6 +47,8 @@ def new_row(blueprint: Blueprint, input_json: str, key: Key | None, delay: Durat
         "context_json": input_json,
         "input_json": input_json,
     }
+    if blueprint.has_locks:
+        values.update(place=Place.APPROACHING.value, queued_at=due)
     row = SagaInstance(*values.values())  # type: ignore[misc]
     if config().TRACING:
         row.trace_json = tracing.start_trace(row)
@@ -62,7 +65,8 @@ def _first_columns(blueprint: Blueprint, due: datetime) -> dict[str, Any]:
     )
     # With its first action planned ahead, the claim is all that has to be stored before that runs.
     move = Move(progress, due)
-    if advance(move, blueprint.rules).do is Do.EXECUTE:
+    action = advance(move, blueprint.rules)
+    if action.do is Do.EXECUTE and not blueprint.has_locks and move.progress.step not in blueprint.gates:
         progress = move.progress
     blank = SagaInstance(saga_type=blueprint.name)
     return {name: getattr(blank, name) for name in COLUMNS} | columns_for(blank, Progress(), progress, due)

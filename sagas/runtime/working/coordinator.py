@@ -22,7 +22,7 @@ from sagas.runtime.driving.books import Books, DedicatedBooks
 from sagas.runtime.driving.leases import Lease
 from sagas.runtime.logs import logger
 from sagas.runtime.working.turnstile import Ticket, Turnstile
-from sagas.store import database
+from sagas.store import database, pauses
 from sagas.store import sagas as store
 from sagas.store.change import Change
 
@@ -139,6 +139,8 @@ class Coordinator(Books):
                 if worn := leases.worn(self._leases.copy()):
                     self._own.call(partial(leases.renew, worn))
                 self._renew_at = time.monotonic() + leases.tick()
+            if pauses.is_stale(pauses.LIFE / 2):
+                self._own.call(pauses.refresh)  # So that no slot has to ask.
             self._write(self._next_batch())
             self._serve(self._calls)
             if not is_quiet and intake.wait_time() <= 0:

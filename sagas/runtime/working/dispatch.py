@@ -35,7 +35,7 @@ class Assignment(NamedTuple):
 class _Source:
     def __init__(self, queue: str, runner: Runner) -> None:
         self.queue, self.runner = queue, runner
-        self.claimer = Claimer(queue, runner.worker, shared=True)
+        self.claimer = Claimer(queue, runner.worker, shared=True, fair=True)
         self.news: SimpleQueue[News] = SimpleQueue()
         self.next_at = 0.0
         self.crowded = False

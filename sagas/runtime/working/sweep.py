@@ -13,10 +13,11 @@ from django.db import Error, OperationalError, reset_queries
 from sagas import _clock
 from sagas._conf import config, queue_names
 from sagas.definition import registry
+from sagas.runtime.intake.alarms import spread
 from sagas.runtime.intake.redis import Subscription, connect
 from sagas.runtime.intake.waking import TIMERS, wake, wake_or_raise
 from sagas.runtime.logs import logger
-from sagas.store import database
+from sagas.store import database, rounds
 from sagas.store import sagas as store
 
 _SHORTEST_PAUSE = 0.01
@@ -26,6 +27,10 @@ def sweep(send: Callable[[str], None] = wake) -> tuple[list[str], float]:
     """Returns the queues that it woke, and the seconds until the next sweep should be."""
     if _clock.is_stale() and not database.is_writable():
         raise OperationalError("The database is read-only, so it may be a standby that lags or is cut off.")
+    with database.guarded():
+        looks = list(rounds.make_round())
+    for tidings, _ in looks:
+        spread(tidings)
     now = _clock.now()
     with database.guarded():
         first = store.next_due(queue_names())
@@ -34,6 +39,8 @@ def sweep(send: Callable[[str], None] = wake) -> tuple[list[str], float]:
     for queue in due:
         send(queue)
     moments = [now + config().SWEEP_INTERVAL, *(moment for times in ahead.values() for moment in times if moment)]
+    if any(has_more for _, has_more in looks):
+        moments.append(now)
     return due, max((min(moments) - _clock.now()).total_seconds(), 0)
 
 

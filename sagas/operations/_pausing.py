@@ -1,0 +1,63 @@
+import time
+from typing import Any, TypeAlias
+
+from sagas import _clock
+from sagas._text import suggest
+from sagas.definition import registry
+from sagas.definition.declaration import Declaration
+from sagas.definition.gate import Gate
+from sagas.errors import InvalidArgument, NotApplicable
+from sagas.models.holds import GATE, TYPE, Barrier, BarrierEntry
+from sagas.operations._base import Actor, name_of, stored_note
+from sagas.runtime.intake.alarms import spread
+from sagas.runtime.intake.announcing import after_commit
+from sagas.runtime.logs import logger
+from sagas.store import barriers, database, pauses, rounds
+
+Pausable: TypeAlias = Gate | type[Declaration[Any]]
+
+
+def pause(target: Pausable, *, actor: Actor = None, note: str = "") -> None:
+    """Let no attempt begin at a gate, or in the sagas of a class and their children. Those under way go on."""
+    switch(barrier_of(target), paused=True, actor=actor, note=note)
+
+
+def resume(target: Pausable, *, actor: Actor = None, note: str = "") -> None:
+    """End a pause. A gate that is also closed lets a probe through at once."""
+    switch(barrier_of(target), paused=False, actor=actor, note=note)
+
+
+def barrier_of(target: object) -> str:
+    if isinstance(target, Gate):
+        if target.name not in (gates := registry.gates()):
+            raise InvalidArgument(f"No saga's step has a gate named {target.name!r}.{suggest(target.name, gates)}")
+        return GATE + target.name
+    if isinstance(target, type) and issubclass(target, Declaration) and "name" in vars(target):
+        return TYPE + target.name
+    raise InvalidArgument(f"Only a Gate, or a saga class that has a `name`, can be paused or resumed, not {target!r}.")
+
+
+def describe(barrier: str) -> str:
+    return f"the {'gate' if barrier.startswith(GATE) else 'saga type'} {barrier[2:]!r}"
+
+
+def switch(name: str, *, paused: bool, actor: Actor, note: str) -> None:
+    note, what = stored_note(note), BarrierEntry.What.PAUSED if paused else BarrierEntry.What.RESUMED
+    database.keep_time()
+    with database.mending(), database.brief(savepoint=True):
+        barrier, now = barriers.lock([name], wait=True)[name], _clock.now()
+        if (barrier.paused_at is not None) == paused:
+            why = "it is paused already" if paused else "it is not paused"
+            raise NotApplicable(f"Cannot {'pause' if paused else 'resume'} {describe(name)}: {why}.")
+        barrier.paused_at = now if paused else None
+        if not paused and barrier.closed_at is not None:
+            barrier.probe_at = now
+        barrier.save(force_update=True, using=Barrier.objects.db)
+        BarrierEntry.objects.create(barrier=name, what=what, at=now, actor=name_of(actor), note=note)
+        if not paused:
+            after_commit(spread, rounds.look(barrier, thoroughly=True))
+        after_commit(logger.warning, "%r %s %s.", name_of(actor), what.value, describe(name))
+        if name.startswith(TYPE):
+            pauses.forget()
+            if paused:
+                after_commit(time.sleep, pauses.LIFE)

@@ -1,0 +1,78 @@
+"""The user code that says where a saga has to queue: `locks`, and a gate's `per`."""
+
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from typing import Any
+
+from sagas._text import storable
+from sagas.definition.names import MAX_LOCKS, clean_key
+from sagas.engine.actions import Declared, Failed, Outcome, Refused, Sorted, Stalled
+from sagas.engine.progress import Progress
+from sagas.errors import InvalidArgument
+from sagas.models import HistoryEntry
+from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.report import Report
+
+#: Of names, counting repeats, after which an iterable is taken to be endless.
+_MOST_READ = 100 * MAX_LOCKS
+
+
+class _Preliminary(Attempt):
+    """It is no attempt at the step: nothing is retried, and nothing is in doubt."""
+
+    what = ""
+
+    def ask(self) -> Report:
+        try:
+            return self._answer()
+        except BaseException as error:
+            return self.raised(error)
+
+    def _answer(self) -> Report:
+        raise NotImplementedError
+
+    def report(self, outcome: Outcome, word: HistoryEntry.Outcome, **fields: Any) -> Report:
+        if isinstance(outcome, Failed):
+            outcome, word = Refused(storable(f"{self.what} failed. {outcome.error}")), HistoryEntry.Outcome.FAILED
+        elif isinstance(outcome, Stalled):
+            outcome = Stalled(outcome.cause)
+        if isinstance(outcome, Refused):
+            fields["error"] = outcome.error
+        return super().report(outcome, word, **{**fields, "detail": self.what})
+
+
+class Declare(_Preliminary):
+    what = "locks()"
+    #: For a child, its root's.
+    root: Progress | None = None
+
+    def _answer(self) -> Report:
+        given = self.call(self.subject.blueprint.saga.locks, self.subject.fresh_context())
+        if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+            raise InvalidArgument(f"It must return a list of names, not a {type(given).__name__}.")
+        listed = self.call(list, islice(given, _MOST_READ))
+        for name in listed:
+            if not isinstance(name, str):
+                raise InvalidArgument(f"A lock's name must be text, not {type(name).__name__}.")
+        names = tuple(sorted({clean_key(name, "A lock's name") for name in listed}))
+        if len(names) > MAX_LOCKS or len(listed) == _MOST_READ:
+            raise InvalidArgument(f"A saga can have at most {MAX_LOCKS} locks.")
+        if self.progress.kin is None:
+            return Report(Declared(names))
+        # A root that began before its code had locks has yet to ask for them.
+        if self.root is not None and (foreign := [name for name in names if name not in (self.root.locks or ())]):
+            error = (
+                f"It asks for the lock {foreign[0]!r}, which its root does not hold. Add that to the root's locks()."
+            )
+            return self.report(Refused(storable(error), turns_back=True), HistoryEntry.Outcome.FAILED)
+        return Report(Declared(()))
+
+
+class Sort(_Preliminary):
+    what = "The gate's per()"
+
+    def _answer(self) -> Report:
+        gate = self.subject.blueprint.gates[self.progress.step]
+        assert gate.per is not None
+        value = self.call(gate.per, self.subject.fresh_context())
+        return Report(Sorted(clean_key(value, f"The value of `per` for the gate {gate.name!r}")))

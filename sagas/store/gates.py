@@ -1,0 +1,234 @@
+"""Who passes one gate, decided under its barrier's lock.
+
+A slot is the `place` in its saga's row, so it goes with that row's next commit, whoever makes it.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from datetime import datetime, timedelta
+from typing import Any
+
+from django.db.models import Count, Model, Q
+
+from sagas.definition.gate import Gate
+from sagas.engine import pacing
+from sagas.models import SagaInstance
+from sagas.models.holds import PASSES, Barrier, BarrierEntry, Lane, Place
+from sagas.store import barriers
+from sagas.store.barriers import PATIENCE
+from sagas.store.change import Passage, Write
+from sagas.store.lines import Usher, waiting_at
+from sagas.store.passage import Enter, Switch
+
+#: The most sagas of one lane that are called and have not come yet, and the most lanes that one look tends.
+_WINDOW, _LANES = 100, 50
+#: How far ahead turns are handed out.
+_HORIZON = timedelta(seconds=0.1)
+#: A saga that was called this long ago, perhaps on a queue with no worker, holds up the line no longer.
+_NO_SHOW = timedelta(seconds=5)
+_BETWEEN_MAILS = timedelta(hours=1)
+_ENDLESS = 2**31
+
+
+def _values(row: Model) -> list[Any]:
+    return [getattr(row, field.attname) for field in row._meta.concrete_fields]
+
+
+def _passage(write: Write) -> Passage:
+    assert write[1].passage is not None
+    return write[1].passage
+
+
+class Gateway:
+    """Lasts for one transaction: `admit` or `look`, then the writes, then `finish`."""
+
+    def __init__(self, gate: Gate, barrier: Barrier, usher: Usher) -> None:
+        self._gate, self._barrier, self._usher, self._now = gate, barrier, usher, usher.now
+        self._as_read = _values(barrier)
+        self._lanes: dict[str, tuple[Lane, list[Any]]] = {}
+        self._inside: Counter[str] = Counter()
+        #: The sagas of this commit, whose rows are out of date.
+        self._writing: set[Any] = set()
+
+    def admit(self, writes: Sequence[Write]) -> None:
+        """Of the sagas that leave it, or ask to enter."""
+        name, was_closed = self._barrier.name, self._barrier.closed_at is not None
+        entrants: dict[str, list[Write]] = defaultdict(list)
+        for write in writes:
+            row, passage = write[0], _passage(write)
+            if row.barrier == name:
+                entrants.setdefault(row.lane or "", [])
+                self._inside[row.lane or ""] -= row.place in PASSES and not passage.stays
+                if passage.verdict is not None:
+                    self._hear(passage.verdict)
+            if isinstance(passage.need, Enter) and passage.need.gate.name == self._gate.name:
+                entrants[passage.need.lane].append(write)
+            self._writing.add(row.id)
+        self._load({*entrants, *(self._due_lanes() if was_closed and self._is_open() else ())})
+        for lane, _ in self._lanes.values():
+            (self._tend if self._is_open() else self._keep_out)(lane, entrants[lane.name])
+
+    def look(self, *, thoroughly: bool = False) -> None:
+        """Make up for sagas that left the line, or lost their worker, with nobody to tend it."""
+        if thoroughly:
+            Lane.objects.filter(barrier=self._barrier.name, due_at__gt=self._now).update(due_at=self._now)
+        if self._is_open():
+            self._load(self._due_lanes())
+            for lane, _ in self._lanes.values():
+                self._tend(lane, [])
+        self._save_lanes()
+        if not waiting_at(self._barrier.name).exists():
+            Lane.objects.filter(barrier=self._barrier.name, due_at__isnull=False).update(due_at=None)
+            self._barrier.due_at = None
+        else:
+            is_behind = self._is_open() and len(self._lanes) >= _LANES
+            self._barrier.due_at = self._now if is_behind else self._now + PATIENCE
+
+    def finish(self) -> None:
+        self._save_lanes()
+        if self._barrier.closed_at is not None and self._barrier.paused_at is None:
+            self._call_prober()
+        if _values(self._barrier) != self._as_read:
+            self._barrier.save(force_update=True, using=Barrier.objects.db)
+
+    def _is_open(self) -> bool:
+        return self._barrier.closed_at is None and self._barrier.paused_at is None
+
+    def _hear(self, outage: str) -> None:
+        gate, barrier = self._gate, self._barrier
+        if not outage:
+            barrier.outages = 0
+            self.open()
+        elif gate.trip_after is not None:
+            barrier.outages, barrier.error = min(barrier.outages + 1, _ENDLESS - 1), outage
+            if barrier.closed_at is None and barrier.outages >= gate.trip_after:
+                barrier.closed_at, barrier.probe_at = self._now, self._now + gate._probe_interval
+                is_mailed = barrier.mailed_at is None or self._now - barrier.mailed_at >= _BETWEEN_MAILS
+                barrier.mailed_at = self._now if is_mailed else barrier.mailed_at
+                self._record(BarrierEntry.What.CLOSED, Switch(gate, True, outage, is_mailed))
+
+    def open(self) -> None:
+        barrier = self._barrier
+        if barrier.closed_at is not None:
+            barrier.closed_at = barrier.prober = barrier.probe_at = None
+            barrier.outages, barrier.due_at = 0, barrier.due_at and self._now
+            Lane.objects.filter(barrier=barrier.name, due_at__gt=self._now).update(due_at=self._now)
+            self._record(BarrierEntry.What.OPENED, Switch(self._gate, False, "", False))
+
+    def _record(self, what: str, switch: Switch) -> None:
+        BarrierEntry.objects.create(barrier=self._barrier.name, what=what, at=self._now, note=switch.error)
+        self._usher.tidings.switches.append(switch)
+
+    def _due_lanes(self) -> list[str]:
+        due = Lane.objects.filter(barrier=self._barrier.name, due_at__lte=self._now).order_by("due_at")
+        return list(due.values_list("name", flat=True)[:_LANES])
+
+    def _load(self, names: Collection[str]) -> None:
+        barrier = self._barrier.name
+        # Without a rate or a line, a lane has nothing to remember.
+        is_stored = names and (self._gate.rate or self._barrier.due_at or not self._is_open())
+        stored = {lane.name: lane for lane in Lane.objects.filter(barrier=barrier, name__in=names)} if is_stored else {}
+        for name in names:
+            lane = stored.get(name) or Lane(barrier=barrier, name=name)
+            self._lanes[name] = lane, _values(lane)
+        if names and self._gate.concurrency is not None:
+            inside = SagaInstance.objects.filter(barrier=barrier, place__in=PASSES, lane__in=names)
+            self._inside.update(dict(inside.values_list("lane").annotate(Count("*")).order_by()))
+
+    def _save_lanes(self) -> None:
+        changed = [lane for lane, as_read in self._lanes.values() if _values(lane) != as_read]
+        if changed:
+            barriers.save_lanes(changed)
+        self._lanes = {name: (lane, _values(lane)) for name, (lane, _) in self._lanes.items()}
+
+    def _room(self, lane: Lane) -> tuple[int, int, datetime]:
+        """How many may enter now, how many may be called, and when the first one's turn is."""
+        gate = self._gate
+        free = _ENDLESS if gate.concurrency is None else max(gate.concurrency - self._inside[lane.name], 0)
+        if (interval := gate._interval) is None:
+            return free, free, self._now
+        first = pacing.first_turn(lane.next_at, interval, self._now)
+        now, soon = (pacing.turns_until(self._now + ahead, first, interval) for ahead in (timedelta(), _HORIZON))
+        return min(free, now), min(free, soon + 1), first
+
+    def _tend(self, lane: Lane, entrants: Sequence[Write]) -> None:
+        """Those that wait and those that ask make one line, of which the first get in or are called."""
+        room, reach, first = self._room(lane)
+        waiting, is_whole = self._head(lane, min(reach, _WINDOW))
+        line: list[tuple[datetime, Any, SagaInstance, Passage | None]] = [
+            *((row.queued_at or self._now, row.id, row, None) for row in waiting),
+            *((_passage(write).queued_at, write[0].id, write[0], _passage(write)) for write in entrants),
+        ]
+        line.sort(key=lambda each: each[:2])
+        if not is_whole:  # Others, who have not been read, are ahead of the rest.
+            reach = min(reach, max((rank + 1 for rank, each in enumerate(line) if each[3] is None), default=0))
+        left = [each for rank, each in enumerate(line) if each[3] is None or rank >= min(room, reach)]
+        entered, interval = len(line) - len(left), self._gate._interval or timedelta()
+        if entered and interval:
+            lane.next_at = first + entered * interval
+        at_once = self._usher.in_order(len(left))
+        for rank, (_, _, row, passage) in enumerate(left):
+            turn = first + (entered + rank) * interval
+            moment = None if entered + rank >= reach else turn if turn > self._now else at_once[rank]
+            if passage is not None:
+                passage.hold(self._barrier.name, lane.name, moment)
+            elif moment is not None:
+                self._usher.call(row, moment)
+        if left or not is_whole:
+            self._expect(lane, max(first + entered * interval, self._now))
+        else:
+            lane.due_at = None
+
+    def _head(self, lane: Lane, count: int) -> tuple[list[SagaInstance], bool]:
+        """The first that wait in the lane, and whether they are all."""
+        if lane.due_at is None or not count:
+            return [], lane.due_at is None
+        most = count + len(self._writing)
+        rows = list(waiting_at(self._barrier.name, lane.name)[:most])
+        others = [row for row in rows if row.id not in self._writing and self._is_coming(row)]
+        return others[:count], len(rows) < most and len(others) <= count
+
+    def _is_coming(self, row: SagaInstance) -> bool:
+        if row.due_at is not None and row.due_at < self._now - _NO_SHOW:
+            self._usher.send_away([row])
+            return False
+        return True
+
+    def _expect(self, lane: Lane, moment: datetime) -> None:
+        if lane.due_at is None or abs(lane.due_at - moment - PATIENCE) > PATIENCE / 2:
+            lane.due_at = moment + PATIENCE
+        self._barrier.due_at = self._barrier.due_at or self._now + PATIENCE
+
+    def _keep_out(self, lane: Lane, entrants: Sequence[Write]) -> None:
+        barrier = self._barrier
+        for write in entrants:
+            passage = _passage(write)
+            if write[0].id == barrier.prober and barrier.paused_at is None and self._may_probe(lane):
+                write[1].columns["place"] = Place.PROBING.value
+                barrier.probed_lane, lane.probed_at, lane.probed_id = lane.name, passage.queued_at, write[0].id
+            else:
+                passage.hold(barrier.name, lane.name)
+                lane.due_at = lane.due_at or self._now
+                barrier.due_at = barrier.due_at or self._now + PATIENCE
+
+    def _may_probe(self, lane: Lane) -> bool:
+        barrier, (room, _, first) = self._barrier, self._room(lane)
+        if barrier.probe_at is not None and barrier.probe_at > self._now:
+            return False
+        barrier.probe_at = self._now + self._gate._probe_interval
+        if room and self._gate._interval:
+            lane.next_at = first + self._gate._interval
+        return room > 0
+
+    def _call_prober(self) -> None:
+        """Lanes take turns, and so do the sagas of each, so that no saga's own trouble keeps the gate closed."""
+        barrier = self._barrier
+        everyone = waiting_at(barrier.name)
+        row = everyone.filter(lane__gt=barrier.probed_lane).first() or everyone.first()
+        lane = row and Lane.objects.filter(barrier=barrier.name, name=row.lane).first()
+        if lane and lane.probed_at is not None:
+            later = Q(queued_at__gt=lane.probed_at) | Q(id__gt=lane.probed_id)
+            row = waiting_at(barrier.name, lane.name).filter(later, queued_at__gte=lane.probed_at).first() or row
+        barrier.prober = row.id if row and self._is_coming(row) else None
+        if row and barrier.prober:
+            self._usher.call(row, max(barrier.probe_at or self._now, self._now))
