@@ -1,6 +1,6 @@
 """The `SAGAS` setting, validated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from datetime import timedelta
 from functools import cache
@@ -30,6 +30,8 @@ class Config:
     IN_DOUBT_ON: tuple[type[BaseException], ...] | None = None
     MAX_CONTEXT_BYTES: int = 1024 * 1024
     MIDDLEWARE: tuple[Callable[..., Any], ...] = ()
+    #: Each carrier, after the name that its values are stored under.
+    CARRY: tuple[tuple[str, Any], ...] = ()
     ESCALATION_EMAILS: tuple[str, ...] = ()
     BASE_URL: str = ""
     TRACING: bool = False
@@ -57,6 +59,8 @@ def _parse(name: str, value: Any) -> Any:
     if isinstance(default, tuple):
         if not isinstance(value, list | tuple):
             raise ConfigurationError(f"{label} must be a list, not {value!r}.")
+        if name == "CARRY":
+            return _carriers(value)
         return tuple(map(_middleware, value)) if name == "MIDDLEWARE" else tuple(value)
     if type(value) is not type(default):
         raise ConfigurationError(f"{label} must be of type {type(default).__name__}, not {value!r}.")
@@ -78,6 +82,22 @@ def _middleware(entry: Any) -> Any:
     if not callable(function := _imported(entry, "MIDDLEWARE")):
         raise ConfigurationError(f"SAGAS['MIDDLEWARE'] holds {entry!r}, which is not callable.")
     return function
+
+
+def _carriers(entries: Sequence[Any]) -> tuple[tuple[str, Any], ...]:
+    found: dict[str, Any] = {}
+    for entry in entries:
+        carrier, holds = _imported(entry, "CARRY"), f"SAGAS['CARRY'] holds {entry!r}"
+        if isinstance(carrier, type):
+            raise ConfigurationError(f"{holds}, which is a class. Name an instance of it.")
+        if not all(callable(getattr(carrier, method, None)) for method in ("capture", "restore")):
+            raise ConfigurationError(f"{holds}, which lacks capture() or restore(value).")
+        if not isinstance(name := getattr(carrier, "name", entry), str):
+            raise ConfigurationError(f"{holds}, which needs text as its `name`, or to be given by its dotted path.")
+        if name in found:
+            raise ConfigurationError(f"SAGAS['CARRY'] holds two carriers with the name {name!r}.")
+        found[name] = carrier
+    return tuple(found.items())
 
 
 def _exception_types(value: Any) -> tuple[Any, ...]:

@@ -15,7 +15,7 @@ from sagas.definition import codec, registry
 from sagas.definition.blueprint import Blueprint, build
 from sagas.definition.declaration import C, Declaration
 from sagas.definition.event import Event
-from sagas.definition.names import Key, clean_key
+from sagas.definition.names import Key
 from sagas.definition.phases import build_graph
 from sagas.definition.step import BaseStep
 from sagas.definition.transition import Transition
@@ -110,9 +110,10 @@ class SagaType(Declaration[C]):
     @classmethod
     def find(cls, key: Key) -> "SagaInstance | None":
         """The saga of this type that holds the key: after a restart, the new one."""
+        from sagas.runtime.calling.carrying import key_here
         from sagas.store import sagas as store
 
-        return store.holder(cls._blueprint().name, clean_key(key))
+        return store.holder(cls._blueprint().name, key_here(key))
 
     @classmethod
     @discreet

@@ -29,7 +29,7 @@ def check_project(**kwargs: Any) -> list[checks.CheckMessage]:
             tracing.require()
     except ConfigurationError as error:
         return [checks.Error(str(error), hint="Correct the SAGAS setting.", id="sagas.E001")]
-    return [*_settings(), *_queues(), *_database()]
+    return [*_settings(), *_queues(), *_database(), *_tenants()]
 
 
 def _settings() -> Iterator[checks.CheckMessage]:
@@ -93,6 +93,29 @@ def _database() -> Iterator[checks.CheckMessage]:
                 hint=f"Set its OPTIONS to {_SQLITE_OPTIONS}.",
                 id="sagas.W004",
             )
+
+
+def _tenants() -> Iterator[checks.CheckMessage]:
+    if not apps.is_installed("django_tenants"):
+        return
+    if getattr(settings, "HAS_MULTI_TYPE_TENANTS", False):
+        public = getattr(settings, "PUBLIC_SCHEMA_NAME", "public")
+        types = getattr(settings, "TENANT_TYPES", {})
+        of_tenants = [app for name, each in types.items() if name != public for app in each["APPS"]]
+    else:
+        of_tenants = getattr(settings, "TENANT_APPS", [])
+    if any(app.partition(".")[0] == "sagas" for app in of_tenants):
+        message = "'sagas' is among the tenants' apps. Workers look in the public schema only, so its sagas never run."
+        hint = "List it in SHARED_APPS and not in TENANT_APPS, and carry the tenant with SAGAS['CARRY']."
+        # A project that carries nothing may get by with run() alone.
+        level, code = (checks.ERROR, "sagas.E020") if config().CARRY else (checks.WARNING, "sagas.W020")
+        yield checks.CheckMessage(level, message, hint=hint, id=code)
+    elif not any(hasattr(carrier, "key_prefix") for _, carrier in config().CARRY):
+        yield checks.Warning(
+            "Nothing carries the tenant, so workers run every saga in the public schema, and tenants share their keys.",
+            hint="Add a carrier with key_prefix() to SAGAS['CARRY'], as the manual's page on tenants shows.",
+            id="sagas.W021",
+        )
 
 
 def _changes_its_clocks(name: str | None) -> bool:

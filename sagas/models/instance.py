@@ -144,6 +144,7 @@ class SagaInstance(models.Model):
     context_json = ExactTextField(default="{}")
     input_json = ExactTextField(default="{}")
     trace_json = ExactTextField(blank=True)
+    carried_json = ExactTextField(null=True)
 
     objects = SagaQuerySet.as_manager()
 

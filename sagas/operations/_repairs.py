@@ -57,7 +57,7 @@ def _replace_compensated(pk: UUID) -> None:
     blueprint, children, move = registry.lookup(row.saga_type), children_of(row, p.index), Move(p, _clock.now())
     new = []
     for old in children.filter(state=SagaState.COMPENSATED):
-        key = None if old.key == str(old.pk) or old.owner_id else old.key
+        key = None if old.key.endswith(str(old.pk)) or old.owner_id else old.key
         new.append(child := new_child(row, p, blueprint, old.position or 0, Offspring(old.input_json, key)))
         child.due_at, child.restarted_from = move.now, old
     children.filter(state=SagaState.COMPENSATED).update(position=None, version=F("version") + 1)
@@ -140,7 +140,7 @@ def restart(saga: Target, *, actor: Actor = None, note: str = "", expected_versi
             old = operation.row
             blueprint = registry.lookup(old.saga_type)
             codec.load(blueprint.context_type, Document.parse(old.input_json))
-            new = new_row(blueprint, old.input_json, old.key)
+            new = new_row(blueprint, old.input_json, old.key, capture=lambda: old.carried_json)
             new.restarted_from = old
             operation.columns["holds_key"] = None
             operation.entry["detail"] = str(new.pk)

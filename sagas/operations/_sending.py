@@ -16,6 +16,6 @@ def send_awaited(
         blueprint = registry.lookup(row.saga_type)
         if type(event) not in blueprint.awaited(row.current_step, row.phase):
             raise NotApplicable(f"{row} is not waiting for {event.event_name}.")
-        sending.send(blueprint, row.key, event, None)
+        sending.send(blueprint, row.key, event, None, as_stored=True)
         operation.entry["detail"] = event.event_name
     return row

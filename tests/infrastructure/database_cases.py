@@ -1,19 +1,9 @@
 """Projects whose database backend, pool or time zone is not the plain one."""
 
-import secrets
-
 import pytest
 from django.db import connection
 
-from tests.support.database import only_on, sql
-
-
-@pytest.fixture
-def empty_database(transactional_db):
-    name = f"tenants_{secrets.token_hex(4)}"
-    sql(f"CREATE DATABASE {name}")
-    yield name
-    sql(f"DROP DATABASE {name} WITH (FORCE)")
+from tests.support.database import only_on
 
 
 @only_on("postgresql")

@@ -9,8 +9,10 @@ from sagas.definition import registry
 from sagas.errors import ConfigurationError, InvalidArgument
 from sagas.management.verbs.base import Verb, positive
 from sagas.runtime.logs import logger
-from sagas.runtime.working import rq_worker, spawning, supervisor, sweep, worker
+from sagas.runtime.working import reloading, rq_worker, spawning, supervisor, sweep, worker
 from sagas.runtime.working.post import Post
+
+_PASSED_ON = ("processes", "concurrency", "connections", "heartbeat", "verbosity")
 
 
 def _log_to_stderr(verbosity: int) -> None:
@@ -38,7 +40,9 @@ class Worker(Verb):
         parser.add_argument(
             "--connections", type=positive, default=20, metavar="N", help="That the steps of a process share."
         )
-        parser.add_argument("--burst", action="store_true", help="Exit once nothing is due.")
+        until = parser.add_mutually_exclusive_group()
+        until.add_argument("--burst", action="store_true", help="Exit once nothing is due.")
+        until.add_argument("--reload", action="store_true", help="Restart when the code changes. For development.")
         parser.add_argument("--heartbeat", type=Path, metavar="FILE", help="Touched each second, for a liveness probe.")
 
     def run(self) -> None:
@@ -63,8 +67,25 @@ class Worker(Verb):
         )
         if spawning.is_spawned():
             worker.work(orders, spawning.take_post())
+        elif spawning.is_spawned(spawning.RELOADER):
+            spawning.take_post(spawning.RELOADER)
+            self._begin(orders)
+        elif options.reload:
+            self._reload()
         else:
             self._begin(orders)
+
+    def _reload(self) -> None:
+        options, is_typed = self.options, self.command._called_from_command_line  # type: ignore[attr-defined]
+        given = {name: getattr(options, name) for name in _PASSED_ON}
+        flags = [f"--{name}={value}" for name, value in given.items() if value is not None]
+        command = spawning.command_line(None if is_typed else ["worker", *options.queues, *flags])
+        reloading.Reloader(command, self._tell).run()
+
+    def _tell(self, line: str) -> None:
+        if self.options.verbosity:
+            self.say(line)
+            self.command.stdout.flush()
 
     def _begin(self, orders: worker.Orders) -> None:
         options, is_typed = self.options, self.command._called_from_command_line  # type: ignore[attr-defined]
@@ -73,10 +94,8 @@ class Worker(Verb):
                 options.heartbeat.touch()
             except OSError as error:
                 raise InvalidArgument(f"--heartbeat: cannot write {options.heartbeat}: {error.strerror}.") from None
-        if options.verbosity:
-            sizes = f"Processes: {options.processes}. Concurrency: {orders.concurrency}."
-            self.say(f"Working on {', '.join(orders.queues)}. {sizes}")
-            self.command.stdout.flush()
+        sizes = f"Processes: {options.processes}. Concurrency: {orders.concurrency}."
+        self._tell(f"Working on {', '.join(orders.queues)}. {sizes}")
         # One burst runs right here, where a test sees it, unless its process may have to be replaced.
         if options.burst and options.processes == 1 and not (is_typed and orders.concurrency > 1):
             worker.work(orders, Post())

@@ -17,6 +17,7 @@ from sagas.engine.actions import Do, Forked, Outcome, Succeeded
 from sagas.errors import InvalidArgument, InvalidContext
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.carrying import key_under
 from sagas.runtime.calling.report import Offspring, Report
 
 
@@ -63,7 +64,8 @@ class Fork(_OfGroup):
             try:
                 child = codec.coerce(blueprint.context_type, each)
                 key = self.call(step.key_for, context, child) if has_keys else None
-                offspring.append(Offspring(codec.dump(child).text, key := None if key is None else clean_key(key)))
+                offspring.append(Offspring(codec.dump(child).text, None if key is None else clean_key(key)))
+                key = None if key is None else key_under(self.subject.row.carried_json, key)
             except (InvalidContext, InvalidArgument) as error:
                 return Result.failure(f"Child {number} of {step.name}: {error}")
             if key is not None and key in keys:

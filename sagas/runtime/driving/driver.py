@@ -6,7 +6,7 @@ Nothing runs until what is stored agrees with the plan.
 """
 
 import logging
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import partial
 
 from sagas import _clock
@@ -20,6 +20,7 @@ from sagas.errors import InvalidContext, InvalidEvent
 from sagas.models import HistoryEntry
 from sagas.models.holds import Place
 from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.carrying import NotRestored, carrying
 from sagas.runtime.calling.grouping import ATTEMPTS, Join
 from sagas.runtime.calling.isolation import isolated
 from sagas.runtime.calling.preliminaries import Declare, Sort
@@ -148,6 +149,19 @@ def _hand_back(tenure: Tenure, cause: str, *, without_code: bool = False) -> Act
 
 
 def _act(tenure: Tenure, action: Action, in_test: bool) -> Action | None:
+    with ExitStack() as carried:
+        try:
+            carried.enter_context(carrying(tenure.row, tenure.shift.became_unfit))
+        except NotRestored as error:
+            cause = str(error)
+        else:
+            return _act_within(carried, tenure, action, in_test)
+    database.drop_connections(only_broken=True)
+    tenure.shift.after_action(troubled=False)
+    return _hand_back(tenure, cause, without_code=True)
+
+
+def _act_within(carried: ExitStack, tenure: Tenure, action: Action, in_test: bool) -> Action | None:
     subject, shift = tenure.subject(), tenure.shift
     try:
         subject.context.follow(subject.row)
@@ -178,6 +192,7 @@ def _act(tenure: Tenure, action: Action, in_test: bool) -> Action | None:
     else:
         report = attempt.run(event)
     stands = tenure.end()
+    carried.close()  # While this thread still has the connections that a carrier may have changed.
     _tidy_up(tenure, attempt, report)
     if not stands:
         return resume_stuck(tenure, attempt, report)

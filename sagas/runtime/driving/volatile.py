@@ -2,26 +2,29 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextvars import Context, copy_context
+from datetime import timedelta
 from functools import partial
 from typing import Any
 from uuid import UUID
 
 from sagas import _clock
-from sagas._conf import config
 from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint, child_of, with_descendants
 from sagas.definition.names import Key
 from sagas.definition.states import SagaState
-from sagas.engine.actions import Do
+from sagas.engine.actions import Do, Stalled
 from sagas.engine.move import Move
 from sagas.engine.outcomes import settle
 from sagas.errors import DefinitionError
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
 from sagas.runtime.calling.attempt import Attempt
+from sagas.runtime.calling.carrying import NotRestored, carrying
 from sagas.runtime.calling.grouping import ATTEMPTS, Join
 from sagas.runtime.calling.isolation import isolated
+from sagas.runtime.calling.report import Report
 from sagas.runtime.calling.subject import Checkpointed, Subject
 from sagas.runtime.driving.memory import Memory
 from sagas.runtime.driving.shift import this_process
@@ -89,7 +92,7 @@ def _drive(row: SagaInstance, memory: Memory, variables: Context) -> None:
         move = Move(before := progress_of(row), _clock.now())
         ripple = Ripple(memory, before, move.now)
         if report is not None:
-            settle(move, blueprint.rules, report.outcome, stall_timeout=config().STALL_TIMEOUT)
+            settle(move, blueprint.rules, report.outcome, stall_timeout=timedelta())  # No other worker can try.
             if report.offspring:
                 memory.add(new_children(row, before, blueprint, report.offspring), move.now)
         action = ripple.proceed(row, move, blueprint.rules)
@@ -104,4 +107,12 @@ def _drive(row: SagaInstance, memory: Memory, variables: Context) -> None:
         if action.do is Do.LISTEN:
             report = attempt.raised(_cannot_wait(blueprint, f"at {move.progress.step or move.progress.phase}"))
         else:
-            report = isolated(variables, attempt.ask if action.do is Do.ASK else attempt.run)
+            report = isolated(variables, _carried, row, attempt.ask if action.do is Do.ASK else attempt.run)
+
+
+def _carried(row: SagaInstance, act: Callable[[], Report]) -> Report:
+    try:
+        with carrying(row):
+            return act()
+    except NotRestored as error:
+        return Report(Stalled(str(error), without_code=True))

@@ -9,6 +9,7 @@ from sagas.definition.states import HOOKS, SagaState
 from sagas.engine.progress import Kin, Progress
 from sagas.models import SagaInstance
 from sagas.models.ids import new_id
+from sagas.runtime.calling.carrying import key_under
 from sagas.runtime.calling.report import Offspring
 from sagas.store.columns import columns_for
 
@@ -33,6 +34,7 @@ def new_child(
         context_json=offspring.input_json,
         input_json=offspring.input_json,
         trace_json=parent.trace_json,
+        carried_json=parent.carried_json,
     )
     kin = Kin((*above.ancestors, str(parent.id)), (*above.path, (p.index, position)), "", p.node.tolerant)
     kin = replace(kin, types=tuple(dict.fromkeys((*above.types, parent.saga_type))))
@@ -44,7 +46,7 @@ def new_child(
         progress, own = Progress(plan=plan, shape=shape, kin=kin), blueprint
     else:
         own.require_queues()
-        row.key = offspring.key or str(saga_id)
+        row.key = key_under(parent.carried_json, offspring.key or saga_id)
         progress = Progress(
             plan=own.plan,
             shape=own.shape,

@@ -7,6 +7,7 @@ from sagas.definition.event import Event, is_event_type
 from sagas.definition.names import Key, clean_key
 from sagas.errors import InvalidEvent
 from sagas.models import SagaEvent
+from sagas.runtime.calling.carrying import key_here
 from sagas.runtime.intake.announcing import after_commit
 from sagas.runtime.intake.starting import start
 from sagas.runtime.intake.waking import wake
@@ -15,14 +16,14 @@ from sagas.store import sagas as store
 from sagas.store.change import Handled
 
 
-def _new_row(event: Event, key: Key, event_id: Key | None) -> SagaEvent:
+def _new_row(event: Event, key: Key, event_id: Key | None, *, as_stored: bool = False) -> SagaEvent:
     if is_event_type(event):
         raise InvalidEvent("An event is an instance, not its class: add the brackets.")
     if not is_event_type(type(event)):
         raise InvalidEvent(f"An event must be an instance of a subclass of Event, not {type(event).__name__}.")
     database.keep_time()
     return SagaEvent(
-        key=clean_key(key),
+        key=clean_key(key) if as_stored else key_here(key),
         name=event.event_name,
         event_id=None if event_id is None else clean_key(event_id, "An event_id"),
         payload_json=codec.dump(event).text,
@@ -30,8 +31,8 @@ def _new_row(event: Event, key: Key, event_id: Key | None) -> SagaEvent:
     )
 
 
-def send(blueprint: Blueprint, key: Key, event: Event, event_id: Key | None) -> SagaEvent:
-    row = _new_row(event, key, event_id)
+def send(blueprint: Blueprint, key: Key, event: Event, event_id: Key | None, *, as_stored: bool = False) -> SagaEvent:
+    row = _new_row(event, key, event_id, as_stored=as_stored)
     if row.name not in blueprint.events:
         known = ", ".join(blueprint.events) or "no events"
         raise InvalidEvent(f"{blueprint.name} does not listen for {row.name}. It listens for {known}.")

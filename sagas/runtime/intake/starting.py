@@ -21,7 +21,7 @@ from sagas.errors import InvalidArgument, InvalidContext
 from sagas.models import SagaInstance
 from sagas.models.holds import Place
 from sagas.models.ids import new_id
-from sagas.runtime.calling import tracing
+from sagas.runtime.calling import carrying, tracing
 from sagas.runtime.intake.announcing import announce_state, wake_when_due
 from sagas.store import database
 from sagas.store import sagas as store
@@ -33,14 +33,22 @@ def checked_input(blueprint: Blueprint, context: object) -> str:
     return codec.dump(codec.coerce(blueprint.context_type, context)).text
 
 
-def new_row(blueprint: Blueprint, input_json: str, key: Key | None, delay: Duration | None = None) -> SagaInstance:
+def new_row(
+    blueprint: Blueprint,
+    input_json: str,
+    key: Key | None,
+    delay: Duration | None = None,
+    *,
+    capture: Callable[[], str | None] = carrying.capture,
+) -> SagaInstance:
     """An unsaved, pending saga."""
     saga_id, now = new_id(), _clock.now()
     due = now if delay is None else now + to_timedelta(delay, "delay", InvalidArgument)
     values = _first_columns(blueprint, due) if blueprint.timeout else _unchanging_first_columns(blueprint)
     values = values | {
         "id": saga_id,
-        "key": str(saga_id) if key is None else clean_key(key),
+        "carried_json": (carried := capture()),
+        "key": carrying.key_under(carried, saga_id if key is None else key),
         "created_at": now,
         "due_at": due,
         "queue": blueprint.queue_of(values["current_step"]),

@@ -16,7 +16,8 @@ from django.db import connections
 
 from sagas.runtime.working.post import Board, Post
 
-_VARIABLE = "SAGAS_SUPERVISOR"
+#: The variables by which a process knows what has spawned it.
+SUPERVISOR, RELOADER = "SAGAS_SUPERVISOR", "SAGAS_RELOADER"
 #: Seconds that a project has to load.
 _LOADING = 300
 
@@ -31,7 +32,7 @@ def command_line(arguments: Sequence[str] | None) -> list[str]:
     return [sys.executable, *(script if moved and each == sys.argv[0] else each for each in sys.orig_argv[1:])]
 
 
-def spawn(command: Sequence[str]) -> tuple["subprocess.Popen[bytes]", Board]:
+def spawn(command: Sequence[str], by: str = SUPERVISOR) -> tuple["subprocess.Popen[bytes]", Board]:
     path = list(sys.path) if list(command[1:3]) == ["-m", "django"] else [os.environ.get("PYTHONPATH", "")]
     # OpenTelemetry's launcher takes its hook off the path once it has run.
     if "opentelemetry" in (hook := getattr(sys.modules.get("sitecustomize"), "__file__", None) or ""):
@@ -41,19 +42,19 @@ def spawn(command: Sequence[str]) -> tuple["subprocess.Popen[bytes]", Board]:
         board.hung_at = time.monotonic() + _LOADING
         # Under a test runner, these are not the names in the settings.
         names = {alias: os.fspath(given["NAME"] or "") for alias, given in connections.settings.items()}
-        environment = {**os.environ, _VARIABLE: json.dumps([os.getpid(), file.fileno(), names])}
+        environment = {**os.environ, by: json.dumps([os.getpid(), file.fileno(), names])}
         if any(path):
             environment["PYTHONPATH"] = os.pathsep.join(filter(None, path))
         return subprocess.Popen(command, env=environment, pass_fds=[file.fileno()]), board
 
 
-def is_spawned() -> bool:
-    return _VARIABLE in os.environ
+def is_spawned(by: str = SUPERVISOR) -> bool:
+    return by in os.environ
 
 
-def take_post() -> Post:
+def take_post(by: str = SUPERVISOR) -> Post:
     """In a spawned process."""
-    parent, descriptor, names = json.loads(os.environ.pop(_VARIABLE))
+    parent, descriptor, names = json.loads(os.environ.pop(by))
     board = Board(descriptor)
     os.close(descriptor)
     for alias, name in names.items():

@@ -1,1 +1,1 @@
-"""A django-tenants project that keeps sagas in each tenant's schema."""
+"""A django-tenants project. `settings` keeps sagas in each tenant's schema, and `shared` follows the manual."""

@@ -1,0 +1,123 @@
+"""What a saga carries from the code that started it: captured once, and restored around its own code.
+
+`carried_json` is null, or holds the `values` by their carriers' names and the `prefix` of the tree's keys.
+"""
+
+import json
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from sagas._conf import config
+from sagas._text import describe_exception, storable
+from sagas.definition.names import Key, clean_key
+from sagas.errors import ConfigurationError, SagaError
+from sagas.models import SagaInstance
+from sagas.models.progress import progress_of
+from sagas.runtime.logs import log
+
+#: It leaves room for a saga's id in a key.
+_LONGEST_PREFIX = 200
+
+
+class NotRestored(SagaError):
+    """None of the saga's code may run here and now."""
+
+
+def capture() -> str | None:
+    """The `carried_json` of a saga that is started here."""
+    if not (carriers := config().CARRY):
+        return None
+    values = {name: _captured(name, carrier) for name, carrier in carriers}
+    text = json.dumps({"values": values, "prefix": _current_prefix()}, separators=(",", ":"))
+    if len(text) > (most := config().MAX_CONTEXT_BYTES):
+        raise ConfigurationError(f"The carriers captured {len(text):,} bytes, and MAX_CONTEXT_BYTES is {most:,}.")
+    return text
+
+
+def _ask(name: str, method: Callable[[], Any]) -> Any:
+    try:
+        return method()
+    except Exception as error:
+        raise ConfigurationError(f"The carrier {name!r} raised {describe_exception(error)}") from error
+
+
+def _captured(name: str, carrier: Any) -> Any:
+    value = _ask(name, carrier.capture)
+    try:
+        comes_back = json.loads(json.dumps(value, allow_nan=False)) == value
+    except (TypeError, ValueError, RecursionError):
+        comes_back = False
+    if not comes_back:
+        raise ConfigurationError(
+            f"The carrier {name!r} captured a {type(value).__name__} that would not come back from JSON as it is. "
+            "Return text, a number, a boolean or None, or lists and dicts of those with text for keys."
+        )
+    return value
+
+
+def _current_prefix() -> str:
+    prefix = ""
+    for name, carrier in config().CARRY:
+        if hasattr(carrier, "key_prefix"):
+            part = _ask(name, carrier.key_prefix)
+            if not isinstance(part, str) or len(prefix := prefix + part) > _LONGEST_PREFIX:
+                raise ConfigurationError(
+                    f"The key_prefix() of the carrier {name!r} must give text of at most {_LONGEST_PREFIX} characters."
+                )
+    return prefix
+
+
+def _prefixed(prefix: str, key: Key) -> str:
+    """A stored key, such as `ctx.saga.key`, stays as it is."""
+    text = clean_key(key)
+    return text if text.startswith(prefix) else clean_key(prefix + text, f"A key with its prefix {prefix!r}")
+
+
+def key_here(key: Key) -> str:
+    """The stored form of a key that the caller gives."""
+    return _prefixed(_current_prefix(), key)
+
+
+def key_under(carried_json: str | None, key: Key) -> str:
+    """The stored form of a key in a tree that carries this. It calls no carrier."""
+    return _prefixed(json.loads(carried_json)["prefix"] if carried_json else "", key)
+
+
+@contextmanager
+def carrying(row: SagaInstance, spoilt: Callable[[str], None] | None = None) -> Iterator[None]:
+    """Around any of the saga's code. Raises `NotRestored` in place of running the block.
+
+    Carriers are not shown the block's exception, so none can swallow it. One that raises on the way out changes no
+    outcome either: that is logged, and `spoilt` is told.
+    """
+    carriers = dict(config().CARRY)
+    values = json.loads(row.carried_json)["values"] if row.carried_json else {}
+    for name in values:
+        if name not in carriers:
+            raise NotRestored(f"The saga carries a value for {name!r}, which is not in this worker's SAGAS['CARRY'].")
+    for name, carrier in carriers.items():
+        if name not in values and getattr(carrier, "required", False):
+            raise NotRestored(f"The saga was started without the carrier {name!r}, which is required.")
+    entered = ExitStack()
+    try:
+        for name, carrier in carriers.items():
+            if name in values:
+                _restore(entered, name, carrier, values[name])
+        yield
+    finally:
+        try:
+            entered.close()
+        except Exception as error:
+            log(logging.ERROR, row, progress_of(row), "a carrier raised on the way out", error=error)
+            if spoilt is not None:
+                spoilt(f"a carrier of {row} raised on the way out")
+
+
+def _restore(entered: ExitStack, name: str, carrier: Any, value: Any) -> None:
+    try:
+        entered.enter_context(carrier.restore(value))
+    except (Exception, SystemExit) as error:
+        cause = f"The carrier {name!r} cannot restore its value. {describe_exception(error)}"
+        raise NotRestored(storable(cause)) from error
