@@ -1,8 +1,7 @@
 import django.db.models.deletion
+import sagas.models.fields
 from django.conf import settings
 from django.db import migrations, models
-
-import sagas.models.fields
 
 
 class Migration(migrations.Migration):
@@ -111,6 +110,11 @@ class Migration(migrations.Migration):
             model_name="sagainstance",
             name="barrier",
             field=sagas.models.fields.ExactCharField(max_length=102, null=True),
+        ),
+        migrations.AddField(
+            model_name="sagainstance",
+            name="carried_json",
+            field=sagas.models.fields.ExactTextField(null=True),
         ),
         migrations.AddField(
             model_name="sagainstance",
