@@ -12,6 +12,7 @@ from pydantic import BaseModel, PydanticUserError, TypeAdapter
 from sagas._text import suggest
 from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint, child_of, with_descendants
+from sagas.definition.declaration import Declaration
 from sagas.definition.groups import If, SubSaga
 from sagas.definition.layout import parts_of
 from sagas.definition.step import BaseStep, overrides
@@ -45,6 +46,7 @@ def check_definitions(**kwargs: Any) -> list[checks.CheckMessage]:
     messages: list[checks.CheckMessage] = []
     for blueprint in registry.blueprints.values():
         found = [*_self_containment(blueprint)] or [*_undo_after_irreversible(blueprint)]
+        found += _ignored(blueprint)
         for holder in (blueprint.saga, *blueprint.steps.values()):
             found += _misspellings(holder)
         for model in (blueprint.context_type, *blueprint.event_types):
@@ -87,11 +89,22 @@ def _self_containment(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
         yield checks.Error(f"{blueprint.name} contains itself.", hint=hint, obj=blueprint.name, id="sagas.E013")
 
 
+def _ignored(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
+    unusable: list[tuple[object, str, str]] = [
+        (step, "gate", "a Gate") for name, step in blueprint.steps.items() if step.gate and name not in blueprint.gates
+    ]
+    if not blueprint.has_locks and overrides(blueprint.saga, Declaration, "locks"):
+        unusable.append((blueprint.saga, "locks", "a method, locks(self, ctx)"))
+    for holder, name, wanted in unusable:
+        message = f"{type(holder).__name__}.{name} means nothing to the engine, as it is not {wanted}."
+        yield checks.Warning(message, hint="If it is your own, begin its name with _.", id="sagas.W003")
+
+
 def _misspellings(holder: object) -> Iterator[checks.CheckMessage]:
     ours = [cls for cls in type(holder).__mro__ if cls.__module__.partition(".")[0] == "sagas"]
     known = {name for cls in ours for name in (*vars(cls), *inspect.get_annotations(cls)) if name[0] != "_"}
     written = {name for cls in type(holder).__mro__ if cls not in ours for name in vars(cls) if name[0] != "_"}
-    unused = known - written - {"optional"}  # Too near to `options`, which is nobody's misspelling.
+    unused = known - written - {"optional", "gate", "locks"}  # Too near to `options`, `gates` and `blocks`.
     for name in sorted(written - known):
         meant = _SYNONYMS.get(name)
         hint = f"Did you mean {meant!r}?" if meant in unused else suggest(name, unused, cutoff=0.8).strip()

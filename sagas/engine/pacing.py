@@ -9,7 +9,7 @@ _FORGIVEN = timedelta(seconds=0.06)
 def first_turn(next_at: datetime | None, interval: timedelta, now: datetime) -> datetime:
     if next_at is None or next_at < now - _FORGIVEN:
         return now - _FORGIVEN // interval * interval
-    return min(next_at, now + interval)  # A deploy may have raised the rate.
+    return next_at
 
 
 def turns_until(moment: datetime, first: datetime, interval: timedelta) -> int:

@@ -1,7 +1,8 @@
 import django.db.models.deletion
-import sagas.models.fields
 from django.conf import settings
 from django.db import migrations, models
+
+import sagas.models.fields
 
 
 class Migration(migrations.Migration):

@@ -37,6 +37,12 @@ def barrier_of(target: object) -> str:
     raise InvalidArgument(f"Only a Gate, or a saga class that has a `name`, can be paused or resumed, not {target!r}.")
 
 
+def pausable() -> set[str]:
+    """The barriers of this code's gates and saga types, and any that was paused before its code went."""
+    known = {GATE + name for name in registry.gates()} | {TYPE + name for name in registry.blueprints}
+    return known | set(Barrier.objects.filter(paused_at__isnull=False).values_list("name", flat=True))
+
+
 def describe(barrier: str) -> str:
     return f"the {'gate' if barrier.startswith(GATE) else 'saga type'} {barrier[2:]!r}"
 

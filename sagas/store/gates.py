@@ -133,7 +133,7 @@ class Gateway:
             self._lanes[name] = lane, _values(lane)
         if names and self._gate.concurrency is not None:
             inside = SagaInstance.objects.filter(barrier=barrier, place__in=PASSES, lane__in=names)
-            self._inside.update(dict(inside.values_list("lane").annotate(Count("*")).order_by()))
+            self._inside.update(dict(inside.values_list("lane").annotate(count=Count("*")).order_by()))
 
     def _save_lanes(self) -> None:
         changed = [lane for lane, as_read in self._lanes.values() if _values(lane) != as_read]
@@ -147,6 +147,7 @@ class Gateway:
         free = _ENDLESS if gate.concurrency is None else max(gate.concurrency - self._inside[lane.name], 0)
         if (interval := gate._interval) is None:
             return free, free, self._now
+        lane.next_at = lane.next_at and min(lane.next_at, self._now + interval)  # A deploy may have raised the rate.
         first = pacing.first_turn(lane.next_at, interval, self._now)
         now, soon = (pacing.turns_until(self._now + ahead, first, interval) for ahead in (timedelta(), _HORIZON))
         return min(free, now), min(free, soon + 1), first

@@ -17,6 +17,7 @@ from sagas.definition.rules import StepRules
 from sagas.definition.states import ENDED, Direction, SagaState
 from sagas.errors import NotApplicable, StepTimeout
 from sagas.models import SagaInstance
+from sagas.models.holds import Place
 from sagas.models.progress import progress_of
 from sagas.runtime.calling.attempt import Crash
 from sagas.runtime.intake import sending
@@ -164,6 +165,8 @@ class Scenario:
         if visit not in self.visits:
             self.visits.append(visit)
         fault = next((fault for fault in self._faults if fault.at == visit), None)
+        if fault is not None and self._tree.filter(place=Place.PROBING).exists():
+            fault = None  # The outage is over, or the gate would stay closed for ever.
         if fault is not None and fault.kind is Kind.ARRIVES_LATE:
             self._late = self._late or (visit, proceed)
         result = proceed() if fault is None else self._strike(fault, proceed)

@@ -8,11 +8,12 @@ from tests.chaos import trees
 from tests.chaos.workload import EFFECTS, VOIDING, Deadly
 
 #: Any run that is cut short has these.
-UNFINISHED = STUCK, NO_HOOK, PENDING, ORPHAN = (
+UNFINISHED = STUCK, NO_HOOK, PENDING, ORPHAN, LEFT = (
     "lost or stuck",
     "a child's hook never ran",
     "an event was left pending",
     "a child outlived its root",
+    "a lock or a slot was left behind",
 )
 
 

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 
 from sagas.models import SagaInstance
+from sagas.models.holds import Barrier
 from tests.chaos import judge, verdict
 from tests.chaos.faults import FREEZE_IN_A_STEP, Faults, deal
 from tests.chaos.traffic import MIX, UNFENCED_MIX, Traffic
@@ -58,7 +59,8 @@ def run(options, cluster, servers):
             faults.strike()
         faults.advance()
         traffic.play_operator()
-        if left or faults.deck or faults.under_way or workers.frozen or _has_work():
+        traffic.pause_or_resume(may_pause=left > 0)
+        if left or faults.deck or faults.under_way or workers.frozen or traffic.paused or _has_work():
             quiet_since = time.monotonic()
         time.sleep(max(0, now + TICK - time.monotonic()))
 
@@ -70,7 +72,11 @@ def run(options, cluster, servers):
 
 
 def _has_work():
-    """A tree in which nothing is due or failed will never move again, and is left for the judge."""
+    """Once nothing is due or failed, whatever is unfinished will never move again, and is left for the judge."""
     sagas = SagaInstance.objects
-    waiting = sagas.filter(due_at__isnull=False), sagas.filter(failure__isnull=False)
+    waiting = (
+        sagas.filter(due_at__isnull=False),
+        Barrier.objects.exclude(due_at=None),
+        sagas.filter(failure__isnull=False),
+    )
     return any(rows.exists() for rows in waiting)

@@ -13,14 +13,17 @@ from sagas import operations
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
+from sagas.operations._pausing import barrier_of
+from sagas.store import barriers
 from tests.chaos import ledger
-from tests.chaos.trees import TREES
+from tests.chaos.barriers import BANK, Transfer
+from tests.chaos.trees import TREES, Basket
 from tests.chaos.workload import Approved, Arrived, Errand, Order, Parcel, Report, Scanned
 
 #: An order or a parcel costs several times what the others do.
-MIX = {Errand: 83, Report: 4, Order: 10, Parcel: 3}
+MIX = {Errand: 80, Report: 4, Order: 9, Parcel: 3, Transfer: 4}
 #: Providers hide a repeated call, so it takes atomic steps to show that a stale worker went on.
-UNFENCED_MIX = {Order: 100}
+UNFENCED_MIX = {Order: 70, Transfer: 30}
 CANCELLED = {Errand: 0.01} | dict.fromkeys(TREES, 0.15)
 #: Seconds within which a tree's cancel comes, so that it meets every stage.
 TREE_LIFE = 1.5
@@ -40,6 +43,7 @@ class Traffic:
         self.mix |= dict.fromkeys(TREES, trees / len(TREES))
         #: The ids of those that stood before the operator for lost workers.
         self.given_up = set()
+        self.paused = None
 
     def new_key(self):
         self.started += 1
@@ -89,6 +93,15 @@ class Traffic:
         for saga in stuck:
             through_root = saga.root_id and saga.root_id.int % 2
             _try(operations.retry, saga.root if through_root else saga)
+
+    def pause_or_resume(self, *, may_pause):
+        """Now and then, for a moment. A frozen worker may have the barrier locked, and nobody thaws it while we wait."""
+        if self.dice.random() < (0.3 if self.paused else 0.01 * may_pause):
+            target = self.paused or self.dice.choice([BANK, Transfer, Basket])
+            with suppress(barriers.Contended), transaction.atomic():
+                barriers.lock([barrier_of(target)])
+                (operations.resume if self.paused else operations.pause)(target, actor="chaos")
+                self.paused = None if self.paused else target
 
     def backlog(self):
         """With the children that have been let go. One that is held has no due time, nor has its waiting parent."""

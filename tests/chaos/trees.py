@@ -2,6 +2,7 @@
 
 from sagas import ForEach, If, Parallel, Saga, SubSaga
 from tests.chaos import ledger
+from tests.chaos.barriers import Parcelled, number_of, shop
 from tests.chaos.workload import Charge, Job, Local, Notify, Policies, Remote
 
 
@@ -42,7 +43,12 @@ class Gift(Remote):
 class Line(Policies, Saga[Item]):
     name = "chaos.line"
     steps = [
-        If(lambda ctx: ctx.number == 1, then=[Remote(name="Wrap")], otherwise=[Remote(name="Pack")], name="Prepare"),
+        If(
+            lambda ctx: ctx.number == 1,
+            then=[Parcelled(name="Wrap")],
+            otherwise=[Parcelled(name="Pack")],
+            name="Prepare",
+        ),
         Parallel(Local(name="Book"), Notify(), name="Both"),
         Pay(),
         Gift(),
@@ -67,12 +73,17 @@ class AnyLines(Lines):
     tolerate_failures = True
 
 
-class Basket(Policies, Saga[Job]):
+class OfShop(Policies, Saga[Job]):
+    def locks(self, ctx):
+        return shop(number_of(ctx))
+
+
+class Basket(OfShop):
     name = "chaos.basket"
     steps = [Remote(name="Open"), Lines(), Remote(name="Close")]
 
 
-class LenientBasket(Policies, Saga[Job]):
+class LenientBasket(OfShop):
     name = "chaos.lenient_basket"
     steps = [Remote(name="Open"), AnyLines(), Remote(name="Close")]
 

@@ -7,7 +7,8 @@ from django.db.models import Count, Q
 
 from sagas.definition.states import ENDED
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from tests.chaos import judge, ledger
+from sagas.models.holds import BarrierEntry, Lock
+from tests.chaos import judge, ledger, overlaps
 from tests.chaos.traffic import GIVEN_UP, was_given_up
 from tests.chaos.trees import TREES
 from tests.chaos.workers import pid_of
@@ -25,6 +26,8 @@ def of_sagas(faults, max_recoveries):
     found += [(event.key, judge.PENDING) for event in SagaEvent.objects.filter(state="pending")]
     orphans = SagaInstance.objects.filter(root__state__in=ENDED).exclude(state__in=ENDED)
     found += [(key, judge.ORPHAN) for key in set(orphans.values_list("root__key", flat=True))]
+    left = SagaInstance.objects.filter(Q(place__isnull=False) | Q(pk__in=Lock.objects.values("saga_id")))
+    found += [*overlaps.violations(entries), *((saga.key, judge.LEFT) for saga in left)]
 
     deaths = {e["pid"]: e["at"] for each in entries.values() for e in each if e["kind"] in ("dying", "hanging")}
     neighbours = SagaInstance.objects.exclude(saga_type__in=[Deadly.name, Hanging.name])
@@ -59,6 +62,7 @@ def report(faults, found, *, histories):
     _print("Of those, trees", counts(SagaInstance.objects.filter(saga_type__in=[each.name for each in TREES]), "state"))
     _print("Their descendants", counts(SagaInstance.objects.exclude(parent=None), "state"))
     _print("Faults", dict(faults.counts.most_common()))
+    _print("Gates and types", counts(BarrierEntry.objects, "what"))
     _print("Events", counts(SagaEvent.objects, "state"))
     _print("History", counts(HistoryEntry.objects, "outcome"))
     longest = (f"{kind} {max(times):.1f} s" for kind, times in sorted(faults.resumed_after.items()))

@@ -220,6 +220,7 @@ EFFECTS = {
     Parcel.name: ["Scan", "Scan", "Deliver"],
     Errand.name: ["Reserve", "Notify"],
     Report.name: ["Export", "Notify"],
+    "chaos.transfer": ["Debit", "Book", "Credit"],
     Hanging.name: [],
     Deadly.name: [],
 }

@@ -9,7 +9,7 @@ from redis.exceptions import RedisError
 from sagas._discretion import discreet
 from sagas._text import printable
 from sagas.errors import SagaError
-from sagas.management.verbs import inspecting, purging, repairing, starting, working
+from sagas.management.verbs import inspecting, pausing, purging, repairing, starting, working
 from sagas.management.verbs.base import Verb
 from sagas.runtime.working import spawning
 
@@ -23,6 +23,8 @@ VERBS: list[type[Verb]] = [
     repairing.Resolve,
     repairing.Cancel,
     repairing.Restart,
+    pausing.Pause,
+    pausing.Resume,
     starting.Send,
     working.Worker,
     working.Sweep,

@@ -28,7 +28,7 @@ class Repair(Verb):
         options = self.options
         row = getattr(operations, self.name.replace("-", "_"))(
             find_saga(options.saga),
-            actor=options.actor or _login(),
+            actor=options.actor or login(),
             note=options.note,
             expected_version=options.expected_version,
             **self.arguments(),
@@ -36,7 +36,7 @@ class Repair(Verb):
         self.answer(export.brief(row), f"Done. {row} ({row.pk}) is {row.state}.")
 
 
-def _login() -> str:
+def login() -> str:
     try:
         return getpass.getuser()
     except (KeyError, OSError):  # A container's user often has no name.

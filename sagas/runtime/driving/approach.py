@@ -42,7 +42,7 @@ class Approach:
         self._row, self._before, self._p, self._outcome = row, before, p, outcome
         #: Nothing has been tried since it came to where it stands.
         self.is_unspent = (outcome is None or isinstance(outcome, Preliminary)) and not row.lost_worker
-        self._keeps_pass = False
+        self._stays = False
 
     def obstacle(self, blueprint: Blueprint | None, action: Action) -> Obstacle | None:
         row, p = self._row, self._p
@@ -57,12 +57,13 @@ class Approach:
         if halt := pause_of(row, p):
             return halt
         if blueprint.has_locks and p.locks is None and not (p.hook or p.is_branch):
+            self._stays = row.place == Place.APPROACHING
             return Action(Do.DECLARE)
         if (gate := blueprint.gates.get(p.step)) is None or action.do not in _GATED:
             return None
         is_there = row.barrier == GATE + gate.name and p.position == self._before.position
         if is_there and row.place in PASSES and self.is_unspent:
-            self._keeps_pass = True
+            self._stays = True
             return None
         if gate.per is None:
             return Enter(gate, "")
@@ -76,7 +77,7 @@ class Approach:
         is_spared = isinstance(outcome, Failed) and outcome.spared
         queued_at = row.queued_at if (self.is_unspent or is_spared) and p.state in ACTIVE else None
         verdict = self._verdict()
-        stays = p.vacating or (self._keeps_pass and "token" not in change.columns)
+        stays = p.vacating or (self._stays and "token" not in change.columns)
         if not stays and (row.place is not None or row.queued_at is not None):
             change.columns.update(NOWHERE, queued_at=None if isinstance(need, Take) else queued_at)
         if isinstance(need, Enter):

@@ -52,23 +52,24 @@ def drive(tenure: Tenure) -> None:
                 tenure.announce_start()
             action = None
             while action is None or action.do is not Do.REST:
-                if action is None:
-                    action = _take_up(tenure)
-                elif isinstance(obstacle := clearing.obstacle_to(tenure, action), Action):
-                    action = isolated(shift.variables, _act, tenure, obstacle, in_test)
-                elif obstacle is not None:
-                    action = clearing.ask(tenure)
-                elif (cleared := clearing.await_roots_locks(tenure, action)) is not action:
-                    action = cleared
-                elif action.do in (Do.TEND, Do.PLEDGE):
-                    action = tenure.commit_in_tree(partial(_with_the_tree, tenure))
-                elif shift.shared and must_run_alone(tenure.progress):
-                    action = _act_alone(tenure)
-                else:
-                    action = isolated(shift.variables, _act, tenure, action, in_test)
+                action = _take_up(tenure) if action is None else _go_on(tenure, action, in_test)
     finally:
         shift.books.drop(tenure.lease)
         shift.expect(None)
+
+
+def _go_on(tenure: Tenure, action: Action, in_test: bool) -> Action | None:
+    if isinstance(obstacle := clearing.obstacle_to(tenure, action), Action):
+        action = obstacle
+    elif obstacle is not None:
+        return clearing.ask(tenure)
+    elif (cleared := clearing.await_roots_locks(tenure, action)) is not action:
+        return cleared
+    if action.do in (Do.TEND, Do.PLEDGE):
+        return tenure.commit_in_tree(partial(_with_the_tree, tenure))
+    if tenure.shift.shared and must_run_alone(tenure.progress):
+        return _act_alone(tenure)
+    return isolated(tenure.shift.variables, _act, tenure, action, in_test)
 
 
 def _take_up(tenure: Tenure) -> Action | None:
@@ -108,8 +109,13 @@ def _take_up(tenure: Tenure) -> Action | None:
     move = Move(p, _clock.now())
     action = decide(move)
     is_ready = action.do is not Do.REST and row.place != Place.WAITING and not p.outlasts_locks
-    if is_ready and move.progress == p and tenure.runs_here(tenure.queue_for(p)):
-        return action
+    if is_ready and tenure.runs_here(tenure.queue_for(p)):
+        if move.progress == p:
+            return action
+        # What has to be asked first has no effect, and the commit of its answer stores the plan.
+        move.progress.exposure = p.exposure
+        if move.progress == p and isinstance(question := clearing.obstacle_to(tenure, action), Action):
+            return question
     return tenure.commit(decide)
 
 
@@ -135,7 +141,11 @@ def _act_alone(tenure: Tenure) -> Action | None:
 
     try:
         action = tenure.commit(decide)
-        if action is None or action.do in (Do.REST, Do.TEND, Do.PLEDGE) or clearing.obstacle_to(tenure, action):
+        if action is None or action.do is Do.REST:
+            return action
+        if isinstance(obstacle := clearing.obstacle_to(tenure, action), Action):
+            action = obstacle
+        elif obstacle is not None or action.do in (Do.TEND, Do.PLEDGE):
             return action
         return isolated(shift.variables, _act, tenure, action, False)
     finally:

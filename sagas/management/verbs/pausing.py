@@ -1,0 +1,40 @@
+import argparse
+
+from sagas._text import suggest
+from sagas.errors import InvalidArgument
+from sagas.management.verbs.base import Verb
+from sagas.management.verbs.repairing import login
+from sagas.models.holds import GATE, TYPE
+from sagas.operations._pausing import describe, pausable, switch
+
+
+class Pause(Verb):
+    """Let no attempt begin at a gate, or in the sagas of a type."""
+
+    name = "pause"
+
+    @classmethod
+    def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("target", metavar="NAME", help="Of a gate or a saga type.")
+        parser.add_argument("--kind", choices=["gate", "type"], help="If there is one of each with that name.")
+        parser.add_argument("--note", default="", help="For the record.")
+        parser.add_argument("--actor", help="For the record; the login name by default.")
+
+    def run(self) -> None:
+        options, paused, known = self.options, self.name == "pause", pausable()
+        prefixes = {"gate": [GATE], "type": [TYPE], None: [GATE, TYPE]}[options.kind]
+        found = [name for prefix in prefixes if (name := prefix + options.target) in known]
+        if not found:
+            hint = suggest(options.target, [name[2:] for name in known if name[:2] in prefixes])
+            raise InvalidArgument(f"No {options.kind or 'gate or saga type'} is named {options.target!r}.{hint}")
+        if len(found) > 1:
+            raise InvalidArgument(f"Both a gate and a saga type are named {options.target!r}. Add --kind.")
+        switch(found[0], paused=paused, actor=options.actor or login(), note=options.note)
+        facts = {"kind": "gate" if found[0].startswith(GATE) else "type", "name": options.target, "paused": paused}
+        self.answer(facts, f"{'Paused' if paused else 'Resumed'} {describe(found[0])}.")
+
+
+class Resume(Pause):
+    """End a pause."""
+
+    name = "resume"
