@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import django
 from django.contrib import admin
 from django.core.paginator import Paginator
 from django.db.models import QuerySet
@@ -12,6 +11,8 @@ from django.http import HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 from django.urls import reverse
 
+from sagas._language import is_untranslated
+from sagas.admin import _themes
 from sagas.store.statistics import count_up_to
 
 if TYPE_CHECKING:
@@ -39,8 +40,11 @@ class CappedPaginator(_Paginator):
 
 
 class ReadOnlyAdmin(_ModelAdmin):
+    action_form = _themes.action_form()
     change_list_template = "admin/sagas/change_list.html"
     empty_value_display = ""
+    #: For Unfold, whose filters would otherwise take the room of a column.
+    list_filter_sheet = True
     list_per_page = 50
     ordering = ("-id",)
     paginator = CappedPaginator
@@ -72,14 +76,22 @@ class ReadOnlyAdmin(_ModelAdmin):
         return []
 
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
-        # The lists need the width, and link to each other instead.
-        return super().changelist_view(request, {"is_nav_sidebar_enabled": False, **(extra_context or {})})
+        # The lists need the width, and link to each other instead. A theme's sidebar is all the navigation it has.
+        extra = {"is_nav_sidebar_enabled": False} if _themes.theme() == "django" else {}
+        response = super().changelist_view(request, {**extra, **(extra_context or {})})
+        context = getattr(response, "context_data", None) or {}
+        if "selection_note" in context and is_untranslated():  # Django has worded these already.
+            context["selection_note"] = f"0 of {len(context['cl'].result_list)} selected"
+            context["selection_note_all"] = f"All {context['cl'].result_count} selected"
+        return _themes.framed(response) if "cl" in context else response
+
+    def render_change_form(self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+        return _themes.framed(super().render_change_form(request, context, *args, **kwargs))
 
     def page(self, request: HttpRequest, template: str, context: dict[str, Any]) -> TemplateResponse:
         request.current_app = self.admin_site.name
-        shared = {**self.admin_site.each_context(request), "opts": self.opts}
-        shared["breadcrumbs_are_a_list"] = django.VERSION >= (6, 1)
-        return TemplateResponse(request, f"admin/sagas/sagainstance/{template}", {**shared, **context})
+        shared = {**self.admin_site.each_context(request), "opts": self.opts, "saga_is_own_page": True}
+        return _themes.framed(TemplateResponse(request, f"admin/sagas/sagainstance/{template}", {**shared, **context}))
 
     def view(self, function: Callable[..., HttpResponse]) -> Callable[..., HttpResponse]:
         return self.admin_site.admin_view(function)

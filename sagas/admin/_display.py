@@ -11,6 +11,7 @@ from django.utils.html import format_html
 from django.utils.safestring import SafeString
 from django.utils.translation import gettext as _
 
+from sagas._language import own_language
 from sagas._text import storable
 from sagas.models import SagaInstance
 
@@ -25,11 +26,13 @@ def two_lines(main: str, aside: object) -> str:
     return format_html('{} <span class="saga-quiet saga-aside">{}</span>', main, aside) if aside else main
 
 
+@own_language()
 def count(number: int, most: int | None = None) -> str:
     capped = most is not None and number > most
     return number_format(most if most and capped else number, force_grouping=True) + "+" * capped
 
 
+@own_language()
 def span(length: timedelta) -> str:
     """A duration in its largest unit."""
     seconds = max(length.total_seconds(), 0)

@@ -6,6 +6,7 @@ from django.urls import NoReverseMatch
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
+from sagas._language import is_untranslated
 from sagas.admin import _display, _filters
 from sagas.admin._base import ReadOnlyAdmin
 from sagas.models import SagaEvent, SagaInstance
@@ -45,6 +46,11 @@ class SagaEventAdmin(ReadOnlyAdmin):
             request, {"title": _("Events"), "links": self.link_to(request, SagaInstance), **(extra_context or {})}
         )
 
+    def render_change_form(self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+        if is_untranslated():  # Django has put our word into a sentence of its own.
+            context["title"] = "View event"
+        return super().render_change_form(request, context, *args, **kwargs)
+
     @admin.display(description=_("state"))
     def state_badge(self, row: SagaEvent) -> str:
         return _display.badge(row.state, row.get_state_display())
@@ -63,7 +69,7 @@ class SagaEventAdmin(ReadOnlyAdmin):
             url = self.url("change", row.saga_id)
         except NoReverseMatch:
             return str(row.saga_id)
-        return format_html('<a href="{}">{}</a>', url, _("View saga"))
+        return format_html('<a class="saga-link" href="{}">{}</a>', url, _("View saga"))
 
     @admin.display(description=_("data"))
     def data(self, row: SagaEvent) -> str:

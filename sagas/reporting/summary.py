@@ -11,6 +11,7 @@ from django.utils.translation import gettext as _
 
 from sagas import _clock
 from sagas._conf import config
+from sagas._language import own_language
 from sagas.definition import registry
 from sagas.definition.shape import PLAIN
 from sagas.definition.states import ACTIVE, Reason, SagaState
@@ -34,6 +35,7 @@ class Summary:
         return " ".join(filter(None, [self.happened, self.in_effect, self.next]))
 
 
+@own_language()
 def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
     statuses = steps_in_tree(row, p, steps)
     raised = _counted(statuses, Status.NOT_UNDONE)

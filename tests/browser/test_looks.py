@@ -1,7 +1,11 @@
-"""Every page, in light, in dark and on a phone. Set SCREENSHOTS to a directory to keep pictures of them."""
+"""Every page, in light, in dark, on a phone and in other languages. theme_cases.py runs this under each theme.
+
+A new page needs one line in `pages`. Set SCREENSHOTS to a directory to keep pictures of them.
+"""
 
 import os
 import random
+import re
 from datetime import timedelta
 
 import pytest
@@ -15,17 +19,17 @@ from sagas import If, Parallel, operations
 from sagas.models import SagaInstance
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
+from tests.browser.themes import FLAWS, THEME
 from tests.lab.trees import Act, Each, Item, Undoable
 from tests.support.pages import LIST, url
 from tests.support.sagas import declare, fresh, scripted
 
 LOOKS = {"light": ("light", 1360), "dark": ("dark", 1360), "phone": ("light", 390)}
-OUR_MARKUP = {"include": [[".saga-page"], [".saga-counts"], [".saga-badge"], [".saga-quiet"], [".saga-value"]]}
-#: What a change to the admin's own markup can do to ours.
-FLAWS = {
-    "unstyled breadcrumbs": "getComputedStyle(document.querySelector('.breadcrumbs')).paddingLeft == '0px'",
-    "squeezed counts": "document.querySelector('.saga-counts')?.offsetWidth < innerWidth / 2",
-}
+if THEME == "grappelli":  # It has no layout for phones.
+    del LOOKS["phone"]
+OUR_MARKUP = {"include": [[f".saga-{name}"] for name in ("page", "counts", "links", "badge", "quiet", "value")]}
+#: A theme changes the colours, and not the markup that the other rules judge.
+AXE_OPTIONS = {"resultTypes": ["violations"], **({} if THEME == "django" else {"runOnly": ["color-contrast"]})}
 
 
 def order(number, *faults, sku="beans", price="19.90"):
@@ -90,27 +94,59 @@ def pages(admin_user, page):
     }
 
 
-@pytest.mark.timeout(300)
+def visit(page, pages, name):
+    assert page.goto(pages[name] or pages["overview"]).ok
+    if pages[name] is None:
+        page.get_by_role("button", name="Retry all").first.click()
+        page.get_by_role("button", name="Confirm").wait_for()
+        page.wait_for_load_state()
+
+
+def flaws(page, name, look):
+    scheme, width = LOOKS.get(look, LOOKS["light"])
+    page.emulate_media(color_scheme=scheme)
+    if THEME == "unfold":  # It asks for the scheme only as it loads.
+        page.evaluate("dark => document.documentElement.classList.toggle('dark', dark)", scheme == "dark")
+    page.set_viewport_size({"width": width, "height": 900})
+    found = page.evaluate(FLAWS)
+    if directory := os.environ.get("SCREENSHOTS"):
+        page.screenshot(path=f"{directory}/{THEME}-{name}-{look}.png", full_page=True)
+    return [(name, look, flaw) for flaw in found]
+
+
+def violations(page, axe):
+    if not page.evaluate("'axe' in window"):
+        page.evaluate(axe.axe_script)
+    found = page.evaluate("async (given) => (await axe.run(...given)).violations", [OUR_MARKUP, AXE_OPTIONS])
+    return [
+        (each["id"], [(node["html"][:100], node["failureSummary"]) for node in each["nodes"][:3]])
+        for each in found
+        if each["impact"] in ("serious", "critical")
+    ]
+
+
+def words(page):
+    """Without the spans of time, which move on between two visits."""
+    return re.sub(r"[\d.]+ (ms|s|min|h)\b", "", page.locator(".saga-frame").inner_text()).split()
+
+
+@pytest.mark.timeout(600)
 @pytest.mark.slow
-def test_every_page_is_accessible_and_fits(valkey, page, pages):
+def test_every_page_is_accessible_and_fits(valkey, page, pages, settings):
     axe, findings = Axe(), []
-    for name, address in pages.items():
-        assert page.goto(address or pages["overview"]).ok
-        if address is None:
-            page.get_by_role("button", name="Retry all").first.click()
-            page.get_by_role("button", name="Confirm").wait_for()
-        for look, (scheme, width) in LOOKS.items():
-            page.emulate_media(color_scheme=scheme)
-            page.set_viewport_size({"width": width, "height": 900})
-            page.wait_for_function("document.getAnimations().length === 0")
-            if directory := os.environ.get("SCREENSHOTS"):
-                page.screenshot(path=f"{directory}/{name}-{look}.png", full_page=True)
-            if page.evaluate("document.documentElement.scrollWidth") > width:
-                findings.append((name, look, "wider than the screen"))
-            findings += [(name, look, flaw) for flaw, script in FLAWS.items() if page.evaluate(script)]
-            for violation in axe.run(page, context=OUR_MARKUP).response["violations"]:
-                if violation["impact"] in ("serious", "critical"):
-                    findings.append(
-                        (name, look, violation["id"], [node["html"][:100] for node in violation["nodes"][:3]])
-                    )
-    assert findings == []
+    for name in pages:
+        settings.LANGUAGE_CODE = "en-us"
+        visit(page, pages, name)
+        english = words(page)
+        for look in LOOKS:
+            findings += flaws(page, name, look)
+            if look != "phone" or THEME == "django":
+                findings += [(name, look, *each) for each in violations(page, axe)]
+        page.set_viewport_size({"width": 1360, "height": 900})
+        settings.LANGUAGE_CODE = "ar"
+        visit(page, pages, name)
+        assert page.locator("html").get_attribute("lang") == "ar"
+        findings += flaws(page, name, "rtl")
+        if foreign := set(words(page)) - set(english):
+            findings.append((name, "not in English", foreign))
+    assert findings == [], "\n".join(map(str, findings))

@@ -1,0 +1,63 @@
+import os
+
+import pytest
+from playwright.sync_api import expect
+
+from sagas.models import SagaInstance
+from sagas.testing import drain
+from sagas.testing.factories import SagaInstanceFactory
+from tests.browser.test_journeys import press
+from tests.browser.themes import FLAWS, THEME, each_theme, run_under
+from tests.lab.sagas import Plain
+from tests.support.pages import LIST
+from tests.support.sagas import scripted
+
+pytestmark = pytest.mark.slow
+
+
+def inspect(page, name):
+    page.wait_for_load_state()
+    if directory := os.environ.get("SCREENSHOTS"):
+        page.screenshot(path=f"{directory}/{THEME}-repair-{name}.png", animations="disabled")
+    assert page.evaluate(FLAWS) == []
+
+
+def test_a_failed_saga_is_repaired_and_then_all_the_others(page, settings):
+    settings.LANGUAGE_CODE = "he"  # The hardest case: it runs right to left, and has no translation.
+    SagaInstanceFactory.create_batch(55, state="failed")
+    Plain.start(scripted(C="fail", undo_B="raise raise raise ok"), key="order-7")
+    drain(advance=1)
+
+    page.goto(LIST)
+    page.get_by_role("link", name="56 Needs attention").click()
+    page.get_by_role("link", name="order-7").click()
+    expect(page.get_by_role("heading", name="order-7")).to_be_visible()
+    press(page, "Escalate", "link")
+    page.get_by_label("Assignee").fill("nobody")
+    press(page, "Confirm: Escalate")
+    expect(page.get_by_text("No user is named “nobody”.")).to_be_visible()
+    inspect(page, "error")
+    press(page, "Go back", "link")
+    press(page, "Retry compensation", "link")
+    press(page, "Confirm: Retry compensation")
+    expect(page.get_by_text("Retry compensation: done.")).to_be_visible()
+    drain()
+    expect(page.locator(".saga-summary")).to_contain_text("everything was undone")
+    inspect(page, "done")
+
+    page.goto(LIST + "?state=failed")
+    page.locator("#action-toggle").check()
+    expect(page.get_by_text("50 of 50 selected")).to_be_visible()
+    page.get_by_text("Select all 55").click()
+    inspect(page, "selected")
+    page.locator("select[name=action]").select_option("escalate", force=True)
+    page.locator("button[name=index], .grp-changelist-actions button").click()
+    press(page, "Confirm: Escalate")
+    expect(page.get_by_text("applied to 55 sagas, skipped 0")).to_be_visible()
+    inspect(page, "applied")
+    assert SagaInstance.objects.filter(escalated_at__isnull=False).count() == 55
+
+
+@each_theme
+def test_repairs_under(theme):
+    run_under(theme, f"{__file__}::{test_a_failed_saga_is_repaired_and_then_all_the_others.__name__}")
