@@ -24,7 +24,7 @@ class _OwnLanguage(template.Node):
     def render(self, context: template.Context) -> str:
         if not is_untranslated():
             return self.nodelist.render(context)
-        readers = translation.get_language()
+        readers = str(translation.get_language())
 
         def for_the_reader(path: re.Match[str]) -> str:
             return html.escape(translate_url(html.unescape(path[0]), readers))

@@ -32,7 +32,8 @@ async () => {
     while (document.dir === "rtl" && texts.nextNode()) {
         const node = texts.currentNode;
         const found = /^(\s*)([!-~][ -~]*[!-~])\s*$/.exec(node.data);
-        if (found && node.parentElement.closest(".saga-frame, .saga-counts, .saga-messages, .saga-pagination, h1") && node.parentElement.checkVisibility()) {
+        const isIcon = node.parentElement.matches(".material-symbols-outlined");
+        if (found && !isIcon && node.parentElement.closest(".saga-frame, .saga-counts, .saga-messages, .saga-pagination, h1") && node.parentElement.checkVisibility()) {
             const [first, second, beforeLast, last] = [0, 1, found[2].length - 2, found[2].length - 1].map((at) => {
                 const range = new Range();
                 range.setStart(node, found[1].length + at);
