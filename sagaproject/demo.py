@@ -118,7 +118,7 @@ def _place_orders() -> bool:
     from sagaproject.providers.payments import Payments
     from sagaproject.shop.catalog import stock_the_shop
     from sagaproject.shop.forms import OrderForm
-    from sagaproject.shop.sagas import OrderSaga
+    from sagaproject.shop.placing import place
     from sagas import errors, operations
 
     stock_the_shop()
@@ -128,7 +128,7 @@ def _place_orders() -> bool:
             switches.set_only(*faults)
             form = OrderForm({"reference": uuid.uuid4(), "beans": 2, "address": "1 Example Street"})
             form.full_clean()
-            saga = operations.wait(OrderSaga.start(form.context(), key=form.cleaned_data["reference"]), timeout=60)
+            saga = operations.wait(place(form.cleaned_data["reference"], form.context()), timeout=60)
             charges = Payments().charges(saga.key)
             ledger = ", ".join("{id} €{amount} {state}".format_map(charge) for charge in charges)
             error = saga.last_error.partition("\n")[0]

@@ -22,7 +22,14 @@ from sagas.definition.transition import Transition
 from sagas.errors import DefinitionError
 
 if TYPE_CHECKING:
+    from django.db.models import Model
+
     from sagas.models import SagaEvent, SagaInstance
+
+
+def _if_given(about: "Model | None") -> dict[str, Any]:
+    """A subclass's own `start` or `run` need not take `about`."""
+    return {} if about is None else {"about": about}
 
 
 class SagaType(Declaration[C]):
@@ -55,40 +62,65 @@ class SagaType(Declaration[C]):
     @classmethod
     @discreet
     def start(
-        cls, context: C | Mapping[str, Any], *, key: Key | None = None, delay: Duration | None = None
-    ) -> "SagaInstance":
+        cls,
+        context: C | Mapping[str, Any],
+        *,
+        key: Key | None = None,
+        delay: Duration | None = None,
+        about: "Model | None" = None,
+    ) -> "SagaInstance[C]":
         """Store the saga in the caller's transaction, for workers to run after the commit.
 
-        If a saga of this type already holds `key`, that one is returned and nothing is started.
+        If a saga of this type already holds `key`, that one is returned and nothing is started. `about` ties the
+        saga to a model object.
         """
         from sagas.runtime.intake import starting
 
         context = cls._sealed(context)
-        return starting.start(cls._blueprint(), context, key, delay)[0]
+        return starting.start(cls._blueprint(), context, key, delay, about)[0]
 
     @classmethod
     async def astart(
-        cls, context: C | Mapping[str, Any], *, key: Key | None = None, delay: Duration | None = None
-    ) -> "SagaInstance":
-        start = Sealed(cls.start, context, key=key, delay=delay)
+        cls,
+        context: C | Mapping[str, Any],
+        *,
+        key: Key | None = None,
+        delay: Duration | None = None,
+        about: "Model | None" = None,
+    ) -> "SagaInstance[C]":
+        start = Sealed(cls.start, context, key=key, delay=delay, **_if_given(about))
         del context
         return await sync_to_async(start.make)()
 
     @classmethod
     @discreet
     def start_many(
-        cls, contexts: Iterable[C | Mapping[str, Any]], *, key: Callable[[C], Key] | None = None
-    ) -> "list[SagaInstance]":
-        """As `start` for each, all or none, in few statements. `key` gives a context's key."""
+        cls,
+        contexts: Iterable[C | Mapping[str, Any]],
+        *,
+        key: Callable[[C], Key] | None = None,
+        about: "Model | Callable[[C], Model | None] | None" = None,
+    ) -> "list[SagaInstance[C]]":
+        """As `start` for each, all or none, in few statements.
+
+        `key` is a function of the context. So is `about`, unless all of them are about one object.
+        """
         from sagas.runtime.intake import starting
 
-        rows = starting.new_rows(cls._blueprint(), contexts, key)
+        rows = starting.new_rows(cls._blueprint(), contexts, key, about)
         del contexts
         return starting.store_all(cls._blueprint(), rows)
 
     @classmethod
     @discreet
-    def run(cls, context: C | Mapping[str, Any], *, key: Key | None = None, durable: bool = True) -> "SagaInstance":
+    def run(
+        cls,
+        context: C | Mapping[str, Any],
+        *,
+        key: Key | None = None,
+        durable: bool = True,
+        about: "Model | None" = None,
+    ) -> "SagaInstance[C]":
         """Store the saga and drive it in this process until it ends or must wait; workers do the rest.
 
         With `durable=False` nothing is stored, and the instance that comes back is unsaved.
@@ -96,19 +128,24 @@ class SagaType(Declaration[C]):
         from sagas.runtime.driving import inline, volatile
 
         context = cls._sealed(context)
-        return (inline.run if durable else volatile.run)(cls._blueprint(), context, key)
+        return (inline.run if durable else volatile.run)(cls._blueprint(), context, key, about)
 
     @classmethod
     async def arun(
-        cls, context: C | Mapping[str, Any], *, key: Key | None = None, durable: bool = True
-    ) -> "SagaInstance":
+        cls,
+        context: C | Mapping[str, Any],
+        *,
+        key: Key | None = None,
+        durable: bool = True,
+        about: "Model | None" = None,
+    ) -> "SagaInstance[C]":
         """As `run`. Async steps run on the caller's loop."""
-        run = Sealed(cls.run, context, key=key, durable=durable)
+        run = Sealed(cls.run, context, key=key, durable=durable, **_if_given(about))
         del context
         return await sync_to_async(run.make)()
 
     @classmethod
-    def find(cls, key: Key) -> "SagaInstance | None":
+    def find(cls, key: Key) -> "SagaInstance[C] | None":
         """The saga of this type that holds the key: after a restart, the new one."""
         from sagas.runtime.calling.carrying import key_here
         from sagas.store import sagas as store

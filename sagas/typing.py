@@ -7,5 +7,17 @@ from sagas.definition.declaration import Middleware, StepCall
 from sagas.definition.names import Key
 from sagas.definition.states import Direction, Reason
 from sagas.definition.step import BaseStep
+from sagas.models.outline import SagaProgress
 
-__all__ = ["BaseStep", "Direction", "Duration", "Key", "Middleware", "Reason", "SagaInfo", "SagaType", "StepCall"]
+__all__ = [
+    "BaseStep",
+    "Direction",
+    "Duration",
+    "Key",
+    "Middleware",
+    "Reason",
+    "SagaInfo",
+    "SagaProgress",
+    "SagaType",
+    "StepCall",
+]

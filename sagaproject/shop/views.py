@@ -9,17 +9,30 @@ from sagaproject.providers.courier import notification
 from sagaproject.providers.views import FaultForm, ledger_for
 from sagaproject.shop.forms import OrderForm
 from sagaproject.shop.models import Order
+from sagaproject.shop.placing import place
 from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.order import APPROVAL_LIMIT, OrderDecided
 from sagaproject.shop.webhooks import EVENTS
 from sagas import SagaState
-from sagas.models import HistoryEntry, SagaInstance
+
+STATUSES = {
+    "not_reached": "",
+    "under_way": "Under way",
+    "waiting": "Waiting",
+    "done": "Done",
+    "skipped": "Not needed",
+    "failed": "Did not work",
+    "undoing": "Being undone",
+    "undone": "Undone",
+    "undo_failed": "Not undone yet",
+    "nothing_to_undo": "Nothing to undo",
+}
 
 
 def place_order(request: HttpRequest) -> HttpResponse:
     form = OrderForm(request.POST or None)
     if form.is_valid():
-        saga = OrderSaga.start(form.context(), key=form.cleaned_data["reference"])
+        saga = place(form.cleaned_data["reference"], form.context())
         return redirect("follow_order", saga.key)
     return render(
         request, "shop/place_order.html", {"form": form, "faults": FaultForm.current(), "limit": APPROVAL_LIMIT}
@@ -32,13 +45,12 @@ def follow_order(request: HttpRequest, reference: UUID) -> HttpResponse:
     order = Order.objects.filter(reference=reference).first()
     delivery = Delivery.find(order.tracking) if order and order.tracking else None
     under_way = delivery is not None and delivery.state != SagaState.COMPLETED
-    # The lines are children of a branch, which is a child of the order.
-    branches = list(saga.children.all())
-    tree = [saga, *branches, *SagaInstance.objects.filter(parent__in=branches)]
+    progress = saga.progress()
     context = {
         "saga": saga,
         "order": order,
-        "attempts": HistoryEntry.objects.filter(saga__in=tree, kind="attempt").exclude(direction="").order_by("pk"),
+        "progress": progress,
+        "steps": [(step["label"], step["status"], STATUSES[step["status"]]) for step in progress["steps"]],
         "delivery": delivery,
         "courier_calls": {status: notification(delivery.key, status) for status in EVENTS}
         if delivery and under_way

@@ -6,6 +6,7 @@ from django.http import HttpRequest
 from django.utils.translation import gettext as _
 
 from sagas.admin import _display
+from sagas.admin._about import link_back
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition import registry
@@ -67,6 +68,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
             (name, _display.json_value(value)) for name, value in Document.parse(row.context_json).masked().items()
         ],
         "took": _display.span(row.completed_at - row.created_at) if row.completed_at else "",
+        "about": link_back(admin.admin_site, request, row),
         "download_url": admin.url("download", row.pk),
         "restarted_from_url": admin.url("change", row.restarted_from_id) if row.restarted_from_id else "",
     }

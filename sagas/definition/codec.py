@@ -9,6 +9,7 @@ from pydantic_core import ErrorDetails, from_json
 
 from sagas._conf import config
 from sagas._text import suggest
+from sagas.definition import advice
 from sagas.definition.document import Document, Path, dotted, keep_unknown, to_json
 from sagas.definition.event import Event
 from sagas.definition.walking import Survey, parts_of, restore_unset
@@ -26,13 +27,17 @@ def _refusal(model: type[BaseModel], problem: str) -> SagaError:
     return error(f"{model.__name__}: {problem}")
 
 
-def _explain(model: type[BaseModel], details: list[ErrorDetails]) -> str:
+def _explain(model: type[BaseModel], details: list[ErrorDetails], given: object = None) -> str:
     problems = []
     for detail in details[:10]:
         path, message = detail["loc"], detail["msg"]
         if detail["type"] == "extra_forbidden":
             hint = suggest(str(path[0]), model.model_fields) if len(path) == 1 else ""
             message = f"No such field.{hint}".rstrip(".")
+        elif of_orm := advice.about_orm(_part_at(given, path).__class__):
+            message = of_orm
+        elif form := advice.FORMS.get(detail["type"]):
+            message = f"{message}. Give {form}"
         problems.append(f"{dotted(path)}: {message}" if path else message)
     return "; ".join(problems)
 
@@ -57,7 +62,14 @@ def coerce(model: type[M], value: object, *, strict: bool | None = None) -> M:
                 return lenient
         except ValidationError:
             pass
-    raise _refusal(model, _explain(model, details))
+    raise _refusal(model, _explain(model, details, fields))
+
+
+def _part_at(value: object, path: Path) -> object:
+    """As far as the path leads: that of an error also names the members of a union."""
+    for key in path:
+        value = parts_of(value).get(key, value)
+    return value
 
 
 def _holds(value: Any, path: Path) -> bool:
@@ -94,7 +106,11 @@ def serialize(value: BaseModel) -> Document:
         data = from_json(text)
     except Exception as error:
         culprit = next((name for name in model.model_fields if not _dumps(value, name)), "a field")
-        raise _refusal(model, f"{culprit}: cannot be stored as JSON ({error})") from None
+        problem = f"{culprit}: cannot be stored as JSON ({error})"
+        if "unknown type" in problem:
+            problem += f". To store a type of your own, {advice.OWN_TYPE}."
+        of_orm = advice.orm_values(parts_of(value).get(culprit), (culprit,))
+        raise _refusal(model, next(of_orm, problem)) from None
     if text.count("{") + text.count("[") > MAX_DEPTH:
         for name, item in data.items():
             if _deeper_than(item, MAX_DEPTH - 1):

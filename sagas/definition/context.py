@@ -4,15 +4,31 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, GetCoreSchemaHandler, PydanticSchemaGenerationError
+from pydantic_core import CoreSchema
 
 from sagas import _clock
+from sagas.definition.advice import unknown_type
 from sagas.definition.states import Direction, Reason, SagaState
 from sagas.errors import DefinitionError, NotApplicable
 
-STORED_MODEL = ConfigDict(
-    allow_inf_nan=False, extra="forbid", hide_input_in_errors=True, ser_json_bytes="base64", val_json_bytes="base64"
-)
+
+class StoredModel(BaseModel):
+    """What contexts and events have in common."""
+
+    __slots__ = ()
+
+    model_config = ConfigDict(
+        allow_inf_nan=False, extra="forbid", hide_input_in_errors=True, ser_json_bytes="base64", val_json_bytes="base64"
+    )
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: type[BaseModel], handler: GetCoreSchemaHandler, /) -> CoreSchema:
+        try:
+            return handler(source)
+        except PydanticSchemaGenerationError as error:
+            # pydantic names no field, and advises `arbitrary_types_allowed`, with which nothing can be stored.
+            raise unknown_type(cls) or error from None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -56,13 +72,11 @@ class SagaInfo:
         return str(uuid.uuid5(self._row or self.id, f"{self._index}:{self.step}:{direction}:{round_}"))
 
 
-class SagaContext(BaseModel):
+class SagaContext(StoredModel):
     """The data of one saga. Steps read and change it, and it is stored after each of them."""
 
     # A slot, not a private attribute, so that it takes no part in equality.
     __slots__ = ("_saga_info",)
-
-    model_config = STORED_MODEL
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         if "saga" in vars(cls) or "saga" in vars(cls).get("__annotations__", ()):

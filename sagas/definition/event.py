@@ -1,16 +1,13 @@
 from typing import Any, ClassVar
 
 from django.apps import apps
-from pydantic import BaseModel
 
-from sagas.definition.context import STORED_MODEL
+from sagas.definition.context import StoredModel
 from sagas.definition.names import check_name
 
 
-class Event(BaseModel):
+class Event(StoredModel):
     """Something that happened elsewhere, and that a saga can wait for."""
-
-    model_config = STORED_MODEL
 
     #: The name that it is stored under; `app_label.ClassName` by default. Not inherited.
     event_name: ClassVar[str]

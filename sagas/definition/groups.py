@@ -5,6 +5,7 @@ from typing import Generic, TypeVar
 
 from sagas.definition.context import SagaContext
 from sagas.definition.declaration import Declaration
+from sagas.definition.labels import Label
 from sagas.definition.names import Key
 from sagas.definition.step import BaseStep, C_contra, Returned
 
@@ -57,8 +58,13 @@ class ForEach(_OfSagas[C_contra, K]):
 class Parallel(Group[C_contra]):
     """Runs its branches side by side, each on a copy of the context. A list of steps is one branch."""
 
-    def __init__(self, *branches: BaseStep[C_contra] | Sequence[BaseStep[C_contra]], name: str | None = None) -> None:
-        super().__init__(name=name)
+    def __init__(
+        self,
+        *branches: BaseStep[C_contra] | Sequence[BaseStep[C_contra]],
+        name: str | None = None,
+        label: Label | None = None,
+    ) -> None:
+        super().__init__(name=name, label=label)
         self.branches = [branch if isinstance(branch, list | tuple) else [branch] for branch in branches]
 
 

@@ -6,6 +6,7 @@ from sagas._durations import Duration, to_timedelta
 from sagas.definition.context import SagaContext
 from sagas.definition.event import Event
 from sagas.definition.gate import Gate
+from sagas.definition.labels import Label
 from sagas.definition.result import Result
 from sagas.definition.retry import Retry
 from sagas.errors import DefinitionError
@@ -25,6 +26,8 @@ class BaseStep(Generic[C_contra]):
 
     #: Its identity in stored sagas; the class's name by default. Not inherited.
     name: str
+    #: Its words for people, in `progress()`; made from the name by default.
+    label: Label
     #: For exceptions from `execute`; None takes the saga's.
     retry: Retry | None = None
     #: For exceptions from `compensate`; None takes the saga's.
@@ -49,9 +52,11 @@ class BaseStep(Generic[C_contra]):
         if "name" not in vars(cls):
             cls.name = cls.__name__
 
-    def __init__(self, *, name: str | None = None) -> None:
+    def __init__(self, *, name: str | None = None, label: Label | None = None) -> None:
         if name is not None:
             self.name = name
+        if label is not None:
+            self.label = label
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}>"
@@ -92,9 +97,14 @@ class Sleep(BaseStep[C_contra]):
     """A step that waits for a duration, or until a time that a function works out from the context."""
 
     def __init__(
-        self, until: Duration | Callable[[C_contra], datetime | Duration], /, *, name: str | None = None
+        self,
+        until: Duration | Callable[[C_contra], datetime | Duration],
+        /,
+        *,
+        name: str | None = None,
+        label: Label | None = None,
     ) -> None:
-        super().__init__(name=name)
+        super().__init__(name=name, label=label)
         self.until = until if callable(until) else to_timedelta(until, "Sleep's duration", DefinitionError)
 
 

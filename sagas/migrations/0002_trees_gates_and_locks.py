@@ -1,3 +1,5 @@
+import uuid
+
 import django.db.models.deletion
 from django.conf import settings
 from django.db import migrations, models
@@ -58,6 +60,42 @@ class Migration(migrations.Migration):
             },
         ),
         migrations.CreateModel(
+            name="BulkAction",
+            fields=[
+                ("id", models.UUIDField(default=uuid.uuid4, primary_key=True, serialize=False)),
+                ("operation", models.CharField(max_length=16)),
+                ("actor", sagas.models.fields.ExactCharField(max_length=255)),
+                ("arguments_json", sagas.models.fields.ExactTextField()),
+                ("carried_json", sagas.models.fields.ExactTextField(null=True)),
+                ("watermark", models.BigIntegerField()),
+                ("example", models.UUIDField()),
+                ("total", models.IntegerField()),
+                ("applied", models.IntegerField(default=0)),
+                ("skipped", models.IntegerField(default=0)),
+                ("sample_json", sagas.models.fields.ExactTextField(default="[]")),
+                ("error", sagas.models.fields.ExactTextField(blank=True)),
+                ("stopped_by", sagas.models.fields.ExactCharField(blank=True, max_length=255)),
+                ("queue", sagas.models.fields.ExactCharField(max_length=100)),
+                ("created_at", models.DateTimeField()),
+                ("due_at", models.DateTimeField(db_index=True, null=True)),
+            ],
+            options={
+                "default_permissions": (),
+                "base_manager_name": "objects",
+            },
+        ),
+        migrations.CreateModel(
+            name="BulkBatch",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("sagas_json", sagas.models.fields.ExactTextField()),
+            ],
+            options={
+                "default_permissions": (),
+                "base_manager_name": "objects",
+            },
+        ),
+        migrations.CreateModel(
             name="Lane",
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
@@ -109,6 +147,11 @@ class Migration(migrations.Migration):
         ),
         migrations.AddField(
             model_name="sagainstance",
+            name="about_ref",
+            field=sagas.models.fields.ExactCharField(max_length=400, null=True),
+        ),
+        migrations.AddField(
+            model_name="sagainstance",
             name="barrier",
             field=sagas.models.fields.ExactCharField(max_length=102, null=True),
         ),
@@ -116,6 +159,11 @@ class Migration(migrations.Migration):
             model_name="sagainstance",
             name="carried_json",
             field=sagas.models.fields.ExactTextField(null=True),
+        ),
+        migrations.AddField(
+            model_name="sagainstance",
+            name="cause",
+            field=models.CharField(max_length=16, null=True),
         ),
         migrations.AddField(
             model_name="sagainstance",
@@ -246,8 +294,19 @@ class Migration(migrations.Migration):
             index=sagas.models.fields.SparseIndex(fields=["root", "due_at"], name="sagas_root", present="root"),
         ),
         migrations.AddIndex(
+            model_name="sagainstance",
+            index=sagas.models.fields.SparseIndex(fields=["about_ref", "id"], name="sagas_about", present="about_ref"),
+        ),
+        migrations.AddIndex(
             model_name="barrierentry",
             index=models.Index(fields=["barrier", "id"], name="sagas_barrier_entry"),
+        ),
+        migrations.AddField(
+            model_name="bulkbatch",
+            name="action",
+            field=models.ForeignKey(
+                on_delete=django.db.models.deletion.CASCADE, related_name="batches", to="sagas.bulkaction"
+            ),
         ),
         migrations.AddIndex(
             model_name="lane",

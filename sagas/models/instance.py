@@ -1,4 +1,4 @@
-from typing import Any, Self
+from typing import Self, cast
 
 from django.conf import settings
 from django.db import models
@@ -12,11 +12,14 @@ from sagas.definition.context import SagaInfo, attach
 from sagas.definition.document import Document
 from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
 from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.models.about import MAX_REFERENCE_LENGTH, reference_to
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
 from sagas.models.holds import MAX_BARRIER_LENGTH
 from sagas.models.ids import new_id
+from sagas.models.outline import SagaProgress, outline
 from sagas.models.progress import info_of, progress_of
 from sagas.models.routing import PrimaryQuerySet
+from sagas.models.typed import C_co, OfContext
 
 STATE_LABELS = {
     SagaState.PENDING.value: _("Pending"),
@@ -45,6 +48,10 @@ class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
         """Those that are no part of another saga."""
         return self.filter(parent=None)
 
+    def about(self, obj: models.Model) -> Self:
+        """Those that were started with `about=obj`, and their restarts. Oldest first, unless ordered already."""
+        return self.filter(about_ref=reference_to(obj)).order_by(*self.query.order_by or ["id"])
+
     def needs_attention(self) -> Self:
         """The roots of the trees in which any saga is troubled. Most sagas are a tree of one."""
         return self._roots_of(_is_troubled())
@@ -63,7 +70,7 @@ def _is_troubled() -> models.Q:
     return models.Q(failure__isnull=False) | overdue | models.Q(stuck_since__isnull=False, token__isnull=False)
 
 
-class SagaInstance(models.Model):
+class SagaInstance(models.Model, OfContext[C_co]):
     """One run of a saga."""
 
     id = models.UUIDField(_("id"), primary_key=True, default=new_id)
@@ -121,6 +128,8 @@ class SagaInstance(models.Model):
     position = models.IntegerField(null=True)
     #: For a branch of a `Parallel`, the saga whose type and key it shares.
     owner_id = models.UUIDField(null=True)
+    #: The object that it was started `about`.
+    about_ref = ExactCharField(max_length=MAX_REFERENCE_LENGTH, null=True)
     #: True, or null once a restart has taken the key over. Nulls never collide in a unique index.
     holds_key = models.BooleanField(null=True, default=True)
     #: The fencing token of the lease, while a worker holds one.
@@ -130,6 +139,8 @@ class SagaInstance(models.Model):
     lost_worker = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
     #: A digest of the type, step and folded error, while only an operator can move the saga or its hook.
     failure = models.CharField(max_length=16, null=True)  # noqa: DJ001
+    #: As `failure`, of why it turned back, while it is compensated.
+    cause = models.CharField(max_length=16, null=True)  # noqa: DJ001
     #: Set while its holder has an attempt of it that ran far past its timeout, and that only an exit can end.
     stuck_since = models.DateTimeField(null=True)
     #: Where it waits, or has been let in: see `holds`. It keeps its place in line by `queued_at`.
@@ -180,6 +191,7 @@ class SagaInstance(models.Model):
             SparseIndex(fields=["escalated_at"], present="escalated_at", name="sagas_escalated"),
             SparseIndex(fields=["assignee", "id"], present="assignee", name="sagas_assignee"),
             SparseIndex(fields=["restarted_from"], present="restarted_from", name="sagas_restarted"),
+            SparseIndex(fields=["about_ref", "id"], present="about_ref", name="sagas_about"),
         ]
 
     def __str__(self) -> str:
@@ -188,11 +200,15 @@ class SagaInstance(models.Model):
         return f"{self.saga_type} {self.key}"
 
     @property
-    def context(self) -> Any:
+    def context(self) -> C_co:
         """The last checkpoint, as an instance of the saga's context class. Changing it stores nothing."""
         context = codec.load(registry.lookup(self.saga_type).context_type, Document.parse(self.context_json))
         attach(context, self._info)
-        return context
+        return cast(C_co, context)
+
+    def progress(self) -> SagaProgress:
+        """Plain data that is safe to show a customer. It takes no query."""
+        return outline(self.saga_type, progress_of(self))
 
     def _info(self) -> SagaInfo:
         p = progress_of(self)

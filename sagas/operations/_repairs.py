@@ -141,7 +141,7 @@ def restart(saga: Target, *, actor: Actor = None, note: str = "", expected_versi
             blueprint = registry.lookup(old.saga_type)
             codec.load(blueprint.context_type, Document.parse(old.input_json))
             new = new_row(blueprint, old.input_json, old.key, capture=lambda: old.carried_json)
-            new.restarted_from = old
+            new.restarted_from, new.about_ref = old, old.about_ref
             operation.columns["holds_key"] = None
             operation.entry["detail"] = str(new.pk)
             events.bury_pending(old, "The saga was restarted without claiming it.", operation.move.now)

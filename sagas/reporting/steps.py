@@ -13,6 +13,7 @@ from sagas.definition.shape import PLAIN, Kind, Node
 from sagas.definition.states import ACTIVE, Direction, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
+from sagas.models.outline import not_taken
 
 
 class Status(StrEnum):
@@ -75,7 +76,7 @@ def steps_of(row: SagaInstance, p: Progress) -> list[StepView]:
 
 def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list[StepView]:
     """Without the code, every finished step is taken to have an undo."""
-    blueprint, not_taken = registry.blueprints.get(saga_type), _not_taken(p)
+    blueprint, bypassed = registry.blueprints.get(saga_type), not_taken(p)
     views = []
     for index, name in enumerate(p.plan):
         rules, node, mark = (
@@ -86,7 +87,7 @@ def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list
         current = bool(p.step) and index == p.index and p.state != SagaState.RESOLVED
         status = _status(p, mark, current=current, undoable=rules is None or rules.undoable)
         has_undo = node.kind is Kind.STEP and (rules is None or (rules.undoable and not rules.atomic))
-        if index in not_taken:
+        if index in bypassed:
             status = Status.NOT_TAKEN
         elif node.kind is Kind.IF and mark not in (Mark.NOT_REACHED, Mark.FAILED):
             status = Status.DECIDED
@@ -97,15 +98,6 @@ def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list
         irreversible = rules.irreversible if rules else p.sealed == index
         views.append(StepView(name, status, current, irreversible, index, node))
     return views
-
-
-def _not_taken(p: Progress) -> set[int]:
-    found: set[int] = set()
-    for index, node in p.shape.items():
-        if node.kind is Kind.IF and (mark := p.mark(index)) not in (Mark.NOT_REACHED, Mark.FAILED):
-            middle = index + 1 + node.then
-            found.update(range(index + 1, middle) if mark == Mark.SKIPPED else range(middle, middle + node.otherwise))
-    return found
 
 
 def _raised(row: SagaInstance, step: str) -> bool:

@@ -19,6 +19,7 @@ from sagas.engine.progress import OWED, Mark, Progress
 from sagas.models import SagaInstance
 from sagas.reporting.steps import Status, StepView
 from sagas.reporting.trees import steps_in_tree
+from sagas.store.columns import turning_step
 
 _IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED, Status.UNDO_PENDING)
 _IN_DOUBT = (Status.IN_DOUBT, Status.PENDING)
@@ -77,7 +78,7 @@ def _names(names: list[str], conjunction: str) -> str:
 
 def _why_it_turned_back(p: Progress) -> str:
     if p.reason == Reason.STEP_FAILED:
-        facts = {"step": p.plan[len(p.marks) - 1] if p.marks else "", "error": _brief(p.original_error)}
+        facts = {"step": turning_step(p), "error": _brief(p.original_error)}
         return _("%(step)s failed (%(error)s)") % facts
     if (p.phase or p.kin) and p.original_error:
         return _brief(p.original_error)

@@ -10,7 +10,7 @@ from pydantic_core import to_json
 
 from sagas._text import fold
 from sagas.definition.shape import shape_to_data
-from sagas.definition.states import ACTIVE, SagaState
+from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
 from sagas.models.progress import JSON_DEFAULTS
@@ -36,6 +36,7 @@ def columns_for(row: SagaInstance, before: Progress, after: Progress, now: datet
         "phase": after.phase,
         "progress_json": to_json(rest).decode(),
         "failure": _failure(row.saga_type, after),
+        "cause": _cause(row.saga_type, after) if after.state == SagaState.COMPENSATED else None,
     }
     if after.plan is not before.plan:
         wanted["plan_json"] = to_json(after.plan).decode()
@@ -61,5 +62,17 @@ def _failure(saga_type: str, p: Progress) -> str | None:
         return None
     if p.state == SagaState.FAILED and (p.blocked or (p.node.is_group and p.mark(p.index) == Mark.STUCK)):
         return BY_A_CHILD
-    cause = "\n".join([saga_type, blocked[0], "undo" if p.undoing else "", fold(blocked[1])])
-    return hashlib.sha256(cause.encode()).hexdigest()[:16]
+    return _digest(saga_type, blocked[0], "undo" if p.undoing else "", fold(blocked[1]))
+
+
+def turning_step(p: Progress) -> str:
+    """The step whose failure turned it back, if one did."""
+    return p.plan[len(p.marks) - 1] if p.reason == Reason.STEP_FAILED and p.marks else ""
+
+
+def _cause(saga_type: str, p: Progress) -> str:
+    return _digest(saga_type, p.reason or "", turning_step(p), fold(p.original_error))
+
+
+def _digest(*parts: str) -> str:
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]

@@ -11,6 +11,7 @@ from sagas.definition.document import to_json
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
+from sagas.models.about import reference_to
 from sagas.store.columns import columns_for
 
 __all__ = ["SagaInstanceFactory"]
@@ -49,6 +50,7 @@ class SagaInstanceFactory(DjangoModelFactory[SagaInstance]):
             queue=blueprint.queue_of(progress.step) if blueprint else "default",
             context_json=text,
             input_json=text,
+            about_ref=None if (about := fields.pop("about", None)) is None else reference_to(about),
         )
         for name, value in (columns_for(row, Progress(), progress, now) | fields).items():
             setattr(row, name, value)

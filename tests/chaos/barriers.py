@@ -1,6 +1,5 @@
 """The sagas of a chaos run that take locks and pass gates."""
 
-
 from sagas import Gate, Saga
 from tests.chaos import ledger
 from tests.chaos.workload import Job, Local, Policies, Remote

@@ -1,7 +1,7 @@
 """Importing this makes a process kill itself at one boundary of each saga's life.
 
 The boundaries are before and after each commit and each enqueue. A saga's key ends in the number of its
-fatal one. A child counts with its root, whose key it has in front of a slash.
+fatal one, or in its name. A child counts with its root, whose key it has in front of a slash.
 """
 
 import os
@@ -22,7 +22,8 @@ def boundary(name, key=None):
         key = key.partition("/")[0]
         log = f"{key} boundaries"
         journal.note(log, name)
-        if len(journal.calls(log)) == int(key.rpartition("-")[2]):
+        fatal = key.rpartition("-")[2]
+        if fatal == str(len(journal.calls(log))) or (fatal == name and not journal.calls(f"{key} crashes")):
             journal.note(f"{key} crashes", name)
             os.kill(os.getpid(), signal.SIGKILL)
 

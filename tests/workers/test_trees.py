@@ -76,7 +76,9 @@ def test_a_crash_at_every_boundary_of_a_fork_a_join_and_the_unwinding(cluster, l
     """Each tree forks, fails at its join and undoes its child, and its number says where it is to crash."""
     cluster.settings.update(LEASE=2, MAX_RECOVERIES=20)
     cluster.worker(count=3, LAB_IMPORT=f"{FAMILIES} tests.lab.crashes")
-    keys = [f"crash-{number}" for number in range(1, 51)]
+    # A neighbour's crash shifts a tree's numbers, so each kind of boundary is also asked for by name.
+    kinds = ["after claim", "before commit", "inside commit", "after commit", "after children"]
+    keys = [f"crash-{fatal}" for fatal in (*kinds, *range(1, 51))]
     sagas = [lab.Tiny.start(scripted(collect="fail"), key=key) for key in keys]
     eventually(lambda: not SagaInstance.objects.exclude(state="compensated").exists(), timeout=280, pause=0.2)
 
@@ -85,6 +87,5 @@ def test_a_crash_at_every_boundary_of_a_fork_a_join_and_the_unwinding(cluster, l
         assert len({call["idempotency_key"] for call in calls(key) if "R1" in call["action"]}) == 2
         assert (states(saga), outcomes(saga).count("forked"), ran(key)[-1]) == ({"compensated": 1}, 1, "undo R1")
     crashes = [ran(f"{key} crashes") for key in keys]
-    met = {name for names in crashes for name in names}
-    assert met >= {"after claim", "before commit", "inside commit", "after commit", "after children"}
+    assert crashes[: len(kinds)] == [[kind] for kind in kinds]
     assert CONCURRENCY > 1 or crashes[-1] == [], "the tree has more boundaries than were tried"

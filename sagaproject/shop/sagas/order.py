@@ -26,11 +26,12 @@ class OrderDecided(Event):
 
 
 class CreateOrder(Step[OrderContext]):
+    label = "Accept the order"
     # It writes only to our own database, so it can commit with its checkpoint: exactly once.
     atomic = True
 
     def execute(self, ctx: OrderContext) -> None:
-        # A restarted saga has the same key, and finds the order that its predecessor cancelled.
+        # The shop has stored the order, but `sagas start` has not. A restarted saga finds it cancelled.
         placed = {"amount": ctx.amount, "status": Order.Status.PLACED}
         Order.objects.update_or_create(reference=ctx.saga.key, defaults=placed)
 
@@ -84,7 +85,7 @@ class OrderSaga(Saga[OrderContext]):
     compensation_retry = Retry(attempts=3, delay=0.5)
     steps = [
         CreateOrder(),
-        Parallel(ReserveLines(), EstimateDelivery(Courier()), name="Prepare"),
+        Parallel(ReserveLines(), EstimateDelivery(Courier()), name="Prepare", label="Set your items aside"),
         AwaitApproval(),
         ChargePayment(Payments()),
         BookCourier(Courier()),

@@ -25,10 +25,10 @@ from sagas.store.change import Claim
 T = TypeVar("T")
 
 
-def run(blueprint: Blueprint, context: object, key: Key | None) -> SagaInstance:
+def run(blueprint: Blueprint, context: object, key: Key | None, about: object = None) -> SagaInstance:
     database.refuse_inside_transaction("run()", "Use start(), which joins the transaction.")
     database.keep_time()
-    row = new_row(blueprint, checked_input(blueprint, context), key)
+    row = new_row(blueprint, checked_input(blueprint, context), key, about=about)
     shift = Shift(this_process(), blueprint.queue)
     # It is born claimed, so that no worker takes it first.
     row.state, row.started_at = SagaState.RUNNING.value, row.created_at

@@ -56,10 +56,10 @@ def _refuse_barriers(blueprint: Blueprint) -> None:
             raise DefinitionError(f"{each.name} has {what}, which cannot be honoured with durable=False.")
 
 
-def run(blueprint: Blueprint, context: object, key: Key | None) -> SagaInstance:
+def run(blueprint: Blueprint, context: object, key: Key | None, about: object = None) -> SagaInstance:
     _refuse_waits(blueprint)
     _refuse_barriers(blueprint)
-    root = new_row(blueprint, checked_input(blueprint, context), key)
+    root = new_row(blueprint, checked_input(blueprint, context), key, about=about)
     memory, variables = Memory(root), copy_context()
     while due := [row for row in memory.rows.values() if row.due_at is not None]:
         row = min(due, key=lambda row: row.due_at or row.created_at)

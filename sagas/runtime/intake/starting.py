@@ -5,6 +5,8 @@ from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
+from django.db.models import Model
+
 from sagas import _clock
 from sagas._conf import config
 from sagas._durations import Duration, to_timedelta
@@ -19,6 +21,7 @@ from sagas.engine.planner import advance
 from sagas.engine.progress import Progress
 from sagas.errors import InvalidArgument, InvalidContext
 from sagas.models import SagaInstance
+from sagas.models.about import reference_to
 from sagas.models.holds import Place
 from sagas.models.ids import new_id
 from sagas.runtime.calling import carrying, tracing
@@ -38,6 +41,7 @@ def new_row(
     input_json: str,
     key: Key | None,
     delay: Duration | None = None,
+    about: object = None,
     *,
     capture: Callable[[], str | None] = carrying.capture,
 ) -> SagaInstance:
@@ -58,6 +62,8 @@ def new_row(
     if blueprint.has_locks:
         values.update(place=Place.APPROACHING.value, queued_at=due)
     row = SagaInstance(*values.values())  # type: ignore[misc]
+    if about is not None:
+        row.about_ref = reference_to(about)
     if config().TRACING:
         row.trace_json = tracing.start_trace(row)
     return row
@@ -102,26 +108,32 @@ def store_new(blueprint: Blueprint, rows: Sequence[SagaInstance]) -> list[SagaIn
 
 
 def start(
-    blueprint: Blueprint, context: object, key: Key | None, delay: Duration | None = None
+    blueprint: Blueprint, context: object, key: Key | None, delay: Duration | None = None, about: object = None
 ) -> tuple[SagaInstance, bool]:
     """The key's holder, and whether this call made it."""
     database.keep_time()
-    row = new_row(blueprint, checked_input(blueprint, context), key, delay)
+    row = new_row(blueprint, checked_input(blueprint, context), key, delay, about)
     (stored,) = store_new(blueprint, [row])
     return stored, stored is row
 
 
-def new_rows(blueprint: Blueprint, contexts: Iterable[object], key: Callable[[Any], Key] | None) -> list[SagaInstance]:
+def new_rows(
+    blueprint: Blueprint, contexts: Iterable[object], key: Callable[[Any], Key] | None, about: Any = None
+) -> list[SagaInstance]:
     if key is not None and not callable(key):
         raise InvalidArgument(f"`key` must be a function that gives a context's key, not {type(key).__name__}.")
     if isinstance(contexts, SagaContext | Mapping | str) or not isinstance(contexts, Iterable):
         raise InvalidArgument(f"start_many takes an iterable of contexts, not a {type(contexts).__name__}.")
+    of_context = callable(about) and not isinstance(about, Model | type)
+    if about is not None and not of_context:
+        reference_to(about)
     database.keep_time()
     rows = []
     for index, given in enumerate(contexts):
         try:
             context = codec.coerce(blueprint.context_type, given)
-            rows.append(new_row(blueprint, codec.dump(context).text, None if key is None else clean_key(key(context))))
+            text, own_key = codec.dump(context).text, None if key is None else clean_key(key(context))
+            rows.append(new_row(blueprint, text, own_key, about=about(context) if of_context else about))
         except (InvalidContext, InvalidArgument) as error:
             raise type(error)(f"The context at index {index}: {error} Nothing was started.") from None
     return rows

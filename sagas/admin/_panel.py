@@ -1,0 +1,195 @@
+"""An object's sagas, on its own admin pages. They are a column and a read-only field, which every theme can draw."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlencode
+
+from django import forms
+from django.contrib import admin
+from django.contrib.admin.utils import flatten_fieldsets
+from django.core import checks
+from django.db.models import Case, Count, Model, QuerySet, When, Window
+from django.db.models.functions import RowNumber
+from django.http import HttpRequest, HttpResponse
+from django.urls import reverse
+from django.utils import timezone
+from django.utils.html import format_html, format_html_join
+from django.utils.text import Truncator
+from django.utils.translation import gettext_lazy as _
+
+from sagas.admin import _display
+from sagas.errors import ConfigurationError, InvalidArgument
+from sagas.models import SagaInstance
+from sagas.models.about import reference_to
+from sagas.models.instance import STATE_LABELS
+from sagas.models.progress import PROGRESS_COLUMNS
+
+if TYPE_CHECKING:
+    _Base = admin.ModelAdmin[Any]
+else:
+    _Base = object
+
+_COLUMN, _PANEL = "saga_status", "saga_panel"
+_MOST_SAGAS = 20
+#: Those that wait for an operator, and then the latest.
+_ORDER = (Case(When(failure__isnull=False, then=0), default=1).asc(), "-id")
+_CURRENT = ("under_way", "waiting", "undoing", "undo_failed")
+
+
+class SagaPanelMixin(_Base):
+    """For the admin of a model that sagas are `about`. List it before `ModelAdmin`.
+
+    It adds the column `saga_status` and the read-only field `saga_panel`, last unless you place them. A user sees
+    only what this site's list of sagas would show them.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if admin.ModelAdmin in cls.__mro__[: cls.__mro__.index(SagaPanelMixin)]:
+            raise ConfigurationError(f"{cls.__name__} must list SagaPanelMixin before ModelAdmin among its bases.")
+
+    def check(self, **kwargs: Any) -> list[checks.CheckMessage]:
+        found = super().check(**kwargs)
+        if not self.admin_site.is_registered(SagaInstance):
+            problem = f"SagaPanelMixin shows nothing, since the admin site {self.admin_site.name!r} has no sagas."
+            hint = "Register SagaInstance on it, with sagas.admin.SagaInstanceAdmin or a subclass."
+            found.append(checks.Warning(problem, hint, obj=type(self), id="sagas.W030"))
+        return found
+
+    @property
+    def media(self) -> forms.Media:
+        return super().media + forms.Media(css={"all": ["sagas/admin.css"]})
+
+    def _may_view_sagas(self, request: HttpRequest) -> bool:
+        site = self.admin_site
+        return site.is_registered(SagaInstance) and site.get_model_admin(SagaInstance).has_view_permission(request)
+
+    def _sagas_about(self, request: HttpRequest, references: Iterable[str]) -> QuerySet[SagaInstance]:
+        visible = self.admin_site.get_model_admin(SagaInstance).get_queryset(request)
+        # A subquery, so that the joins and the `distinct()` of a project's own queryset change no count.
+        return SagaInstance.objects.filter(pk__in=visible.filter(about_ref__in=references).values("pk"))
+
+    def _saga_link(self, pk: object, label: object) -> str:
+        url = reverse("admin:sagas_sagainstance_change", args=[pk], current_app=self.admin_site.name)
+        return format_html('<a href="{}"><bdi>{}</bdi></a>', url, label)
+
+    def _list_link(self, reference: str, label: object) -> str:
+        url = reverse("admin:sagas_sagainstance_changelist", current_app=self.admin_site.name)
+        return format_html('<a href="{}?{}"><bdi>{}</bdi></a>', url, urlencode({"about_ref": reference}), label)
+
+    # The list
+
+    def get_list_display(self, request: HttpRequest) -> Any:
+        columns = super().get_list_display(request)
+        if not self._may_view_sagas(request):
+            return _without(columns, _COLUMN)
+        return columns if _COLUMN in columns else [*columns, _COLUMN]
+
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        changelist = super().get_changelist_instance(request)
+        if _COLUMN in changelist.list_display and self._may_view_sagas(request):
+            shown = [(obj, reference) for obj in changelist.result_list if (reference := _reference(obj))]
+            cells = self._saga_cells(request, {reference for _obj, reference in shown})
+            for obj, reference in shown:
+                obj._saga_status = cells.get(reference)
+        return changelist
+
+    def _saga_cells(self, request: HttpRequest, references: set[str]) -> dict[str, str]:
+        """One query, which gives one row for each object, however many sagas it has."""
+        sagas = self._sagas_about(request, references).annotate(
+            place=Window(RowNumber(), partition_by="about_ref", order_by=_ORDER),
+            size=Window(Count("pk"), partition_by="about_ref"),
+        )
+        cells: dict[str, str] = {}
+        for reference, pk, kind, state, size in sagas.filter(place=1).values_list(
+            "about_ref", "pk", "saga_type", "state", "size"
+        ):
+            parts = [_badge(state), self._saga_link(pk, kind)]
+            if size > 1:
+                parts.append(self._list_link(reference, _("and %(n)s more") % {"n": _display.count(size - 1)}))
+            cells[reference] = _spaced(parts)
+        return cells
+
+    @admin.display(description=_("saga"))
+    def saga_status(self, obj: Model) -> str | None:
+        return getattr(obj, "_saga_status", None)
+
+    # The object's page
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
+        fields = _without(super().get_readonly_fields(request, obj), _PANEL)
+        return [*fields, _PANEL] if obj is not None and self._may_view_sagas(request) else fields
+
+    def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
+        fieldsets = super().get_fieldsets(request, obj)
+        placed = _PANEL in flatten_fieldsets(fieldsets)
+        if _PANEL in self.get_readonly_fields(request, obj):
+            return fieldsets if placed else [*fieldsets, (_("Sagas"), {"fields": [_PANEL]})]
+        if not placed:
+            return fieldsets
+        rest = [(name, {**options, "fields": _without(options["fields"], _PANEL)}) for name, options in fieldsets]
+        return [(name, options) for name, options in rest if options["fields"]]
+
+    def render_change_form(
+        self,
+        request: HttpRequest,
+        context: dict[str, Any],
+        add: bool = False,
+        change: bool = False,
+        form_url: str = "",
+        obj: Any = None,
+    ) -> HttpResponse:
+        # Django does not give a read-only field the request.
+        if obj is not None and self._may_view_sagas(request) and (reference := _reference(obj)):
+            obj._saga_panel = self._saga_lines(request, reference)
+        return super().render_change_form(request, context, add=add, change=change, form_url=form_url, obj=obj)
+
+    def _saga_lines(self, request: HttpRequest, reference: str) -> str:
+        sagas = self._sagas_about(request, [reference]).only("saga_type", "key", "created_at", *PROGRESS_COLUMNS)
+        rows = list(sagas.order_by(*_ORDER)[: _MOST_SAGAS + 1])
+        lines = [
+            format_html(
+                '{} {} <span class="saga-quiet saga-aside"><bdi>{}</bdi></span>',
+                _badge(row.state),
+                self._saga_link(row.pk, f"{row.saga_type} {Truncator(row.key).chars(48)}"),
+                _facts(row),
+            )
+            for row in rows[:_MOST_SAGAS]
+        ]
+        if len(rows) > _MOST_SAGAS:
+            lines.append(self._list_link(reference, _("Show all")))
+        return format_html_join("", '<div class="saga-line">{}</div>', ([line] for line in lines))
+
+    @admin.display(description=_("sagas"))
+    def saga_panel(self, obj: Model) -> str:
+        return getattr(obj, "_saga_panel", "") or self.get_empty_value_display()
+
+
+def _reference(obj: Model) -> str | None:
+    try:
+        return reference_to(obj)
+    except InvalidArgument:
+        return None  # No saga can be about it.
+
+
+def _without(fields: Iterable[Any], name: str) -> list[Any]:
+    """Fields that share a line come as a list or a tuple."""
+    kept = [tuple(_without(each, name)) if isinstance(each, list | tuple) else each for each in fields]
+    return [each for each in kept if each not in (name, ())]
+
+
+def _badge(state: str) -> str:
+    return _display.badge(state, STATE_LABELS.get(state, state))
+
+
+def _spaced(parts: list[str]) -> str:
+    return format_html_join(" ", "{}", ([part] for part in parts))
+
+
+def _facts(row: SagaInstance) -> str:
+    progress = row.progress()
+    position = row.phase or ("" if row.reason else _("%(done)d of %(total)d done") % progress)
+    step = next((step for step in progress["steps"] if step["status"] in _CURRENT), None)
+    doing = step and (_("Undo: %(label)s") % step if step["status"].startswith("undo") else step["label"])
+    created = timezone.localtime(row.created_at) if timezone.is_aware(row.created_at) else row.created_at
+    return " · ".join(filter(None, [position, doing, f"{created:%Y-%m-%d %H:%M}"]))

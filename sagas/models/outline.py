@@ -1,0 +1,91 @@
+"""How far a saga has come, in words that a customer may see: no errors and no context."""
+
+from typing import Literal, TypeAlias, TypedDict
+
+from sagas.definition import registry
+from sagas.definition.labels import label_for
+from sagas.definition.shape import PLAIN, Kind
+from sagas.definition.states import ACTIVE, SagaState
+from sagas.engine.progress import OWED, Mark, Progress
+
+StepStatus: TypeAlias = Literal[
+    "not_reached",
+    "under_way",
+    "waiting",
+    "done",
+    "skipped",
+    "failed",
+    "undoing",
+    "undone",
+    "undo_failed",
+    "nothing_to_undo",
+]
+
+_AT_REST: dict[Mark, StepStatus] = {
+    Mark.NOT_REACHED: "not_reached",
+    Mark.SKIPPED: "skipped",
+    Mark.DONE: "done",
+    Mark.IN_DOUBT: "failed",
+    Mark.FAILED: "failed",
+    Mark.UNDONE: "undone",
+    Mark.NOTHING_TO_UNDO: "nothing_to_undo",
+    Mark.STUCK: "undo_failed",
+}
+
+
+class StepProgress(TypedDict):
+    name: str
+    label: str
+    status: StepStatus
+
+
+class SagaProgress(TypedDict):
+    """What `instance.progress()` returns."""
+
+    state: str
+    done: int
+    total: int
+    steps: list[StepProgress]
+
+
+def outline(saga_type: str, p: Progress) -> SagaProgress:
+    """A group is one step, and an `If` is the steps of its arms. So `total` is known from the start."""
+    blueprint = registry.blueprints.get(saga_type)
+    known, bypassed = blueprint.steps if blueprint else {}, not_taken(p)
+    places = [index for index in range(len(p.plan)) if p.shape.get(index, PLAIN).kind is not Kind.IF]
+    steps = [
+        StepProgress(
+            name=p.plan[index],
+            label=label_for(p.plan[index], known.get(p.plan[index])),
+            status="skipped" if index in bypassed else _status(p, index),
+        )
+        for index in places
+    ]
+    if p.backward:
+        done = sum(step["status"] == "done" for step in steps)
+    elif p.state == SagaState.COMPLETED or p.reopened:
+        done = len(steps)
+    else:
+        done = sum(index < p.index for index in places)
+    return SagaProgress(state=p.state.value, done=done, total=len(steps), steps=steps)
+
+
+def not_taken(p: Progress) -> set[int]:
+    """The indexes of the steps in the arms that an `If` has decided against."""
+    found: set[int] = set()
+    for index, node in p.shape.items():
+        if node.kind is Kind.IF and (mark := p.mark(index)) not in (Mark.NOT_REACHED, Mark.FAILED):
+            middle = index + 1 + node.then
+            found.update(range(index + 1, middle) if mark == Mark.SKIPPED else range(middle, middle + node.otherwise))
+    return found
+
+
+def _status(p: Progress, index: int) -> StepStatus:
+    mark = p.mark(index)
+    if index == p.index and p.state in ACTIVE and p.state != SagaState.PENDING:
+        if p.undoing and mark in OWED:
+            return "undoing"
+        if not p.undoing and mark in (Mark.NOT_REACHED, Mark.IN_DOUBT):
+            # A group's saga waits while its children work.
+            return "waiting" if p.state == SagaState.WAITING and not p.node.is_group else "under_way"
+    return _AT_REST[mark]
