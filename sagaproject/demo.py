@@ -131,7 +131,8 @@ def _place_orders() -> bool:
             saga = operations.wait(place(form.cleaned_data["reference"], form.context()), timeout=60)
             charges = Payments().charges(saga.key)
             ledger = ", ".join("{id} €{amount} {state}".format_map(charge) for charge in charges)
-            error = saga.last_error.partition("\n")[0]
+            first = saga.history.exclude(error="").first()
+            error = (saga.last_error if saga.state == "failed" or not first else first.error).partition("\n")[0]
             _say(f"{story:<39} {saga.state:<12} {error}".rstrip())
             _say(f"  The payment provider's ledger: {ledger or 'nothing'}")
             outcomes.append(saga.state == ending and [charge["state"] for charge in charges] == [booked])

@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
+from sagas.reporting import holds
 from sagas.reporting.health import queue_lags
 from sagas.store import database
 
@@ -23,6 +24,11 @@ class SagaCollector(Collector):
         yield GaugeMetricFamily("sagas", "Stored sagas.", labels=["saga_type", "state"])
         yield GaugeMetricFamily("sagas_needing_attention", "Sagas that need an operator.")
         yield GaugeMetricFamily("sagas_oldest_due_seconds", "How long due work has waited.", labels=["queue"])
+        yield GaugeMetricFamily(
+            "sagas_holds_needing_attention", "Gates, pauses and locks that have kept a saga too long.", labels=["kind"]
+        )
+        yield GaugeMetricFamily("sagas_gate_open", "0 if it is closed or paused.", labels=["gate"])
+        yield GaugeMetricFamily("sagas_gate_waiting", "Sagas that wait at it.", labels=["gate"])
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         db = database.connection()
@@ -36,7 +42,7 @@ class SagaCollector(Collector):
                 db.close()
 
     def _measure(self) -> list[GaugeMetricFamily]:
-        by_state, attention, lag = self.describe()
+        by_state, attention, lag, held_up, is_open, waiting = self.describe()
         counts = {(name, state.value): 0 for name in registry.blueprints for state in SagaState}
         for name, state, count in (
             SagaInstance.objects.filter(owner_id=None).values_list("saga_type", "state").annotate(n=Count("*"))
@@ -47,4 +53,10 @@ class SagaCollector(Collector):
         attention.add_metric([], SagaInstance.objects.needs_attention().count())
         for queue, waited in queue_lags().items():
             lag.add_metric([queue], waited.total_seconds())
-        return [by_state, attention, lag]
+        for kind, count in holds.count_needing_attention().items():
+            held_up.add_metric([kind], count)
+        for hold in holds.gates_and_pauses(SagaInstance.objects.all()):
+            if hold.kind == "gate":
+                is_open.add_metric([hold.name], int(hold.state == "open"))
+                waiting.add_metric([hold.name], hold.waiting)
+        return [by_state, attention, lag, held_up, is_open, waiting]

@@ -19,6 +19,7 @@ _HOST = "127.0.0.1"
 
 class Switch(StrEnum):
     CARD = "card"
+    DOWN = "down"
     DROP = "drop"
     REFUND = "refund"
 
@@ -41,6 +42,7 @@ class Server(ThreadingTCPServer):
         super().__init__((_HOST, 0), Handler)
         self.ledger = ledger
         self.switches: set[Switch] = set()
+        self.dropped: set[str] = set()
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -61,6 +63,8 @@ class Handler(BaseHTTPRequestHandler):
         match self.command, address.path:
             case "POST", _ if not self.headers["Idempotency-Key"]:
                 self._reply(400, {"error": "The Idempotency-Key header is missing."})
+            case "POST", _ if Switch.DOWN in self.server.switches:
+                self._reply(503, {"error": "Payments are unavailable."})
             case "POST", "/charges":
                 self._charge(ChargeRequest.model_validate_json(body))
             case "POST", "/refunds":
@@ -82,14 +86,17 @@ class Handler(BaseHTTPRequestHandler):
             self._reply(402, {"error": "The card was declined."})
         elif charge.state != State.CHARGED:
             self._reply(409, {"error": f"The key {key} is {charge.state}."})
+        elif Switch.DROP in switches and key in self.server.dropped:
+            self._reply(409, {"error": "The first request with this key has not been answered yet."})
         elif Switch.DROP in switches:
+            self.server.dropped.add(key)
             self.close_connection = True
         else:
             self._reply(200, charge)
 
     def _refund(self, request: RefundRequest) -> None:
         if Switch.REFUND in self.server.switches:
-            self._reply(503, {"error": "Refunds are unavailable."})
+            self._reply(403, {"error": "Refunds are suspended for this account."})
         else:
             self._reply(200, self.server.ledger.refund(request.charge_key, request.reference))
 

@@ -4,6 +4,7 @@ from sagaproject.providers.models import Fault
 from sagaproject.providers.payments import http
 
 LABELS = {
+    "down": "The payment provider is switched off",
     "card": "Cards are declined",
     "drop": "Payments charge, then drop the connection",
     "courier": "The courier is down",

@@ -21,7 +21,7 @@ def link_back(site: AdminSite, request: HttpRequest, row: SagaInstance) -> str:
         return ""
     model, pk = resolve(row.about_ref)
     if model is None:
-        return row.about_ref
+        return str(row.about_ref)
     label = f"{capfirst(model._meta.verbose_name)} {pk}"
     proxies = [each for each in apps.get_models() if each._meta.proxy and each._meta.concrete_model is model]
     for each in model, *proxies:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
+from urllib.parse import urlencode
 
 from django.contrib import admin
 from django.core.paginator import Paginator
@@ -67,6 +68,9 @@ class ReadOnlyAdmin(_ModelAdmin):
 
     def url(self, name: str, *args: Any, model: str = "sagainstance") -> str:
         return reverse(f"admin:sagas_{model}_{name}", args=args, current_app=self.admin_site.name)
+
+    def type_url(self, saga_type: str) -> str:
+        return f"{self.url('type')}?{urlencode({'name': saga_type})}"
 
     def link_to(self, request: HttpRequest, model: Any) -> list[tuple[str, str]]:
         """The label and address of another list, if this site has it and the user may see it."""

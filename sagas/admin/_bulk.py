@@ -1,30 +1,28 @@
-"""List actions: confirm with a true count, then work through the selection in batches."""
+"""List actions: confirm with a true count, and then do a few at once or leave many to workers."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
 from django.contrib import messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
+from django.core.exceptions import PermissionDenied
 from django.db.models import Max, QuerySet
-from django.http import HttpRequest, HttpResponse
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.translation import gettext as _
 from django.utils.translation import ngettext
 
 from sagas import _clock
 from sagas.admin import _display
 from sagas.admin._operator import OperatorAdmin
-from sagas.admin._repairs import Repair
-from sagas.definition.states import ACTIVE, Direction
-from sagas.errors import SagaError
+from sagas.admin._repairs import REPAIRS, Repair
 from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.bulk import BulkAction
 from sagas.models.ids import id_at
-from sagas.models.progress import progress_of
-from sagas.operations._escalation import one_mail
-from sagas.store import database
+from sagas.operations import _batches, _bulk
+from sagas.operations._escalation import MOST_IN_A_MAIL, mail_about, no_mail
+from sagas.runtime.intake.announcing import after_commit
 
-BATCH = 200
 _MOST_LISTED = 10
 
 
@@ -46,16 +44,12 @@ class Watermark:
     def parse(cls, text: str) -> "Watermark | None":
         saga, _separator, entry = text.partition("/")
         try:
-            return cls(UUID(saga), int(entry))
+            return cls(UUID(saga), int(entry[:18]))
         except ValueError:
             return None
 
     def __str__(self) -> str:
         return f"{self.saga}/{self.entry}"
-
-    def moved(self, rows: list[SagaInstance]) -> set[UUID]:
-        since = HistoryEntry.objects.filter(saga__in=[row.pk for row in rows], pk__gt=self.entry)
-        return set(since.exclude(kind="attempt", direction=Direction.HOOK).order_by().values_list("saga_id", flat=True))
 
 
 def act(
@@ -64,14 +58,7 @@ def act(
     watermark = Watermark.parse(request.POST.get("watermark", ""))
     form = repair.form(request.POST if watermark else None, note_required=repair.note_required)
     if watermark is not None and form.is_valid():
-        selected = selected.filter(pk__lte=watermark.saga)
-        # Those that have left the filter since, perhaps retried in another tab, count as skipped.
-        confirmed = request.POST.get("total", "")
-        total = max(selected.count(), int(confirmed) if confirmed.isdecimal() and len(confirmed) < 12 else 0)
-        with one_mail():
-            applied = sum(_apply(admin, request, selected, repair, form.arguments(), watermark))
-        _report(admin, request, repair, applied, total - applied)
-        return None
+        return _apply(admin, request, selected, repair, {"actor": request.user, **form.arguments()}, watermark)
 
     watermark = watermark or Watermark.now()
     total, candidates = selected.count(), repair.candidates(selected)
@@ -83,6 +70,7 @@ def act(
         "repair": repair,
         "form": form,
         "hidden": [*hidden, ("watermark", str(watermark)), ("total", str(total))],
+        "is_bulk": True,
         "total": total,
         "applicable": applicable,
         "sample": candidates[:_MOST_LISTED],
@@ -99,31 +87,28 @@ def _apply(
     repair: Repair,
     arguments: dict[str, Any],
     watermark: Watermark,
-) -> Iterator[int]:
-    remaining = candidates = repair.candidates(selected).order_by("pk")
-    while batch := list(remaining[:BATCH]):
-        moved, applied = watermark.moved(batch), []
-        with database.atomic():
-            # Locked together and in order, so that two bulk actions cannot deadlock.
-            locked = SagaInstance.objects.filter(pk__in=[row.pk for row in batch]).order_by("pk").select_for_update()
-            now = {pk: (state, version) for pk, state, version in locked.values_list("pk", "state", "version")}
-            for row in batch:
-                state, version = now.get(row.pk, ("", 0))
-                on_the_move = repair.name == "cancel" and state in ACTIVE
-                # One that warrants a warning needs a look of its own.
-                if on_the_move or not (row.pk in moved or repair.warning_for(progress_of(row))):
-                    try:
-                        expected = version if on_the_move else row.version
-                        repair.function(row, actor=request.user, expected_version=expected, **arguments)
-                    except SagaError:
-                        continue
-                    applied.append(row)
-            admin.log_repair(request, applied, repair, arguments["note"])
-        yield len(applied)
-        remaining = candidates.filter(pk__gt=batch[-1].pk)
+) -> HttpResponse | None:
+    selected = selected.filter(pk__lte=watermark.saga)
+    sagas = list(repair.candidates(selected).order_by("pk").values_list("pk", "version", "state"))
+    # Those that have left the filter since, perhaps retried in another tab, count as skipped.
+    confirmed = request.POST.get("total", "")
+    total = max(selected.count(), len(sagas), int(confirmed) if confirmed.isdecimal() and len(confirmed) < 10 else 0)
+    if len(sagas) > _bulk.BATCH:
+        return HttpResponseRedirect(
+            admin.url("bulk", _bulk.begin(repair.name, sagas, total, watermark.entry, arguments))
+        )
+    with no_mail():
+        applied = _batches.apply(repair.name, sagas, watermark.entry, arguments)
+    if repair.name == "escalate":
+        first = SagaInstance.objects.filter(pk__in=[row.pk for row in applied[:MOST_IN_A_MAIL]]).order_by("pk")
+        after_commit(mail_about, list(first), len(applied), arguments)
+    skipped = total - len(applied)
+    message = _outcome(repair, len(applied), skipped)
+    admin.message_user(request, message, messages.WARNING if skipped else messages.SUCCESS)
+    return None
 
 
-def _report(admin: OperatorAdmin, request: HttpRequest, repair: Repair, applied: int, skipped: int) -> None:
+def _outcome(repair: Repair, applied: int, skipped: int) -> str:
     facts = {"action": repair.label, "applied": _display.count(applied), "skipped": _display.count(skipped)}
     message = ngettext(
         "%(action)s: applied to %(applied)s saga, skipped %(skipped)s.",
@@ -131,6 +116,37 @@ def _report(admin: OperatorAdmin, request: HttpRequest, repair: Repair, applied:
         applied,
     )
     why = " " + _("A saga is skipped if the action does not apply to it, or if it has moved since you were asked.")
-    admin.message_user(
-        request, message % facts + why * bool(skipped), messages.WARNING if skipped else messages.SUCCESS
-    )
+    return message % facts + why * bool(skipped)
+
+
+def _visible(admin: OperatorAdmin, request: HttpRequest) -> QuerySet[BulkAction]:
+    sagas = admin.get_queryset(request)
+    return BulkAction.objects.filter(example__in=sagas.values("pk")) if sagas.query.where else BulkAction.objects.all()
+
+
+def under_way(admin: OperatorAdmin, request: HttpRequest) -> list[dict[str, Any]]:
+    running = _visible(admin, request).filter(due_at__isnull=False).order_by("created_at")[:_MOST_LISTED]
+    return [{"row": row, "label": REPAIRS[row.operation].label, "url": admin.url("bulk", row.pk)} for row in running]
+
+
+def follow(admin: OperatorAdmin, request: HttpRequest, action_id: UUID) -> HttpResponse:
+    """The page of an action that workers do. A POST stops it."""
+    if (action := _visible(admin, request).filter(pk=action_id).first()) is None:
+        raise Http404(_("No bulk action has this id. It may have been purged."))
+    repair = REPAIRS[action.operation]
+    may_stop = admin.may(request, repair.name)
+    if request.method == "POST":
+        if not may_stop:
+            raise PermissionDenied
+        if not _bulk.stop(action.pk, request.user):
+            admin.message_user(request, _("It had ended already."), messages.WARNING)
+        return HttpResponseRedirect(request.path)
+    context = {
+        "title": repair.label,
+        "action": action,
+        "done": action.applied + action.skipped,
+        "outcome": _outcome(repair, action.applied, action.skipped),
+        "may_stop": may_stop,
+        "list_url": admin.url("changelist"),
+    }
+    return admin.page(request, "bulk.html", context)

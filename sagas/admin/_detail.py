@@ -5,22 +5,25 @@ from typing import Any
 from django.http import HttpRequest
 from django.utils.translation import gettext as _
 
-from sagas.admin import _display
+from sagas.admin import _display, _holds, _machines
 from sagas.admin._about import link_back
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition import registry
 from sagas.definition.document import Document
 from sagas.definition.states import ACTIVE, Direction
+from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.holds import LOCKS, Place
 from sagas.models.progress import progress_of
 from sagas.operations._base import WHY_NOT
+from sagas.reporting import holds
 from sagas.reporting.export import events_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
 from sagas.reporting.trees import Drawing
 from sagas.store.columns import BY_A_CHILD
-from sagas.store.forest import label_of, troubled_below
+from sagas.store.forest import descendants_of, label_of, troubled_below
 
 _MOST_ENTRIES = 200
 _MOST_EVENTS = 50
@@ -33,7 +36,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
     steps = steps_of(row, p)
     latest = list(row.history.order_by("-pk")[: _MOST_ENTRIES + 1])
     events = list(events_of(row).order_by("-pk")[: _MOST_EVENTS + 1])
-    phases = list(blueprint.rules.phases) if blueprint else []
+    graph = blueprint.graph if blueprint and row.phase else None
     troubled = troubled_below(row, p).exclude(failure=BY_A_CHILD).defer("context_json", "input_json")
     stuck = list(troubled.order_by("pk")[: _MOST_STUCK + 1])
     _display.attach_assignees([row])
@@ -59,7 +62,9 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "parent_url": admin.url("change", row.parent_id) if row.parent_id else "",
         "root_url": admin.url("change", row.root_id) if row.root_id != row.parent_id else "",
         "label": label_of(row),
-        "phases": list(dict.fromkeys([*phases, row.phase])) if row.phase else [],
+        "machine": graph and _machines.draw(graph, {row.phase: _("it is here")}, row.phase),
+        "type_url": blueprint and admin.type_url(row.saga_type),
+        "holds": _holds.shown(admin, request, _holds_of(admin, request, row, p)),
         "timeline": [_entry(admin, entry) for entry in reversed(latest[:_MOST_ENTRIES])],
         "timeline_is_cut": len(latest) > _MOST_ENTRIES,
         "events": [{"row": each, "payload": _display.json_value(each.payload)} for each in events[:_MOST_EVENTS][::-1]],
@@ -72,6 +77,14 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "download_url": admin.url("download", row.pk),
         "restarted_from_url": admin.url("change", row.restarted_from_id) if row.restarted_from_id else "",
     }
+
+
+def _holds_of(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, p: Progress) -> list[holds.Hold]:
+    """What holds it or its children, and the locks that it holds."""
+    below = descendants_of(row, p).filter(place=Place.WAITING).order_by().values_list("barrier", flat=True)
+    names, sagas = {*below.distinct(), *[row.barrier] * holds.is_held(row)} - {LOCKS}, admin.get_queryset(request)
+    found = [hold for hold in holds.gates_and_pauses(sagas) if hold.barrier in names] if names else []
+    return [*found, *holds.locks_of(row, sagas)]
 
 
 def _entry(admin: OperatorAdmin, entry: HistoryEntry) -> dict[str, Any]:

@@ -14,9 +14,10 @@ from sagas import _clock
 from sagas._text import is_storable
 from sagas.definition import registry
 from sagas.definition.states import ACTIVE, SagaState
+from sagas.models.holds import LOCKS, Lock, Place
 from sagas.models.ids import id_at
 from sagas.models.instance import REASON_LABELS, STATE_LABELS
-from sagas.store.statistics import stored_types
+from sagas.store.statistics import recently_compensated, stored_types
 
 _MOST_STEPS = 40
 
@@ -126,7 +127,7 @@ class TreeFilter(_Filter):
                 return queryset.filter(parent=UUID(parent), parent_index=int(index[:9]), position__isnull=False)
             except ValueError:
                 raise IncorrectLookupParameters(value) from None
-        if request.GET.get(FailureFilter.parameter_name) or request.GET.get(StepFilter.parameter_name):
+        if any(request.GET.get(str(each.parameter_name)) for each in (FailureFilter, HeldFilter, StepFilter)):
             return queryset
         if request.GET.get("q", "").strip() or request.GET.get(TypeFilter.parameter_name):
             return queryset.filter(owner_id=None)  # A branch has its saga's key and type.
@@ -140,3 +141,24 @@ class FailureFilter(_Filter):
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
         return [(value, _("One group of the overview"))] if (value := self.value()) else []
+
+
+class CauseFilter(FailureFilter):
+    parameter_name = "cause"
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        return recently_compensated(rows).filter(cause=value)
+
+
+class HeldFilter(_Filter):
+    """Shown only to those who come from a gate, a pause or a lock."""
+
+    title, parameter_name = _("held by"), "held"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [(value, value[2:])] if (value := self.value()) else []
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        if value.startswith(LOCKS):
+            return rows.filter(pk__in=Lock.objects.filter(name=value[2:], held=None).values("saga_id"))
+        return rows.filter(barrier=value, place=Place.WAITING.value)

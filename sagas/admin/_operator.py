@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from django.contrib.admin.models import CHANGE, LogEntry
 from django.http import HttpRequest
 
-from sagas._text import storable
 from sagas.admin._base import ReadOnlyAdmin
 from sagas.admin._repairs import Repair
 from sagas.models import SagaInstance
+from sagas.operations._batches import log_in_admin
 
 
 def _permission(name: str) -> Callable[..., bool]:
@@ -27,12 +26,10 @@ class OperatorAdmin(ReadOnlyAdmin):
     has_cancel_permission = _permission("cancel")
     has_restart_permission = _permission("restart")
     has_send_permission = _permission("send")
+    has_pause_permission = _permission("pause")
 
     def may(self, request: HttpRequest, operation: str, obj: SagaInstance | None = None) -> bool:
         return bool(getattr(self, f"has_{operation}_permission")(request, obj))
 
     def log_repair(self, request: HttpRequest, rows: Sequence[SagaInstance], repair: Repair, note: str) -> None:
-        if rows:
-            # Untranslated, as the history is. The note is free text, so it must not come first.
-            message = storable(f"{repair.name.replace('_', ' ').capitalize()}. {note}".strip())
-            LogEntry.objects.log_actions(request.user.pk, rows, CHANGE, message)  # type: ignore[arg-type]
+        log_in_admin(request.user, rows, repair.name, note)

@@ -1,6 +1,5 @@
 """What the overview page shows."""
 
-import math
 from collections import Counter, defaultdict
 from datetime import datetime, timedelta
 from typing import Any
@@ -9,16 +8,18 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 
 from sagas import _clock
-from sagas._text import fold
-from sagas.admin import _display
+from sagas.admin import _bulk, _display, _holds
 from sagas.admin._operator import OperatorAdmin
+from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
-from sagas.models.instance import STATE_LABELS
+from sagas.models.instance import REASON_LABELS, STATE_LABELS
 from sagas.models.progress import progress_of
+from sagas.reporting import holds
 from sagas.reporting.health import queue_health
+from sagas.reporting.outlines import percentile
 from sagas.store import statistics
-from sagas.store.columns import blocker
+from sagas.store.columns import blocker, turning_step
 
 MOST_GROUPS = 50
 MOST_OUTCOMES = 20_000
@@ -38,10 +39,17 @@ def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
     for saga_type, state, hour, count in rows:
         by_type[saga_type][hour, state] = count
     groups = statistics.failure_groups(sagas, MOST_GROUPS)
+    stopped = [hold for hold in holds.gates_and_pauses(sagas) if hold.state != "open"]
+    stopped += [hold for hold in holds.locks(sagas) if hold.overdue]
     return {
         "groups": [_group(group) for group in groups],
-        "groups_are_cut": len(groups) == MOST_GROUPS,
+        "compensated": [_compensated(group) for group in statistics.compensation_groups(sagas, MOST_GROUPS)],
+        "most_groups": MOST_GROUPS,
         "may_retry": admin.may(request, "retry"),
+        "may_restart": admin.may(request, "restart"),
+        "holds": _holds.shown(admin, request, stopped),
+        "actions": _bulk.under_way(admin, request),
+        "type_links": [(name, admin.type_url(name)) for name in sorted(registry.blueprints)],
         "queues": [{"health": queue, "lag": _display.span(queue.lag) if queue.lag else ""} for queue in queue_health()],
         "types": [_saga_type(whole, name, counts, first_hour) for name, counts in sorted(by_type.items())],
         "first_hour": first_hour,
@@ -61,7 +69,19 @@ def _group(group: statistics.FailureGroup) -> dict[str, Any]:
         "count": _display.count(group.count),
         "step": step,
         "is_undo": is_undo,
-        "error": fold(error),
+        "error": error,
+        "query": f"failure={group.digest}",
+    }
+
+
+def _compensated(group: statistics.FailureGroup) -> dict[str, Any]:
+    p = progress_of(group.example)
+    return {
+        "group": group,
+        "count": _display.count(group.count),
+        "step": turning_step(p) or REASON_LABELS.get(p.reason or "", ""),
+        "error": p.original_error,
+        "query": f"cause={group.digest}",
     }
 
 
@@ -93,4 +113,4 @@ def _saga_type(
 
 
 def _percentile(ordered: list[timedelta], share: float) -> str:
-    return _display.span(ordered[math.ceil(share * len(ordered)) - 1]) if ordered else ""
+    return "" if (found := percentile(ordered, share)) is None else _display.span(found)

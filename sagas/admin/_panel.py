@@ -97,13 +97,12 @@ class SagaPanelMixin(_Base):
     def _saga_cells(self, request: HttpRequest, references: set[str]) -> dict[str, str]:
         """One query, which gives one row for each object, however many sagas it has."""
         sagas = self._sagas_about(request, references).annotate(
-            place=Window(RowNumber(), partition_by="about_ref", order_by=_ORDER),
+            rank=Window(RowNumber(), partition_by="about_ref", order_by=_ORDER),
             size=Window(Count("pk"), partition_by="about_ref"),
         )
         cells: dict[str, str] = {}
-        for reference, pk, kind, state, size in sagas.filter(place=1).values_list(
-            "about_ref", "pk", "saga_type", "state", "size"
-        ):
+        firsts: Any = sagas.filter(rank=1).values_list("about_ref", "pk", "saga_type", "state", "size")
+        for reference, pk, kind, state, size in firsts:
             parts = [_badge(state), self._saga_link(pk, kind)]
             if size > 1:
                 parts.append(self._list_link(reference, _("and %(n)s more") % {"n": _display.count(size - 1)}))
@@ -145,9 +144,11 @@ class SagaPanelMixin(_Base):
         return super().render_change_form(request, context, add=add, change=change, form_url=form_url, obj=obj)
 
     def _saga_lines(self, request: HttpRequest, reference: str) -> str:
-        sagas = self._sagas_about(request, [reference]).only("saga_type", "key", "created_at", *PROGRESS_COLUMNS)
+        sagas = self._sagas_about(request, [reference]).only(
+            "saga_type", "key", "created_at", "place", *PROGRESS_COLUMNS
+        )
         rows = list(sagas.order_by(*_ORDER)[: _MOST_SAGAS + 1])
-        lines = [
+        lines: list[str] = [
             format_html(
                 '{} {} <span class="saga-quiet saga-aside"><bdi>{}</bdi></span>',
                 _badge(row.state),

@@ -1,6 +1,7 @@
 import json
 from collections.abc import Callable
 from typing import Any
+from uuid import UUID
 
 from django.contrib import admin
 from django.contrib.admin.views.main import ChangeList
@@ -14,7 +15,7 @@ from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
 
 from sagas import _clock
-from sagas.admin import _bulk, _detail, _display, _filters, _overview, _single
+from sagas.admin import _bulk, _detail, _display, _filters, _holds, _overview, _single, _types
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition.states import ACTIVE, SagaState
@@ -22,7 +23,7 @@ from sagas.models import SagaEvent, SagaInstance
 from sagas.models.instance import STATE_LABELS
 from sagas.models.progress import progress_of
 from sagas.operations._base import is_overdue
-from sagas.reporting import export
+from sagas.reporting import export, holds
 from sagas.reporting.search import matching
 from sagas.store.forest import label_of
 from sagas.store.statistics import count_up_to
@@ -66,6 +67,8 @@ class SagaInstanceAdmin(OperatorAdmin):
     list_display = ("saga", "state_badge", "progress", "age", "error", "assigned")
     list_filter = (
         _filters.FailureFilter,
+        _filters.CauseFilter,
+        _filters.HeldFilter,
         _filters.AttentionFilter,
         _filters.StateFilter,
         _filters.TypeFilter,
@@ -85,6 +88,11 @@ class SagaInstanceAdmin(OperatorAdmin):
 
         return [
             route("overview/", self.overview_view, "overview"),
+            route("type/", self.type_view, "type"),
+            route("gates/", self.gates_view, "gates"),
+            route("pause/", self.pause_view, "pause", paused=True),
+            route("resume/", self.pause_view, "resume", paused=False),
+            route("bulk/<uuid:action_id>/", self.bulk_view, "bulk"),
             route("<uuid:object_id>/history.json", self.download_view, "download"),
             *(
                 route(f"<uuid:object_id>/{name.replace('_', '-')}/", self.repair_view, name, operation=name)
@@ -99,13 +107,18 @@ class SagaInstanceAdmin(OperatorAdmin):
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
         return (matching(queryset, search_term) if search_term.strip() else queryset), False
 
-    @transaction.non_atomic_requests  # A bulk action commits batch by batch, under ATOMIC_REQUESTS too.
+    @transaction.non_atomic_requests  # A bulk action must not keep its sagas locked until the response is made.
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
         # A callable, so that a POST, which shows no counts, does not pay for them.
         extra = {
             "title": _("Sagas"),
             "state_counts": lambda: self._state_counts(request),
-            "links": [(_("Overview"), self.url("overview")), *self.link_to(request, SagaEvent)],
+            "held_up": lambda: _holds.shown(self, request, holds.needing_attention(self.get_queryset(request))),
+            "links": [
+                (_("Overview"), self.url("overview")),
+                (_("Gates"), self.url("gates")),
+                *self.link_to(request, SagaEvent),
+            ],
         }
         return super().changelist_view(request, {**extra, **(extra_context or {})})
 
@@ -145,10 +158,30 @@ class SagaInstanceAdmin(OperatorAdmin):
         headers = {"Content-Disposition": f'attachment; filename="saga-{row.pk}.json"'}
         return JsonResponse(export.full(row), json_dumps_params={"indent": 2}, headers=headers)
 
-    def overview_view(self, request: HttpRequest) -> HttpResponse:
+    def _must_view(self, request: HttpRequest) -> None:
         if not self.has_view_permission(request):
             raise PermissionDenied
+
+    def overview_view(self, request: HttpRequest) -> HttpResponse:
+        self._must_view(request)
         return self.page(request, "overview.html", {"title": _("Overview"), **_overview.context_for(self, request)})
+
+    def type_view(self, request: HttpRequest) -> HttpResponse:
+        self._must_view(request)
+        return self.page(request, "type.html", _types.context_for(self, request))
+
+    def gates_view(self, request: HttpRequest) -> HttpResponse:
+        self._must_view(request)
+        return self.page(request, "gates.html", _holds.context_for(self, request))
+
+    def pause_view(self, request: HttpRequest, paused: bool) -> HttpResponse:
+        if not self.may(request, "pause"):
+            raise PermissionDenied
+        return _holds.confirm(self, request, paused=paused)
+
+    def bulk_view(self, request: HttpRequest, action_id: UUID) -> HttpResponse:
+        self._must_view(request)
+        return _bulk.follow(self, request, action_id)
 
     def repair_view(self, request: HttpRequest, object_id: object, operation: str) -> HttpResponse:
         row = self._viewable(request, object_id)
@@ -169,6 +202,7 @@ class SagaInstanceAdmin(OperatorAdmin):
             ("attention", _("Overdue"), is_overdue(row, _clock.now())),
             ("attention", _("Hook failed"), row.failure and row.state != SagaState.FAILED),
             ("attention", _("Child stuck"), getattr(row, "has_stuck_child", False)),
+            ("held", _("Held"), holds.is_held(row)),
             ("escalate", _("Escalated"), row.escalated_at),
         ]
         badges = [_display.badge(row.state, row.get_state_display())]

@@ -14,7 +14,7 @@ from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.models.about import MAX_REFERENCE_LENGTH, reference_to
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
-from sagas.models.holds import MAX_BARRIER_LENGTH
+from sagas.models.holds import MAX_BARRIER_LENGTH, Place
 from sagas.models.ids import new_id
 from sagas.models.outline import SagaProgress, outline
 from sagas.models.progress import info_of, progress_of
@@ -208,7 +208,7 @@ class SagaInstance(models.Model, OfContext[C_co]):
 
     def progress(self) -> SagaProgress:
         """Plain data that is safe to show a customer. It takes no query."""
-        return outline(self.saga_type, progress_of(self))
+        return outline(self.saga_type, progress_of(self), held=self.place == Place.WAITING)
 
     def _info(self) -> SagaInfo:
         p = progress_of(self)

@@ -48,7 +48,7 @@ class SagaProgress(TypedDict):
     steps: list[StepProgress]
 
 
-def outline(saga_type: str, p: Progress) -> SagaProgress:
+def outline(saga_type: str, p: Progress, *, held: bool) -> SagaProgress:
     """A group is one step, and an `If` is the steps of its arms. So `total` is known from the start."""
     blueprint = registry.blueprints.get(saga_type)
     known, bypassed = blueprint.steps if blueprint else {}, not_taken(p)
@@ -61,6 +61,9 @@ def outline(saga_type: str, p: Progress) -> SagaProgress:
         )
         for index in places
     ]
+    for step in steps:
+        if held and step["status"] == "under_way":
+            step["status"] = "waiting"
     if p.backward:
         done = sum(step["status"] == "done" for step in steps)
     elif p.state == SagaState.COMPLETED or p.reopened:

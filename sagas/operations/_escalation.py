@@ -1,10 +1,9 @@
 import copy
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from django.contrib.auth import get_user_model
 from django.core.exceptions import ValidationError
@@ -19,7 +18,7 @@ from sagas.errors import InvalidArgument
 from sagas.models import SagaInstance
 from sagas.models.instance import MAX_TICKET_LENGTH
 from sagas.models.progress import progress_of
-from sagas.operations._base import Actor, Target, name_of, operating
+from sagas.operations._base import Actor, Target, name_of, operating, stored_note
 from sagas.runtime.intake.announcing import after_commit, sender_of
 from sagas.runtime.logs import log
 from sagas.signals import saga_escalated
@@ -28,18 +27,9 @@ from sagas.store.columns import blocker
 if TYPE_CHECKING:
     from django.contrib.auth.base_user import AbstractBaseUser
 
-_MOST_IN_A_MAIL = 20
+MOST_IN_A_MAIL = 20
 
-
-@dataclass(frozen=True)
-class _Notice:
-    row: SagaInstance
-    assignee: "AbstractBaseUser | None"
-    actor: str
-    note: str
-
-
-_digest: ContextVar[list[_Notice] | None] = ContextVar("digest", default=None)
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 def escalate(
@@ -67,25 +57,19 @@ def escalate(
         operation.entry["detail"] = " ".join(filter(None, [name_of(assignee), ticket]))
     row = operation.row
     after_commit(saga_escalated.send_robust, sender_of(row), instance=copy.copy(row), actor=actor, note=note)
-    notice = _Notice(row, assignee, name_of(actor), operation.entry["note"])
-    if (digest := _digest.get()) is None:
-        after_commit(_mail, [notice])
-    else:
-        digest.append(notice)
+    if not _is_quiet.get():
+        after_commit(mail_about, [row], 1, {"assignee": assignee, "actor": actor, "note": note})
     return row
 
 
 @contextmanager
-def one_mail() -> Iterator[None]:
-    """Escalations in the block, which share an assignee and a note, are reported in a single mail."""
-    notices: list[_Notice] = []
-    token = _digest.set(notices)
+def no_mail() -> Iterator[None]:
+    """For escalations that the caller will report in a single mail."""
+    token = _is_quiet.set(True)
     try:
         yield
     finally:
-        _digest.reset(token)
-    if notices:
-        after_commit(_mail, notices)
+        _is_quiet.reset(token)
 
 
 def check_ticket(ticket: str) -> str:
@@ -102,35 +86,29 @@ def check_ticket(ticket: str) -> str:
     return ticket
 
 
-def _mail(notices: Sequence[_Notice]) -> None:
-    first = notices[0]
+def mail_about(rows: Sequence[SagaInstance], count: int, arguments: Mapping[str, Any]) -> None:
+    """`rows` are the first of `count` sagas that were escalated with these arguments."""
     try:
-        assignee = first.assignee
+        assignee = arguments["assignee"]
         address = getattr(assignee, assignee.get_email_field_name(), "") if assignee else ""
         recipients = list(dict.fromkeys(filter(None, [address, *config().ESCALATION_EMAILS])))
-        if recipients:
-            send_mail(printable(_subject(notices)), _body(notices), None, recipients)
+        if recipients and rows:
+            subject = _("Saga escalated: %(saga)s") if count == 1 else _("%(count)d sagas escalated")
+            body = _body(rows[:MOST_IN_A_MAIL], count, name_of(arguments["actor"]), stored_note(arguments["note"]))
+            send_mail(printable(subject % {"saga": rows[0], "count": count}), body, None, recipients)
     except Exception as error:
-        log(logging.ERROR, first.row, progress_of(first.row), "escalated, but the mail failed", error=error)
+        log(logging.ERROR, rows[0], progress_of(rows[0]), "escalated, but the mail failed", error=error)
 
 
-def _subject(notices: Sequence[_Notice]) -> str:
-    if len(notices) == 1:
-        return _("Saga escalated: %(saga)s") % {"saga": notices[0].row}
-    return _("%(count)d sagas escalated") % {"count": len(notices)}
-
-
-def _body(notices: Sequence[_Notice]) -> str:
-    first = notices[0]
-    facts = [(_("Escalated by"), first.actor), (_("Note"), first.note), (_("Ticket"), first.row.ticket)]
+def _body(rows: Sequence[SagaInstance], count: int, actor: str, note: str) -> str:
+    facts = [(_("Escalated by"), actor), (_("Note"), note), (_("Ticket"), rows[0].ticket)]
     parts = ["\n".join(f"{label}: {value}" for label, value in facts if value)]
-    for notice in notices[:_MOST_IN_A_MAIL]:
-        row = notice.row
+    for row in rows:
         step, error = blocker(progress_of(row)) or (row.current_step, _("Overdue"))
         lines = [f"{row} ({row.get_state_display()})", f"{step}: {error}", _link(row)]
         parts.append("\n".join(map(printable, lines)))
-    if len(notices) > _MOST_IN_A_MAIL:
-        parts.append(_("And %(count)d more.") % {"count": len(notices) - _MOST_IN_A_MAIL})
+    if count > len(rows):
+        parts.append(_("And %(count)d more.") % {"count": count - len(rows)})
     return "\n\n".join(filter(None, parts))
 
 

@@ -6,6 +6,7 @@ from sagas.definition.document import Document
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.progress import progress_of
+from sagas.reporting.holds import locks_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
 from sagas.store.forest import descendants_of, label_of, troubled_below
@@ -97,4 +98,8 @@ def full(row: SagaInstance) -> dict[str, Any]:
         "history": [_entry(entry) for entry in row.history.all()],
         "events": [event(each) for each in events_of(row)],
         "children": _children(row, p),
+        "locks": [
+            {"name": lock.name, "holder_id": lock.holder and lock.holder.pk, "waiting": lock.waiting}
+            for lock in locks_of(row, SagaInstance.objects.all())
+        ],
     }

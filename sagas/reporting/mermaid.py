@@ -47,7 +47,7 @@ class _Chart:
         for step in steps:
             number = next(self._numbers)
             node = f"step{number}"
-            shape = f"{{{_quote(step.name)}}}" if isinstance(step, If) else f"[{_quote(step.name, *_notes(step))}]"
+            shape = f"{{{_quote(step.name)}}}" if isinstance(step, If) else f"[{_quote(step.name, *notes_on(step))}]"
             self.lines += [f"{tail} {node}{shape}" for tail in tails]
             if not nested:
                 self._unwinding(step, number)
@@ -86,7 +86,7 @@ class _Chart:
             self._fallback = f"undo{number}"
 
 
-def _notes(step: BaseStep[Any]) -> list[str]:
+def notes_on(step: BaseStep[Any]) -> list[str]:
     child = child_of(step)
     return [
         f"waits for {event_type_of(step).__name__}" if isinstance(step, WaitFor) else "",
@@ -113,8 +113,12 @@ def _machine(graph: PhaseGraph) -> Iterator[str]:
 
 
 def _label(way: Transition[Any]) -> str:
+    return _quote(*words_for(way))
+
+
+def words_for(way: Transition[Any]) -> tuple[str, str, str]:
     guard = getattr(way.guard, "__name__", "<guard>")
-    return _quote(
+    return (
         way.on.__name__ if way.on else f"after {way.after}",
         "" if way.guard is None else "guarded" if guard.startswith("<") else f"if {guard}",
         way.step.name if way.step else "",

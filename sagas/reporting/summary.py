@@ -17,6 +17,7 @@ from sagas.definition.shape import PLAIN
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import OWED, Mark, Progress
 from sagas.models import SagaInstance
+from sagas.reporting.holds import is_held, what_holds
 from sagas.reporting.steps import Status, StepView
 from sagas.reporting.trees import steps_in_tree
 from sagas.store.columns import turning_step
@@ -150,6 +151,8 @@ def _next(row: SagaInstance, p: Progress) -> str:
         return _("Its hook %(action)s was given up on (%(error)s), and waits for an operator.") % facts
     if row.due_at is not None and row.due_at < now - config().OVERDUE_AFTER:
         return _("It has been due since %(when)s, and no worker of the queue %(queue)s has taken it.") % facts
+    if is_held(row) and (sentence := what_holds(row)):
+        return sentence
     if p.node.is_group and p.state in ACTIVE and p.mark(p.index) in OWED and not p.joining:
         return _("It is waiting for the children of %(step)s.") % {"step": p.step}
     if p.state == SagaState.PENDING and row.due_at is None:

@@ -8,6 +8,7 @@ from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from sagas.definition.states import ENDED
 from sagas.models import SagaEvent, SagaInstance
+from sagas.models.bulk import BulkAction
 from sagas.models.holds import Barrier, BarrierEntry, Lane
 from sagas.store.database import atomic
 
@@ -56,8 +57,9 @@ def purge_events(before: datetime) -> Iterator[int]:
         yield SagaEvent.objects.filter(pk__in=ids).delete()[0]
 
 
-def purge_barriers(before: datetime) -> None:
-    """Old records but for those of a standing pause, and the lanes that have nothing left to remember."""
+def purge_records(before: datetime) -> None:
+    """Those of bulk actions and of barriers, but for a standing pause's; and lanes with nothing left to remember."""
+    BulkAction.objects.filter(created_at__lt=before, due_at=None).delete()
     paused = Barrier.objects.filter(paused_at__isnull=False).values("name")
     idle = Lane.objects.filter(Q(next_at=None) | Q(next_at__lt=before), due_at=None)
     for rows in BarrierEntry.objects.filter(at__lt=before).exclude(barrier__in=paused), idle:

@@ -7,6 +7,7 @@ from typing import Any
 from django.db.models import Count, Max, Min, QuerySet
 from django.db.models.functions import TruncHour
 
+from sagas import _clock
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
 from sagas.models.progress import PROGRESS_COLUMNS
@@ -48,14 +49,28 @@ class FailureGroup:
 
 def failure_groups(sagas: Sagas, most: int) -> list[FailureGroup]:
     """The causes for which sagas stand before an operator, the largest group first."""
-    blocked = sagas.filter(failure__isnull=False).exclude(failure=BY_A_CHILD).order_by()
+    return _groups(sagas.filter(failure__isnull=False).exclude(failure=BY_A_CHILD), "failure", most)
+
+
+def recently_compensated(sagas: Sagas) -> Sagas:
+    """The roots that were undone in the last day, and have not been restarted."""
+    since = _clock.now() - timedelta(days=1)
+    return sagas.filter(state=SagaState.COMPENSATED, completed_at__gte=since, parent=None, holds_key=True)
+
+
+def compensation_groups(sagas: Sagas, most: int) -> list[FailureGroup]:
+    return _groups(recently_compensated(sagas).filter(cause__isnull=False), "cause", most)
+
+
+def _groups(sagas: Sagas, digest_field: str, most: int) -> list[FailureGroup]:
     groups = list(
-        blocked.values_list("failure")
+        sagas.values_list(digest_field)
         .annotate(size=Count("*"), first=Min("completed_at"), last=Max("completed_at"))
         .order_by("-size", "-last")[:most]
     )
-    latest = blocked.filter(failure__in=[group[0] for group in groups], completed_at__in=[group[3] for group in groups])
-    examples = {row.failure: row for row in latest.only("saga_type", "failure", *PROGRESS_COLUMNS)[: most * 20]}
+    latest = sagas.filter(completed_at__in=[group[3] for group in groups]).order_by()
+    rows = latest.only("saga_type", digest_field, *PROGRESS_COLUMNS)[: most * 20]
+    examples = {getattr(row, digest_field): row for row in rows}
     return [
         FailureGroup(str(digest), size, first, last, examples[digest])
         for digest, size, first, last in groups

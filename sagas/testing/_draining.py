@@ -12,6 +12,8 @@ from sagas import _clock
 from sagas._durations import Duration, to_timedelta
 from sagas.errors import InvalidArgument
 from sagas.models import SagaEvent, SagaInstance
+from sagas.models.bulk import BulkAction
+from sagas.operations import _bulk
 from sagas.runtime.calling.isolation import isolated
 from sagas.runtime.driving.claiming import Claimer
 from sagas.runtime.driving.driver import drive
@@ -67,7 +69,7 @@ def _run_due(favourite: Favourite | None) -> None:
                     busy = True
                     drive(Tenure(claim, shift))
         if not busy:
-            busy = _tend_barriers()
+            busy = _tend_barriers() or _do_bulk_actions(shift)
 
 
 def _tend_barriers() -> bool:
@@ -76,6 +78,16 @@ def _tend_barriers() -> bool:
     for tidings, _ in looks:
         spread(tidings)
     return any(has_more or tidings.wake for tidings, has_more in looks)
+
+
+def _do_bulk_actions(shift: Shift) -> bool:
+    running = BulkAction.objects.filter(due_at__isnull=False)
+    with _as_if_committed(shift):
+        ids = list(running.values_list("pk", flat=True))
+        for pk in ids:
+            while _bulk.advance(pk):
+                pass
+    return running.count() < len(ids)
 
 
 def _due_queues() -> list[str]:

@@ -95,7 +95,7 @@ class Traffic:
             _try(operations.retry, saga.root if through_root else saga)
 
     def pause_or_resume(self, *, may_pause):
-        """Now and then, for a moment. A frozen worker may have the barrier locked, and nobody thaws it while we wait."""
+        """Now and then, briefly. A frozen worker may have the barrier locked, and nobody thaws it while we wait."""
         if self.dice.random() < (0.3 if self.paused else 0.01 * may_pause):
             target = self.paused or self.dice.choice([BANK, Transfer, Basket])
             with suppress(barriers.Contended), transaction.atomic():

@@ -13,7 +13,7 @@ from sagas.models import SagaInstance
 from sagas.models.holds import Lane
 from sagas.runtime.calling.attempt import Crash
 from sagas.signals import gate_state_changed
-from sagas.store.purge import purge_barriers
+from sagas.store.purge import purge_records
 from sagas.testing import drain, explore
 from sagas.testing._time import move_on
 from tests.integration.test_trees import child
@@ -135,7 +135,7 @@ def test_each_value_of_per_has_its_own_limits():
     assert pay.calls == ["x1", "y1"]
     drain(61)
     assert (pay.calls[2:], held()) == (["x2", "y2"], ["x3"])
-    purge_barriers(_clock.now() + timedelta(hours=1))
+    purge_records(_clock.now() + timedelta(hours=1))
     assert list(Lane.objects.values_list("name", flat=True)) == ["x"]
 
 

@@ -76,8 +76,8 @@ def test_a_line_that_is_out_of_stock_releases_the_line_before_it(order, client):
     saga = order(beans=1, machine=1001)
     assert (saga.state, [stock.available for stock in Stock.objects.all()]) == ("compensated", [1000, 1000])
     page = text(client.get(f"/orders/{saga.key}/"))
-    assert "ReserveLine Succeeded ReserveLine Failed: There are fewer than 1001 of machine in stock." in page
-    assert "Undo ReserveLine Succeeded Undo CreateOrder Succeeded" in page
+    assert "Accept the order Undone Set your items aside Undone" in page
+    assert "Stock reservation reversed" in page
 
 
 def test_an_order_whose_children_have_yet_to_run_asks_for_no_approval(client):

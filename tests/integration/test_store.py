@@ -174,7 +174,8 @@ def test_a_saga_of_n_steps_takes_n_plus_2_commits(path):
         instance = saga.start({})
         drive(claim())
     # On the portable path, a claim is a SELECT and an UPDATE, and a checkpoint an UPDATE and an INSERT.
-    assert len(statements(queries)) == (7 if path == "tuned" else 13)
+    # Which types are paused is read by the clock, and not for each step.
+    assert len([sql for sql in statements(queries) if "paused_at" not in sql]) == (7 if path == "tuned" else 13)
     assert fresh(instance).version == 6
     between_steps = [sql for sql in statements(queries) if "UPDATE" in sql][-5:-1]
     assert not any("due_at" in sql or "plan_json" in sql for sql in between_steps)

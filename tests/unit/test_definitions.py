@@ -48,7 +48,7 @@ def test_the_public_names():
     assert set(sagas.__all__) == {
         *("Saga", "SagaContext", "SagaState", "Step", "Result", "Retry", "WaitFor", "Sleep", "Event"),
         *("StateMachine", "Transition", "publish", "apublish", "SagaError"),
-        *("SubSaga", "ForEach", "Parallel", "If"),
+        *("SubSaga", "ForEach", "Parallel", "If", "Gate"),
     }
 
 

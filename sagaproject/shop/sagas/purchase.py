@@ -14,7 +14,10 @@ from pydantic import BaseModel, Field
 from sagaproject.providers.courier import Courier, CourierUnavailable
 from sagaproject.providers.payments import CardDeclined, Payments
 from sagaproject.providers.warehouse import OutOfStock, Warehouse
-from sagas import Result, Retry, SagaContext, Step
+from sagas import Gate, Result, Retry, SagaContext, Step
+
+# It closes before a charge has used up its attempts, so an outage turns no order back.
+payment_gate = Gate("payments", concurrency=20, trip_after=2, probe_every=3)
 
 
 class Line(BaseModel):
@@ -62,6 +65,7 @@ class ChargePayment(Step[Purchase]):
     # With its key, a charge is safe to repeat after any error.
     retry = Retry(attempts=3, delay=0.25)
     timeout = 30
+    gate = payment_gate
 
     def __init__(self, payments: Payments) -> None:
         self.payments = payments

@@ -14,11 +14,13 @@ from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.management.verbs.base import Verb, find_saga, positive, table
 from sagas.models import SagaInstance
-from sagas.reporting import export, mermaid
+from sagas.reporting import export, holds, mermaid
 from sagas.reporting.health import queue_health
 from sagas.reporting.search import matching
 from sagas.store import database
 from sagas.store.silence import each_statement_watched
+
+_MOST_HOLDS = 10
 
 
 def _time(moment: datetime) -> str:
@@ -95,6 +97,9 @@ class Show(Verb):
             "Children": [
                 [str(each["id"]), each["label"], each["state"], each["last_error"]] for each in data["children"]
             ],
+            "Locks": [
+                [each["name"], f"held by {each['holder_id']}", f"{each['waiting']:,} waiting"] for each in data["locks"]
+            ],
             "Context": [[name, json.dumps(value, ensure_ascii=False)] for name, value in data["context"].items()],
             "History": [_history_cells(entry) for entry in data["history"]],
             "Events": [
@@ -121,7 +126,7 @@ def _history_cells(entry: dict[str, Any]) -> list[str]:
 
 
 class Health(Verb):
-    """Exit with 1 if Redis or the database is down, work is overdue, or sagas have failed."""
+    """Exit with 1 if Redis or the database is down, work is overdue or held for long, or sagas have failed."""
 
     name = "health"
 
@@ -159,6 +164,8 @@ class Health(Verb):
         problems += [
             f"The queue {q.name!r} has had work due for {q.lag.total_seconds():.0f} s." for q in queues if q.overdue
         ]
+        held_up = holds.needing_attention(SagaInstance.objects.all())
+        problems += map(str, held_up[:_MOST_HOLDS])
         if overdue:
             problems.append(f"Overdue sagas: {overdue}.")
         if failed > max(self.options.max_failed, 0):
@@ -168,6 +175,7 @@ class Health(Verb):
             "redis": not any(queue.redis_error for queue in queues),
             "failed": failed,
             "overdue": overdue,
+            "holds": [{"kind": hold.kind, "name": hold.name, "waiting": hold.waiting} for hold in held_up],
             "queues": {q.name: {"oldest_due_seconds": q.lag.total_seconds(), "workers": q.workers} for q in queues},
         }
         return data, problems

@@ -32,7 +32,7 @@ class Purge(Verb):
                     for counts[kind] in accumulate(delete(before)):
                         bar.move_to(counts[kind])
         if not dry_run:
-            purge.purge_barriers(before)
+            purge.purge_records(before)
         verb = "Would delete" if dry_run else "Deleted"
         line = f"{verb} {counts['sagas']:,} sagas and {counts['events']:,} dead events."
         self.answer({**counts, "dry_run": dry_run}, line)

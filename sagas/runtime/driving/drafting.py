@@ -61,7 +61,7 @@ class Drafter:
 
     def queue_for(self, p: Progress) -> str:
         if self.blueprint is None:
-            return self.row.queue
+            return str(self.row.queue)
         return self.blueprint.queue_of("" if p.hook else p.step)
 
     def runs_here(self, queue: str) -> bool:

@@ -22,6 +22,7 @@ from sagas.runtime.logs import logger
 
 #: Jobs in users' queues name this function, so the path can never change.
 JOB = "sagas.runtime.jobs.drain"
+_BULK_JOB = "sagas.operations._bulk.work"
 _JOB_ID_PREFIX = "sagas-"
 #: Our keys and this channel begin as RQ's do, so that an ACL that is enough for RQ is enough for us.
 TIMERS = "rq:pubsub:sagas-timers"
@@ -96,6 +97,12 @@ def _enqueue(queue: Queue, *, regardless: bool = False) -> None:
     job_id = _JOB_ID_PREFIX + secrets.token_hex(16)
     # No timeout, since steps have their own.
     queue.enqueue_job(queue.create_job(JOB, (queue.name,), timeout=-1, result_ttl=0, failure_ttl=3600, job_id=job_id))
+
+
+def call_for_bulk(name: str, action_id: str) -> None:
+    """A job for the next batch of a bulk action. If it is lost or expires, the sweep sends another."""
+    options: dict[str, Any] = {"timeout": -1, "ttl": 600, "result_ttl": 0, "failure_ttl": 3600}
+    _if_possible(name, lambda queue: queue.enqueue_job(queue.create_job(_BULK_JOB, (action_id,), **options)))
 
 
 def acknowledge(name: str) -> None:

@@ -10,6 +10,7 @@ import site
 import subprocess
 import sysconfig
 from collections.abc import Callable, Iterator, Sequence
+from os import PathLike
 from pathlib import Path
 
 from django.utils import autoreload
@@ -23,9 +24,9 @@ class _Watcher(autoreload.StatReloader):
 
     def __init__(self) -> None:
         super().__init__()
-        self.changed: Path | str | None = None
+        self.changed: PathLike[str] | str | None = None
 
-    def notify_file_changed(self, path: Path | str) -> None:
+    def notify_file_changed(self, path: PathLike[str] | str) -> None:
         self.changed = path
 
     def find_new_sources(self) -> set[Path]:

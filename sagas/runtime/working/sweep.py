@@ -15,9 +15,9 @@ from sagas._conf import config, queue_names
 from sagas.definition import registry
 from sagas.runtime.intake.alarms import spread
 from sagas.runtime.intake.redis import Subscription, connect
-from sagas.runtime.intake.waking import TIMERS, wake, wake_or_raise
+from sagas.runtime.intake.waking import TIMERS, call_for_bulk, wake, wake_or_raise
 from sagas.runtime.logs import logger
-from sagas.store import database, rounds
+from sagas.store import bulk, database, rounds
 from sagas.store import sagas as store
 
 _SHORTEST_PAUSE = 0.01
@@ -36,6 +36,9 @@ def sweep(send: Callable[[str], None] = wake) -> tuple[list[str], float]:
         first = store.next_due(queue_names())
         due = [queue for queue, times in first.items() if any(moment and moment <= now for moment in times)]
         ahead = first | store.next_due(due, after=now)
+        actions = bulk.take_due(now)
+    for action_id, queue in actions:
+        call_for_bulk(queue if queue in first else config().QUEUE, str(action_id))
     for queue in due:
         send(queue)
     moments = [now + config().SWEEP_INTERVAL, *(moment for times in ahead.values() for moment in times if moment)]

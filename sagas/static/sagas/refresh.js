@@ -1,4 +1,4 @@
-// Keeps the detail page of an active saga up to date, without losing the reader's place.
+// Keeps a page about work under way up to date, without losing the reader's place.
 "use strict";
 {
     const INTERVAL = 2000;

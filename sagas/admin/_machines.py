@@ -1,0 +1,72 @@
+"""The layout of a state machine's drawing: a box for each phase, with a line and an arrow for each way out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from django.utils.text import Truncator
+
+from sagas.definition.phases import PhaseGraph, leaves_machine, stored_name
+from sagas.reporting.mermaid import words_for
+
+#: In pixels. The text is monospaced, so that its width is known.
+_LETTER, _HEAD, _LINE, _GAP, _LANE = 8, 32, 22, 14, 14
+_MOST_LETTERS = 64
+
+
+@dataclass
+class _Box:
+    name: str
+    kind: str
+    note: str = ""
+    y: int = 0
+    height: int = 0
+    ways: list[dict[str, Any]] = field(default_factory=list)
+
+
+def draw(graph: PhaseGraph, notes: Mapping[str, str], current: str = "") -> dict[str, Any]:
+    """`notes` stand beside the phases' names."""
+    boxes: dict[tuple[bool, str], _Box] = {}
+    for phase in dict.fromkeys([graph.initial, *graph.exits]):
+        kind = "current" if phase == current else "final" if phase in graph.final else "phase"
+        boxes[False, phase] = _Box(phase, kind, notes.get(phase, ""))
+    for phase, ways in graph.exits.items():
+        for way in ways:
+            target = leaves_machine(way), stored_name(way.to)
+            boxes.setdefault(target, _Box(target[1], "exit"))
+            trigger, guard, step = words_for(way)
+            text = " ".join(filter(None, [trigger, guard])) + (f": {step}" if step else "")
+            short = Truncator(text).chars(_MOST_LETTERS)
+            boxes[False, phase].ways.append({"text": short, "title": f"{phase} → {target[1]}: {text}", "to": target})
+    y, letters = 2, 16
+    for box in boxes.values():
+        box.y, box.height = y, _HEAD + _LINE * len(box.ways) + 4 * bool(box.ways)
+        y += box.height + _GAP
+        letters = max(letters, len(box.name) + len(box.note) + 3, *(len(way["text"]) for way in box.ways))
+        for number, way in enumerate(box.ways):
+            way["y"] = box.y + _HEAD + _LINE * number + _LINE // 2
+    edge = letters * _LETTER + 26
+    lanes = _route([way for box in boxes.values() for way in box.ways], boxes, edge)
+    return {"boxes": list(boxes.values()), "edge": edge, "width": edge + _LANE * (lanes + 2), "height": y - _GAP + 2}
+
+
+def _route(ways: list[dict[str, Any]], boxes: Mapping[tuple[bool, str], _Box], edge: int) -> int:
+    """The arrows to one box share a lane, and short ones get the inner lanes. Returns the number of lanes."""
+    spans = {}
+    for target, box in boxes.items():
+        if heights := [way["y"] for way in ways if way["to"] == target]:
+            spans[target] = min(*heights, box.y + _HEAD // 2), max(*heights, box.y + _HEAD // 2)
+    lanes: list[list[tuple[int, int]]] = []
+    for target, (top, bottom) in sorted(spans.items(), key=lambda each: each[1][1] - each[1][0]):
+        free = (n for n, lane in enumerate(lanes) if all(bottom < start or top > end for start, end in lane))
+        if (number := next(free, len(lanes))) == len(lanes):
+            lanes.append([])
+        lanes[number].append((top, bottom))
+        x, y = edge + _LANE * (number + 2), boxes[target].y + _HEAD // 2
+        for way in ways:
+            if way["to"] == target:
+                turn = 6 if y > way["y"] else -6
+                way["path"] = (
+                    f"M{edge} {way['y']}H{x - 6}q6 0 6 {turn}V{y - turn}q0 {turn} -6 {turn}H{edge + 2}m7 -4l-7 4l7 4"
+                )
+    return len(lanes) + 1

@@ -1,0 +1,55 @@
+"""One repair, applied to a batch of sagas as they were when an operator confirmed it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+from uuid import UUID
+
+from django.apps import apps
+
+from sagas._text import storable
+from sagas.definition.states import ACTIVE, Direction
+from sagas.engine.repairs import rests_on_doubt
+from sagas.errors import SagaError
+from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.progress import progress_of
+from sagas.operations._escalation import escalate
+from sagas.operations._repairs import cancel, resolve, restart, retry
+from sagas.store import database
+
+#: A saga's id, version and state.
+Seen: TypeAlias = tuple[UUID | str, int, str]
+
+OPERATIONS: dict[str, Callable[..., SagaInstance]] = {
+    function.__name__: function for function in (retry, escalate, cancel, restart, resolve)
+}
+
+
+def apply(name: str, batch: Sequence[Seen], watermark: int, arguments: dict[str, Any]) -> list[SagaInstance]:
+    """Returns those that it was applied to. One with a history entry after `watermark` has moved."""
+    seen, applied = {str(pk): (version, state) for pk, version, state in batch}, []
+    with database.atomic():
+        # Locked together and in order, so that two bulk actions cannot deadlock.
+        rows = list(SagaInstance.objects.filter(pk__in=list(seen)).order_by("pk").select_for_update())
+        since = HistoryEntry.objects.filter(saga__in=list(seen), pk__gt=watermark)
+        moved = set(since.exclude(kind="attempt", direction=Direction.HOOK).order_by().values_list("saga", flat=True))
+        for row in rows:
+            version, state = seen[str(row.pk)]
+            on_the_move = name == "cancel" and state in ACTIVE and row.state in ACTIVE
+            needs_a_look = name == "cancel" and rests_on_doubt(progress_of(row))
+            if on_the_move or not (row.pk in moved or needs_a_look):
+                try:
+                    OPERATIONS[name](row, expected_version=row.version if on_the_move else version, **arguments)
+                except SagaError:
+                    continue
+                applied.append(row)
+        log_in_admin(arguments["actor"], applied, name, arguments["note"])
+    return applied
+
+
+def log_in_admin(user: Any, rows: Sequence[SagaInstance], operation: str, note: str) -> None:
+    if rows and not isinstance(user, str) and apps.is_installed("django.contrib.admin"):
+        from django.contrib.admin.models import CHANGE, LogEntry
+
+        # Untranslated, as the history is. The note is free text, so it must not come first.
+        message = storable(f"{operation.replace('_', ' ').capitalize()}. {note}".strip())
+        LogEntry.objects.log_actions(user.pk, rows, CHANGE, message)  # type: ignore[arg-type]

@@ -1,0 +1,125 @@
+"""A repair of more sagas than a request has time for. It is stored in batches, and workers take one at a time."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+from uuid import UUID
+
+from django.contrib.auth import get_user_model
+from pydantic_core import to_json
+
+from sagas import _clock
+from sagas._conf import config
+from sagas._text import describe_exception, storable
+from sagas.models import SagaInstance
+from sagas.models.bulk import BulkAction, BulkBatch
+from sagas.operations import _batches
+from sagas.operations._base import Actor, name_of
+from sagas.operations._escalation import MOST_IN_A_MAIL, mail_about, no_mail
+from sagas.runtime.calling import carrying
+from sagas.runtime.intake.announcing import after_commit
+from sagas.runtime.intake.waking import call_for_bulk
+from sagas.runtime.logs import logger
+from sagas.store import database
+
+BATCH = 200
+_USERS = ("actor", "assignee")
+
+
+def begin(name: str, sagas: Sequence[_batches.Seen], total: int, watermark: int, arguments: dict[str, Any]) -> UUID:
+    """`total` also counts those that are known to be skipped."""
+    database.keep_time()
+    example, now = SagaInstance.objects.only("queue").get(pk=sagas[0][0]), _clock.now()
+    stored = {key: str(value.pk) if key in _USERS and value else value for key, value in arguments.items()}
+    with database.atomic():
+        action = BulkAction.objects.create(
+            operation=name,
+            actor=name_of(arguments["actor"]),
+            arguments_json=json.dumps(stored),
+            carried_json=carrying.capture(),
+            watermark=watermark,
+            example=example.pk,
+            total=total,
+            skipped=total - len(sagas),
+            queue=example.queue,
+            created_at=now,
+            due_at=now + config().LEASE,
+        )
+        texts = (to_json(sagas[start : start + BATCH]).decode() for start in range(0, len(sagas), BATCH))
+        BulkBatch.objects.bulk_create((BulkBatch(action=action, sagas_json=text) for text in texts), batch_size=50)
+        after_commit(call_for_bulk, action.queue, str(action.pk))
+    return action.pk
+
+
+def work(action_id: str) -> None:
+    """The RQ job. Jobs in users' queues name it, so the path can never change."""
+    if (queue := advance(action_id)) is not None:
+        call_for_bulk(queue, action_id)
+
+
+def advance(action_id: UUID | str) -> str | None:
+    """Does one batch. Returns the action's queue if there is more for the caller to do."""
+    database.keep_time()
+    running = BulkAction.objects.filter(pk=action_id, due_at__isnull=False)
+    try:
+        if (unlocked := running.first()) is None:
+            return None
+        with _arguments(unlocked) as arguments, database.brief(savepoint=True):
+            if (action := running.select_for_update(skip_locked=True).first()) is None:
+                return None
+            _do_batch(action, arguments)
+    except Exception as error:
+        logger.exception("A batch of a bulk action failed, and will be tried again.")
+        running.update(error=storable(describe_exception(error)))
+        return None
+    return None if action.due_at is None else action.queue
+
+
+def _do_batch(action: BulkAction, arguments: dict[str, Any]) -> None:
+    if batch := action.batches.order_by("pk").first():
+        sagas = json.loads(batch.sagas_json)
+        with no_mail():
+            applied = _batches.apply(action.operation, sagas, action.watermark, arguments)
+        batch.delete()
+        sample = [*json.loads(action.sample_json), *(str(row.pk) for row in applied)][:MOST_IN_A_MAIL]
+        action.applied, action.skipped = action.applied + len(applied), action.skipped + len(sagas) - len(applied)
+        action.sample_json, action.error = json.dumps(sample), ""
+    action.due_at = _clock.now() + config().LEASE
+    if not action.batches.exists():
+        _end(action, arguments)
+    action.save()
+
+
+def stop(action_id: UUID, actor: Actor) -> bool:
+    """The batch that is under way ends first. False if there was nothing left to stop."""
+    with database.atomic():
+        action = BulkAction.objects.filter(pk=action_id, due_at__isnull=False).select_for_update().first()
+        if action is not None:
+            action.batches.all().delete()
+            action.stopped_by = name_of(actor) or "?"
+            _end(action, _loaded(action))
+            action.save()
+    return action is not None
+
+
+def _end(action: BulkAction, arguments: dict[str, Any]) -> None:
+    action.due_at = None
+    if action.operation == "escalate":
+        rows = list(SagaInstance.objects.filter(pk__in=json.loads(action.sample_json)).order_by("pk"))
+        after_commit(mail_about, rows, action.applied, arguments)
+
+
+@contextmanager
+def _arguments(action: BulkAction) -> Iterator[dict[str, Any]]:
+    """With what the request carried restored, as users and the admin's log may be a tenant's."""
+    with carrying.carrying(SagaInstance(carried_json=action.carried_json, state="pending")):
+        yield _loaded(action)
+
+
+def _loaded(action: BulkAction) -> dict[str, Any]:
+    arguments: dict[str, Any] = json.loads(action.arguments_json)
+    for key in _USERS:
+        if arguments.get(key) is not None:
+            arguments[key] = get_user_model()._default_manager.filter(pk=arguments[key]).first()
+    return {**arguments, "actor": arguments["actor"] or action.actor}

@@ -1,0 +1,162 @@
+"""What holds sagas back, and for how long it has."""
+
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from django.db.models import Count, Exists, Max, Min, OuterRef, QuerySet
+from django.utils.translation import gettext as _
+
+from sagas import _clock
+from sagas._conf import config
+from sagas.definition import registry
+from sagas.definition.gate import Gate
+from sagas.models import SagaInstance
+from sagas.models.holds import GATE, LOCKS, PASSES, TYPE, Barrier, BarrierEntry, Lock, Place
+
+Sagas = QuerySet[SagaInstance]
+
+MOST_LOCKS = 50
+
+
+@dataclass(frozen=True)
+class Hold:
+    """A gate, a paused saga type, or a lock that is held."""
+
+    kind: Literal["gate", "type", "lock"]
+    name: str
+    state: Literal["open", "closed", "paused", "held"]
+    since: datetime | None
+    waiting: int
+    #: Since when it has kept the first of them waiting. A gate that is open keeps nobody.
+    keeps_since: datetime | None
+    inside: int = 0
+    #: An operator's name and note, or the error that closed it.
+    actor: str = ""
+    why: str = ""
+    probe_at: datetime | None = None
+    holder: SagaInstance | None = None
+
+    def __str__(self) -> str:
+        sentences = {
+            "gate": _("The gate %(name)r is %(state)s, and keeps %(count)s waiting."),
+            "type": _("The saga type %(name)r is paused, and keeps %(count)s waiting."),
+            "lock": _("The lock %(name)r, which %(holder)s holds, keeps %(count)s waiting."),
+        }
+        state = _("paused") if self.state == "paused" else _("closed")
+        return sentences[self.kind] % {**vars(self), "state": state, "count": f"{self.waiting:,}"}
+
+    @property
+    def barrier(self) -> str:
+        return (GATE if self.kind == "gate" else TYPE) + self.name
+
+    @property
+    def gate(self) -> Gate | None:
+        return registry.gates().get(self.name) if self.kind == "gate" else None
+
+    @property
+    def overdue(self) -> bool:
+        return self.keeps_since is not None and self.keeps_since < _clock.now() - config().OVERDUE_AFTER
+
+
+def gates_and_pauses(sagas: Sagas) -> list[Hold]:
+    """This code's gates, those that still hold sagas, and the paused saga types. It takes three queries."""
+    counts: Counter[tuple[str, int]] = Counter()
+    first: dict[str, datetime] = {}
+    present = sagas.filter(barrier__gt="").exclude(barrier=LOCKS).order_by().values_list("barrier", "place")
+    for name, place, count, earliest in present.annotate(count=Count("*"), earliest=Min("queued_at")):
+        counts[str(name), place or 0] = count
+        if place == Place.WAITING:
+            first[str(name)] = earliest
+    rows = {row.name: row for row in Barrier.objects.exclude(name__startswith=LOCKS)}
+    names = {*(GATE + name for name in registry.gates()), *first, *(row.name for row in rows.values() if row.paused_at)}
+    latest = BarrierEntry.objects.filter(barrier__in=names).values("barrier", "what").annotate(last=Max("pk"))
+    entries = BarrierEntry.objects.filter(pk__in=latest.values("last")).order_by("pk")
+    last = {(entry.barrier, what): entry for entry in entries for what in (entry.what, None)}
+    holds = []
+    for name in sorted(names):
+        row = rows.get(name) or Barrier(name=name)
+        state: Literal["open", "closed", "paused"] = (
+            "paused" if row.paused_at else "closed" if row.closed_at else "open"
+        )
+        entry = last.get((name, None if state == "open" else state))
+        stopped = min(filter(None, [row.paused_at, row.closed_at]), default=None)
+        hold = Hold(
+            kind="gate" if name.startswith(GATE) else "type",
+            name=name[2:],
+            state=state,
+            since=row.paused_at or row.closed_at or (entry.at if entry else None),
+            waiting=counts[name, Place.WAITING],
+            keeps_since=max(stopped, first[name]) if stopped and name in first else None,
+            inside=sum(counts[name, place] for place in PASSES),
+            actor=entry.actor if entry else "",
+            why=row.error if state == "closed" else entry.note if entry else "",
+            probe_at=row.probe_at if state == "closed" else None,
+        )
+        holds.append(hold)
+    return holds
+
+
+def _wanted(names: list[str] | None = None) -> QuerySet[Lock]:
+    """The places in the lines of locks that are held. A saga that waits for one is in the lines of all of its own."""
+    waiting = Lock.objects.filter(Exists(Lock.objects.filter(name=OuterRef("name"), held=True)), held=None)
+    return waiting if names is None else waiting.filter(name__in=names)
+
+
+def _overdue_lines() -> QuerySet[Lock]:
+    return _wanted().filter(since__lt=_clock.now() - config().OVERDUE_AFTER)
+
+
+def locks(sagas: Sagas, names: list[str] | None = None) -> list[Hold]:
+    """Those with these names, or else those that have kept a saga longest; if one of `sagas` holds them."""
+    lines = _wanted(names).values_list("name").annotate(count=Count("*"), first=Min("since")).order_by("first")
+    waiting = {name: (count, first) for name, count, first in (lines if names else lines[:MOST_LOCKS])}
+    held = list(Lock.objects.filter(name__in=list(waiting) if names is None else names, held=True).order_by("name"))
+    holders = sagas.defer("context_json", "input_json").filter(pk__in={lock.saga_id for lock in held})
+    by_id = {row.pk: row for row in holders}
+    found = [
+        Hold("lock", lock.name, "held", lock.since, *waiting.get(lock.name, (0, None)), holder=by_id[lock.saga_id])
+        for lock in held
+        if lock.saga_id in by_id
+    ]
+    return sorted(found, key=lambda hold: (hold.keeps_since is None, hold.keeps_since or hold.since))
+
+
+def locks_of(row: SagaInstance, sagas: Sagas) -> list[Hold]:
+    """Those that it holds, and those that others hold and it waits for. A child's are its root's."""
+    names = list(Lock.objects.filter(saga_id=row.root_id or row.pk).values_list("name", flat=True))
+    return locks(sagas, names) if names else []
+
+
+def needing_attention(sagas: Sagas) -> list[Hold]:
+    return [hold for hold in (*gates_and_pauses(sagas), *locks(sagas)) if hold.overdue]
+
+
+def count_needing_attention() -> dict[str, int]:
+    """By kind. Each counts once, however many sagas it keeps."""
+    kinds = Counter(hold.kind for hold in gates_and_pauses(SagaInstance.objects.all()) if hold.overdue)
+    return {"gate": kinds["gate"], "type": kinds["type"], "lock": _overdue_lines().values("name").distinct().count()}
+
+
+def is_held(row: SagaInstance) -> bool:
+    return row.barrier is not None and row.place == Place.WAITING
+
+
+def what_holds(row: SagaInstance) -> str:
+    """A sentence about a saga that `is_held`."""
+    barrier = str(row.barrier)
+    if barrier == LOCKS:
+        own = Lock.objects.filter(saga_id=(pk := row.root_id or row.pk)).values("name")
+        taken = Lock.objects.filter(name__in=own, held=True).exclude(saga_id=pk).order_by("name")
+        if name := taken.values_list("name", flat=True).first():
+            return _("It is waiting for the lock “%(name)s”.") % {"name": name}
+        return _("It is waiting for its locks, behind a saga that asked first.")
+    stored, facts = Barrier.objects.filter(name=barrier).first() or Barrier(), {"name": barrier[2:]}
+    if barrier.startswith(TYPE):
+        return _("It is held, as the saga type %(name)s is paused.") % facts if stored.paused_at else ""
+    if stored.paused_at:
+        return _("It is held at the gate “%(name)s”, which is paused.") % facts
+    if stored.closed_at:
+        return _("It is held at the gate “%(name)s”, which is closed until a probe gets an answer.") % facts
+    return _("It is waiting for its turn at the gate “%(name)s”.") % facts
