@@ -43,8 +43,8 @@ def draw(graph: PhaseGraph, notes: Mapping[str, str], current: str = "") -> dict
         box.y, box.height = y, _HEAD + _LINE * len(box.ways) + 4 * bool(box.ways)
         y += box.height + _GAP
         letters = max(letters, len(box.name) + len(box.note) + 3, *(len(way["text"]) for way in box.ways))
-        for number, way in enumerate(box.ways):
-            way["y"] = box.y + _HEAD + _LINE * number + _LINE // 2
+        for number, line in enumerate(box.ways):
+            line["y"] = box.y + _HEAD + _LINE * number + _LINE // 2
     edge = letters * _LETTER + 26
     lanes = _route([way for box in boxes.values() for way in box.ways], boxes, edge)
     return {"boxes": list(boxes.values()), "edge": edge, "width": edge + _LANE * (lanes + 2), "height": y - _GAP + 2}

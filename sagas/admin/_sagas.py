@@ -107,7 +107,7 @@ class SagaInstanceAdmin(OperatorAdmin):
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
         return (matching(queryset, search_term) if search_term.strip() else queryset), False
 
-    @transaction.non_atomic_requests  # A bulk action must not keep its sagas locked until the response is made.
+    @transaction.non_atomic_requests  # Or a bulk action would keep its sagas locked until the response.
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
         # A callable, so that a POST, which shows no counts, does not pay for them.
         extra = {

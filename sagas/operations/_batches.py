@@ -52,4 +52,4 @@ def log_in_admin(user: Any, rows: Sequence[SagaInstance], operation: str, note: 
 
         # Untranslated, as the history is. The note is free text, so it must not come first.
         message = storable(f"{operation.replace('_', ' ').capitalize()}. {note}".strip())
-        LogEntry.objects.log_actions(user.pk, rows, CHANGE, message)  # type: ignore[arg-type]
+        LogEntry.objects.log_actions(user.pk, rows, CHANGE, message)

@@ -19,8 +19,8 @@ from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
 from tests.lab.sagas import BacksOff, Go, Hooked, Plain, Waits, WaitsBriefly
 from tests.lab.script import Conditional, Final, Script, Scripted
-from tests.support.pages import LIST, listed, text, url
-from tests.support.sagas import declare, scripted
+from tests.support.pages import LIST, choose, confirm, listed, text, url
+from tests.support.sagas import declare, fresh, scripted
 
 pytestmark = pytest.mark.django_db
 OVERVIEW = LIST + "overview/"
@@ -84,6 +84,7 @@ def test_more_sagas_cost_no_more_queries_and_no_context_is_loaded(admin_client, 
             assert admin_client.get(page).status_code == 200
         return [query["sql"] for query in captured]
 
+    SagaInstanceFactory(state="compensated")
     few = queries()
     for state in SagaState:
         SagaInstanceFactory.create_batch(3, saga_type="lab.plain", state=state, assignee=admin_user)
@@ -148,7 +149,7 @@ def test_a_machine_shows_its_phase_and_events(admin_client):
     Delivery.send("T1", PickedUp())
     drain()
     response = admin_client.get(url(SagaInstance.objects.get()))
-    assert '<li>booked</li><li aria-current="step">in transit</li><li>delivered</li>' in response.content.decode()
+    assert "in transit it is here in transit → delivered: Delivered" in text(response)
     assert "waiting for shop.Delivered or shop.VisitMissed until" in text(response)
     assert "shop.PickedUp Ignored The phase 'in transit' does not permit it." in text(response)
     assert "does not permit it" in text(admin_client.get("/admin/sagas/sagaevent/?state=ignored"))
@@ -208,9 +209,26 @@ def test_the_overview_folds_an_outage_into_one_row(admin_client):
         SagaInstanceFactory(state="failed", last_error=f"Refund re_{number}a1b2c3d4 of {number}.50 timed out")
     SagaInstanceFactory(state="failed", last_error="Card closed")
     page = text(admin_client.get(OVERVIEW))
-    assert re.search(
-        "3 sagas example.order · Undo Charge Refund # of # timed out First seen .* 1 saga .* Card closed", page
-    )
+    assert re.search(r"3 sagas example.order · Undo Charge Refund re_2a1b2c3d4 of 2.50 timed out .* Card closed", page)
+
+
+def test_an_outage_that_unwound_cleanly_is_grouped_too_and_can_be_restarted(admin_client, staff):
+    class Pay(Final):
+        def execute(self, ctx):
+            return Result.failure(ctx.done[0])
+
+    declared = declare(Pay("Pay"))
+    errors = {"old": "answered 501", "a": "answered 502", "b": "answered 503", "c": "declined"}
+    sagas = {key: declared.start({"done": [error]}, key=key) for key, error in errors.items()}
+    drain()
+    SagaInstance.objects.filter(key="old").update(completed_at=timezone.now() - timedelta(hours=25))
+    assert re.search("2 sagas test.saga · Pay answered 503 .* Restart all 1 saga", text(admin_client.get(OVERVIEW)))
+    assert "Restart all" not in text(staff("view").get(OVERVIEW))
+
+    page = choose(admin_client, "restart", [sagas["a"]], f"?cause={fresh(sagas['a']).cause}", select_all=True)
+    assert "applied to 2 sagas, skipped 0" in text(confirm(admin_client, page))
+    assert [declared.find(key).state for key in errors] == ["compensated", "pending", "pending", "compensated"]
+    assert "answered" not in text(admin_client.get(OVERVIEW))
 
 
 def test_the_overview_charts_outcomes_and_durations(admin_client, monkeypatch):

@@ -3,13 +3,11 @@ from decimal import Decimal
 
 import pytest
 from django.contrib.admin.models import LogEntry
-from django.core import mail
 from django.test import Client
-from django.urls import resolve
 
 from sagas import Event, WaitFor, operations
 from sagas.admin import _bulk
-from sagas.models import HistoryEntry, SagaEvent, SagaInstance
+from sagas.models import SagaEvent, SagaInstance
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
 from tests.lab.journal import ran
@@ -176,28 +174,3 @@ def test_a_list_action_reports_true_counts(admin_client, name):
     assert "applied to 2 sagas, skipped 1." in text(confirm(admin_client, page, note="x"))
     assert "applied to 0 sagas, skipped 3." in text(confirm(admin_client, page, note="x"))
     assert (LogEntry.objects.count(), unselected.history.count()) == (2, 0)
-
-
-def test_retry_all_takes_a_whole_group_in_batches_and_nothing_that_came_later(admin_client, monkeypatch):
-    monkeypatch.setattr(_bulk, "BATCH", 50)
-    group = SagaInstance.objects.bulk_create(SagaInstanceFactory.build_batch(120, state="failed"))
-    other = SagaInstanceFactory(state="failed", last_error="Something else")
-    page = choose(admin_client, "retry", group[:1], f"?failure={group[0].failure}", select_all=True)
-    assert page.content.count(b"_selected_action") == 1
-    later = SagaInstanceFactory(state="failed")
-    operations.retry(group[7])
-    assert "applied to 119 sagas, skipped 1." in text(confirm(admin_client, page))
-    assert set(SagaInstance.objects.filter(state="failed")) == {other, later}
-    assert HistoryEntry.objects.count() == 120
-
-
-def test_a_bulk_action_is_exempt_from_atomic_requests():
-    assert resolve(LIST).func._non_atomic_requests == {"default"}
-
-
-def test_a_bulk_escalation_sends_one_mail(admin_client, django_capture_on_commit_callbacks):
-    sagas = SagaInstanceFactory.create_batch(22, state="failed")
-    with django_capture_on_commit_callbacks(execute=True):
-        confirm(admin_client, choose(admin_client, "escalate", sagas), assignee="admin")
-    (message,) = mail.outbox
-    assert (message.subject, message.body[-11:]) == ("22 sagas escalated", "And 2 more.")

@@ -25,11 +25,17 @@ DEFAULT = {
     "starts": "starts",
     "costs": "costs",
     "trees": "trees",
+    "outage": "barriers",
+    "rate": "barriers",
+    "uncontended": "barriers",
+    "held_back": "barriers",
+    "fairness": "barriers",
     "timers": "reactions",
     "reactions": "reactions",
     "backlog": "scale",
     "held": "scale",
     "million": "scale",
+    "bulk": "scale",
 }
 SECTIONS = DEFAULT | {"cpu": "costs"}
 

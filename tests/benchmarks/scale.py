@@ -40,7 +40,17 @@ def million(bench):
             )
         )
     large.cluster.kill(large.worker)
-    print("  retrying {:,} sagas from the list: {:.0f} s (once)".format(*large.call(stored.retry_all)))
+    report(f"migrating {many:,} from the first release", [large.call(stored.migrate_anew)], "s")
+
+
+def bulk(bench):
+    [site], count = bench.sites(worker(bench.concurrency)), bench.size(100_000)
+    site.call(stored.fail, count)
+    rounds = [site.call(stored.escalate_all, count // 50) for _ in range(bench.rounds)]
+    asking, answering, rates = zip(*rounds, strict=True)
+    for name, figures in ("asks to confirm", asking), ("answers the confirmation", answering):
+        verdict(f"select all of {count:,} {name}, s", report(name, figures, "s"), most=2)
+    report("a worker escalates", rates)
 
 
 def backlog(bench):

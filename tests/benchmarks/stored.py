@@ -1,8 +1,10 @@
 """Fills a database by SQL, and times the admin on it. This runs in a site's producer."""
 
 import time
+from functools import partial
 
 from django.contrib.auth.models import User
+from django.core.management import call_command
 from django.db import connection
 from django.test import Client
 from django.test.utils import CaptureQueriesContext
@@ -11,6 +13,7 @@ from sagas import operations
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.testing.factories import SagaInstanceFactory
 from tests.benchmarks.figures import timed
+from tests.benchmarks.producer import await_true
 from tests.benchmarks.workload import Nothing
 from tests.support.database import sql
 from tests.support.pages import LIST, choose, confirm, text
@@ -76,6 +79,9 @@ def pages():
         "search by key": f"{LIST}?q=done-1",
         "search by id": f"{LIST}?q={failed.pk}",
         "overview": f"{LIST}overview/",
+        "gates": f"{LIST}gates/",
+        "a type": f"{LIST}type/?name={Nothing.name}",
+        "a state machine": f"{LIST}type/?name=shop.delivery",
         "detail": f"{LIST}{Nothing.find('done-1').pk}/change/",
     }
 
@@ -89,10 +95,29 @@ def time_page(url, times):
     return timed(lambda: client.get(url), times), queries
 
 
-def retry_all():
-    """How many had failed, and the seconds that "select all" takes to retry them."""
-    client, failed = logged_in(), SagaInstance.objects.filter(state="failed")
-    count, page = failed.count(), choose(client, "retry", failed[:1], "?state=failed", select_all=True)
-    began = time.perf_counter()
-    assert f"applied to {count:,} sagas, skipped 0" in text(confirm(client, page))
-    return count, time.perf_counter() - began
+def fail(count):
+    User.objects.create_superuser("admin")
+    multiply(SagaInstanceFactory(state="failed"), count - 1, "failed")
+    sql("VACUUM ANALYZE")
+
+
+def escalate_all(until):
+    """The seconds that "select all" takes to ask and to answer, and how many a second a worker then does."""
+    client, failed, began = logged_in(), SagaInstance.objects.filter(state="failed"), time.perf_counter()
+    page, asked = choose(client, "escalate", failed[:1], "?state=failed", select_all=True), time.perf_counter()
+    response, answered = confirm(client, page), time.perf_counter()
+    progress = partial(client.get, response.wsgi_request.path)
+    await_true(lambda: SagaInstance.objects.filter(escalated_at__isnull=False).count() >= until, pause=0.2)
+    done, spent = SagaInstance.objects.filter(escalated_at__isnull=False).count(), time.perf_counter() - answered
+    client.post(response.wsgi_request.path)
+    escalated = SagaInstance.objects.filter(escalated_at__isnull=False).count()
+    assert f"applied to {escalated:,} saga" in text(progress())
+    SagaInstance.objects.filter(escalated_at__isnull=False).update(escalated_at=None)
+    return asked - began, answered - asked, done / spent
+
+
+def migrate_anew():
+    """The seconds from the first release's schema to this one."""
+    call_command("migrate", "sagas", "0001", verbosity=0)
+    sql("CHECKPOINT")
+    return timed(lambda: call_command("migrate", "sagas", verbosity=0)) / 1000

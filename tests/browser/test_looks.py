@@ -15,8 +15,9 @@ from django.utils import timezone
 from sagaproject.providers import switches
 from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.delivery import PickedUp, VisitMissed
-from sagas import If, Parallel, operations
+from sagas import If, Parallel, Sleep, operations
 from sagas.models import SagaInstance
+from sagas.operations import _bulk
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
 from tests.browser.themes import FLAWS, THEME
@@ -75,6 +76,14 @@ def pages(admin_user, page):
     note = "Refunds have answered 503 since 03:10. The provider knows."
     operations.escalate(failed, assignee=admin_user, ticket="https://tickets.example/42", actor=admin_user, note=note)
     root = tree()
+    declare(Sleep(10**6), name="example.transfer", locks=lambda self, ctx: ["account:7"]).start_many([{}] * 3)
+    held = [order(number, "down") for number in (1047, 1048)][-1]
+    drain(advance=1000)
+    old = SagaInstance.objects.filter(state="completed", saga_type="example.order").values_list(
+        "pk", "version", "state"
+    )
+    action = _bulk.begin("escalate", list(old), 300, 0, {"actor": admin_user, "note": ""})
+    _bulk.advance(action)
     return {
         "list": LIST,
         "overview": LIST + "overview/",
@@ -91,6 +100,12 @@ def pages(admin_user, page):
         "events": "/admin/sagas/sagaevent/",
         "event": f"/admin/sagas/sagaevent/{event.pk}/change/",
         "bulk": None,
+        "progress": f"{LIST}bulk/{action}/",
+        "gates": LIST + "gates/",
+        "held": url(held),
+        "pause": LIST + "pause/?name=g:payments",
+        "type": LIST + "type/?name=shop.order",
+        "machine-type": LIST + "type/?name=shop.delivery",
     }
 
 

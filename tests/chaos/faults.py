@@ -223,6 +223,9 @@ class Faults:
             yield from pause(0.1)
             next(meanwhile, None)
         self.resumed_after[kind.name].append(time.monotonic() - began)
+        if not has_resumed() and not is_gone(workers.witness):
+            print(f"{kind.name}: {workers.witness} stored nothing. Its stacks are in the workers' log.", flush=True)
+            workers.witness.send_signal(signal.SIGUSR2)
         workers.witness = None
         yield from meanwhile
         self.database_is_away = False

@@ -2,6 +2,7 @@
 
 import asyncio
 import enum
+import faulthandler
 import os
 import random
 import signal
@@ -20,6 +21,9 @@ ATOMIC = {"Book", "Approval", "Scan"}
 CLOCK_ERRORS = {"clock ahead": 7200, "clock behind": -7200}
 #: A deadly step relents after this many deaths, so that the run ends even if it is never given up.
 MOST_DEATHS = 8
+
+# A worker that does not resume after an outage is asked where it is.
+faulthandler.register(signal.SIGUSR2)
 
 
 class Job(SagaContext):

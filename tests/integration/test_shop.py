@@ -40,7 +40,7 @@ def order(client):
         for _ in range(2):
             assert client.post("/", form, follow=True).status_code == 200
         drain(advance=60)
-        return SagaInstance.objects.roots().get(saga_type="shop.order")
+        return SagaInstance.objects.roots().get(saga_type="shop.order", key=form["reference"])
 
     return order
 
@@ -139,10 +139,21 @@ def test_the_provider_refuses_a_malformed_charge(amount, headers):
     assert (response.status_code, charges("r")) == (400, [])
 
 
+def test_orders_wait_while_the_payment_provider_is_off_and_then_complete(order, client):
+    switches.set_only("down")
+    sagas = [order(beans=1) for _ in range(3)]
+    drain(60)
+    assert [fresh(saga).state for saga in sagas] == ["running"] * 3
+    assert "Charge payment Waiting" in text(client.get(f"/orders/{sagas[-1].key}/"))
+    switches.set_only()
+    drain(5)
+    assert [(fresh(saga).state, charges(saga.key)) for saga in sagas] == [("completed", ["charged"])] * 3
+
+
 def test_the_shop_says_when_the_payment_provider_is_away(order, client, settings):
     settings.PAYMENTS_URL = ""
     saga = order(beans=1)
-    assert (saga.state, "No payment provider is running" in saga.last_error) == ("failed", True)
+    assert (saga.state, "No payment provider is running" in saga.last_error) == ("running", True)
     page = client.post("/providers/", {"faults": "card", "next": f"/orders/{saga.key}/"}, follow=True).text
     assert ("The providers are not set" in page, "does not answer" in page) == (True, True)
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
-from queue import SimpleQueue
+from queue import Queue
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -36,7 +36,7 @@ class _Source:
     def __init__(self, queue: str, runner: Runner) -> None:
         self.queue, self.runner = queue, runner
         self.claimer = Claimer(queue, runner.worker, shared=True, fair=True)
-        self.news: SimpleQueue[News] = SimpleQueue()
+        self.news: Queue[News] = Queue()
         self.next_at = 0.0
         self.crowded = False
 
@@ -49,7 +49,7 @@ class Dispatch:
         self._woken: deque[_Source] = deque()
         self._sources: dict[str, _Source] = {}
 
-    def look(self, queue: str, runner: Runner) -> SimpleQueue[News]:
+    def look(self, queue: str, runner: Runner) -> Queue[News]:
         """For the job's thread. All else is for the coordinator's."""
         self._woken.append(source := _Source(queue, runner))
         return source.news

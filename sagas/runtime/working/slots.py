@@ -5,7 +5,7 @@ import itertools
 import threading
 import time
 from collections.abc import Callable
-from queue import SimpleQueue
+from queue import SimpleQueue  # noqa: TID251 - It is read with no timeout.
 from typing import Generic, TypeVar
 
 from sagas._conf import config

@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any
 
 from django.conf import settings
@@ -56,7 +56,7 @@ class Watch:
     """Sweeps each `SWEEP_INTERVAL`, at each timer that it sees, and at those that it is told of meanwhile."""
 
     def __init__(self) -> None:
-        self._timers: SimpleQueue[float] = SimpleQueue()
+        self._timers: Queue[float] = Queue()
         #: The monotonic time by which it will have come round again, unless it is hung.
         self.expected_by = time.monotonic()
 
