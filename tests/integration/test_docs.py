@@ -11,11 +11,12 @@ import pytest
 from django.db import transaction
 
 import sagas
-from sagas import _conf, errors, typing
+from sagas import Sleep, _conf, errors, typing
 from sagas.management.commands.sagas import VERBS, Command
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.testing import drain
 from tests.support.cluster import ROOT
+from tests.support.sagas import declare, fresh
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -59,8 +60,19 @@ def test_every_link_leads_somewhere():
 
 
 def test_the_reference_names_everything():
-    checks = re.findall(r"sagas\.[EW]\d{3}", "".join(path.read_text() for path in ROOT.glob("sagas/checks/*.py")))
+    checks = re.findall(r"sagas\.[EW]\d{3}", "".join(path.read_text() for path in ROOT.glob("sagas/**/*.py")))
     names = [*sagas.__all__, *errors.__all__, *typing.__all__, *_conf.NAMES, *HistoryEntry.Outcome.values, *checks]
     names += [f"`{verb.name}" for verb in VERBS]
     reference = (ROOT / "docs/reference.md").read_text()
     assert [name for name in names if name not in reference] == []
+
+
+def test_the_recipe_for_a_type_of_ones_own_stores_it_exactly(db):
+    names = {}
+    for block in blocks(ROOT / "docs/writing-sagas.md", "python")[:2]:
+        exec(compile(block, "recipe", "exec", dont_inherit=True), names)
+    money = names["Money"]("0.10", "EUR")
+    saga = declare(Sleep(0), context=names["Invoice"]).start({"total": money})
+    drain()
+    assert (fresh(saga).state, fresh(saga).context.total) == ("completed", money)
+    assert str(fresh(saga).context.total.amount) == "0.10"

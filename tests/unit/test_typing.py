@@ -46,6 +46,8 @@ class Bad(Saga[Order]):
     steps = [Repay()]  # wrong
 Good.start(Order(days=1))
 Good.start(Refund())  # wrong
+days: int = Good.start(Order(days=1)).context.days
+Good.run(Order(days=1)).context.weeks  # wrong
 
 class Inner(SubSaga[Order, Order]):
     saga = Good
