@@ -5,6 +5,8 @@ from bisect import bisect_left
 from collections import Counter
 from urllib.request import ProxyHandler, build_opener
 
+from django.db.models import Q
+
 from sagas import Gate, Retry, Saga, SagaContext, Step, operations
 from sagas.models import SagaInstance
 from tests.benchmarks import probes, producer, stored
@@ -137,9 +139,11 @@ def hold(saga, count):
         operations.pause(PAUSED)
     for key in "held-first", "held":
         saga.start({}, key=key)
-        row = SagaInstance.objects.filter(key=key, token=None, due_at=None)
-        producer.await_true(row.exists)
-    stored.multiply(row.get(place=0), count - 1, "held", queued_at="queued_at + n * interval '1 microsecond'")
+        row = SagaInstance.objects.filter(Q(due_at=None) | Q(place=0), key=key, token=None)
+        producer.await_true(row.exists, timeout=10)
+    # Only the first in a rate's line is told when its turn is.
+    behind = {"queued_at": "queued_at + n * interval '1 microsecond'", "due_at": "NULL"}
+    stored.multiply(row.get(place=0), count - 1, "held", **behind)
     sql("""
         INSERT INTO sagas_lock (name, saga_id, turn, since)
         SELECT name, copy.id, turn + 1, since FROM sagas_lock, sagas_sagainstance copy

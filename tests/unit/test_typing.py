@@ -4,6 +4,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.cluster import ROOT
 
 SAMPLE = """
@@ -81,6 +83,7 @@ class Machine(StateMachine[Order]):
 """
 
 
+@pytest.mark.slow
 def test_mypy_catches_the_wrong_context_or_event():
     options = ["--strict", "--config-file=", "--follow-imports=silent", "--cache-dir=.mypy_cache/sample"]
     mypy = subprocess.run(

@@ -110,6 +110,7 @@ def test_a_stuck_attempt_retires_its_process_and_its_retry_does_not_overlap_it(c
     assert not SagaInstance.objects.needs_attention().exists()
 
 
+@pytest.mark.slow
 def test_a_stuck_attempt_that_ends_after_all_stays_timed_out(cluster):
     cluster.worker()
     (neighbour,) = start(Plain, 1, A="hold")

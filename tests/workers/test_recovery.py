@@ -35,6 +35,7 @@ def test_a_killed_job_resumes_with_the_same_key(cluster, kind):
         assert len({call["idempotency_key"] for call in calls("k", action)}) == 1
 
 
+@pytest.mark.slow
 def test_another_worker_resumes_after_a_whole_worker_is_killed(cluster):
     first = cluster.worker()
     saga = Plain.start(scripted(B="hold ok"), key="k")
@@ -46,6 +47,7 @@ def test_another_worker_resumes_after_a_whole_worker_is_killed(cluster):
 
 
 @one_at_a_time
+@pytest.mark.slow
 def test_a_deadly_step_is_given_up_in_doubt(cluster):
     cluster.settings["MAX_RECOVERIES"] = 1
     cluster.worker()
@@ -66,6 +68,7 @@ def test_a_lease_is_renewed_while_a_long_step_runs(cluster):
 
 
 @one_at_a_time
+@pytest.mark.slow
 def test_a_hung_process_is_replaced(cluster):
     cluster.worker()
     saga = Impatient.start(scripted(B="hang ok"), key="k")
@@ -89,6 +92,7 @@ def test_a_frozen_worker_changes_no_progress_and_its_late_effect_is_undone_again
     assert "B" not in fresh(saga).context.done
 
 
+@pytest.mark.slow
 def test_a_late_effect_reopens_a_resolved_saga(cluster):
     cluster.worker(count=2)
     saga = Plain.start(scripted(B="stop fail", undo_A="fail"), key="k")

@@ -94,6 +94,7 @@ def test_slow_steps_spread_over_all_idle_workers(cluster):
     assert {ended(saga).state for saga in sagas} == {"completed"}
 
 
+@pytest.mark.slow
 def test_a_step_runs_on_its_own_queue(cluster):
     cluster.settings["SWEEP_INTERVAL"] = NEVER
     cluster.worker("default")
@@ -117,6 +118,7 @@ def test_wake_ups_delivered_many_times_repeat_nothing_and_old_sagas_go_first(clu
     assert max(started[:10]) < min(started[-10:])
 
 
+@pytest.mark.slow
 def test_a_backlog_lets_other_jobs_have_their_turn(cluster):
     sagas = [Plain.start(scripted(A="slow"), key=str(number)) for number in range(200)]
     cluster.worker()
