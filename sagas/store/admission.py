@@ -67,6 +67,9 @@ def _write(writes: Sequence[Write], needed: dict[int, set[str]], writer: Writer)
     locked = barriers.lock(set().union(*(needed[id(each)] for each in writes)))
     usher = Usher(_clock.now(), writer)
     early = set(map(id, locks.too_early(writes, usher.now)))
+    for each in writes:
+        if each[1].passage is not None:
+            each[1].passage.is_early = id(each) in early
     writes = [each for each in writes if id(each) not in early]
     for _, change in writes:
         if (passage := change.passage) is not None:

@@ -78,6 +78,8 @@ class Passage:
 
     # The answer.
     held: Change | None = None
+    #: It was not written, as a saga that fell due before it has yet to ask. It may be offered again as it is.
+    is_early: bool = False
     tidings: Tidings | None = None
 
     def hold(self, barrier: str, lane: str = "", until: datetime | None = None) -> None:

@@ -61,6 +61,9 @@ class Forest:
             if not all(store.write_many(writes[first : first + _BATCH], wait=True)):
                 raise Busy
 
+    def write_if_free(self, writes: Sequence[Write]) -> list[bool]:
+        return store.write_many(writes)
+
     def add(self, children: Sequence[SagaInstance], now: datetime) -> None:
         """A key that a compensated saga holds is taken over, as in a restart."""
         if children and children[0].owner_id is not None:

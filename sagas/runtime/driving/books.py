@@ -7,6 +7,7 @@ from typing import TypeVar
 from django.db import Error
 
 from sagas.models import SagaInstance
+from sagas.runtime.driving import trees
 from sagas.runtime.driving.leases import Lease, keeper
 from sagas.runtime.logs import logger
 from sagas.store import database
@@ -38,6 +39,10 @@ class Books:
 
     def write(self, row: SagaInstance, change: Change) -> bool:
         return self.call(partial(store.write, row, change))
+
+    def end_child(self, row: SagaInstance, change: Change) -> bool:
+        """As `write`, for a plain end."""
+        return self.call(partial(trees.end_together, [(row, change)]))[0]
 
     def keep(self, lease: Lease) -> None:
         # Inside a test's transaction, no other connection can see the row to claim it or to renew its lease.

@@ -179,6 +179,8 @@ class Tenure(Drafter):
     def _write(self, change: Change) -> bool:
         if not trees.concerns_others(self.progress, change):
             return self.shift.books.write(self.row, change)
+        if trees.is_plain_end(self.progress, change):
+            return self.shift.books.end_child(self.row, change)
         return self.shift.books.call(partial(self.write_here, change, wait=False))
 
     def write_here(self, change: Change, *, wait: bool) -> bool:

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 
 from sagas.definition import registry
 from sagas.definition.rules import SagaRules
-from sagas.definition.states import ACTIVE, SagaState
+from sagas.definition.states import ACTIVE, ENDED, SagaState
 from sagas.engine import family, repairs
 from sagas.engine.actions import Action, Do
 from sagas.engine.family import Order
@@ -17,8 +17,9 @@ from sagas.engine.planner import advance, rest
 from sagas.engine.progress import Progress
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
+from sagas.store import database
 from sagas.store.change import Change, Write
-from sagas.store.forest import Forest
+from sagas.store.forest import Busy, Forest
 
 _PLEDGE_AGAIN = timedelta(seconds=1)
 
@@ -31,6 +32,32 @@ def ripples(before: Progress, after: Progress) -> bool:
     if after.kin is not None:
         return family.is_news(before, after)
     return after.state != before.state and after.state in (SagaState.COMPLETED, SagaState.RESOLVED) and after.has_groups
+
+
+def is_plain_end(before: Progress, change: Change) -> bool:
+    """Whether a child ends with nothing to tell its ancestors but what a census shows."""
+    after = change.move.progress
+    return (
+        after.kin is not None
+        and before.state in ACTIVE
+        and after.state in ENDED
+        and (before.backward, before.pledged, before.sealed) == (after.backward, after.pledged, after.sealed)
+        and not (change.children or change.passage)
+    )
+
+
+def end_together(siblings: Sequence[Write]) -> list[bool]:
+    """Plain ends, in one commit, so that their parent is tended once. Says which were written."""
+    try:
+        with database.brief(savepoint=True):
+            now = max(change.move.now for _, change in siblings)
+            ripple = Ripple(Forest(wait=False), progress_of(siblings[0][0]), now)
+            verdicts = ripple.forest.write_if_free(siblings)
+            for row, change in [each for each, is_written in zip(siblings, verdicts, strict=True) if is_written][:1]:
+                ripple.follow(row, progress_of(row), change)
+    except Busy:
+        return [False] * len(siblings)
+    return verdicts
 
 
 class Ripple:
@@ -46,6 +73,10 @@ class Ripple:
         self.forest.write([(row, change)])
         if change.children:
             self.forest.add(change.children, self._now)
+        self.follow(row, before, change)
+
+    def follow(self, row: SagaInstance, before: Progress, change: Change) -> None:
+        """As `commit`, for a change that has just been written."""
         after, told = change.move.progress, []
         for ancestor in self.ancestors:
             told.append((ancestor, was := progress_of(ancestor), move := Move(was, self._now)))

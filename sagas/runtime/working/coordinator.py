@@ -6,8 +6,8 @@ as many sagas as there are free slots. It never waits to fill a batch, and never
 
 import threading
 import time
-from collections import deque
-from collections.abc import Callable
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol, TypeVar
 from uuid import UUID
@@ -17,20 +17,22 @@ from django.db import Error
 from sagas import _clock
 from sagas._conf import config
 from sagas.models import SagaInstance
-from sagas.runtime.driving import leases
+from sagas.runtime.driving import leases, trees
 from sagas.runtime.driving.books import Books, DedicatedBooks
 from sagas.runtime.driving.leases import Lease
 from sagas.runtime.logs import logger
 from sagas.runtime.working.turnstile import Ticket, Turnstile
 from sagas.store import database, pauses
 from sagas.store import sagas as store
-from sagas.store.change import Change
+from sagas.store.change import Change, Write
 
 T = TypeVar("T")
 
 #: Characters of context in one commit, well under what MySQL takes in a packet by default.
 _BATCH_TEXT = 2_000_000
 _AFTER_TROUBLE = 0.25
+#: Seconds after which a write that came too early is offered again, if no other comes first.
+_AFTER_TOO_EARLY = 0.005
 
 
 class Intake(Protocol):
@@ -59,6 +61,15 @@ class _Request:
         self.done.release()
 
 
+def _next_batch(line: deque[_Request]) -> list[_Request]:
+    batch: list[_Request] = []
+    size = 0
+    while line and size < _BATCH_TEXT:
+        batch.append(request := line.popleft())
+        size += len(request.what[1].columns.get("context_json", ""))
+    return batch
+
+
 class Coordinator(Books):
     """`write_lock` is SQLite's, which atomic steps take too. `troubled` is told when the database fails."""
 
@@ -68,6 +79,8 @@ class Coordinator(Books):
         self._reads: deque[_Request] = deque()
         self._calls: deque[_Request] = deque()
         self._writes: deque[_Request] = deque()
+        self._early: deque[_Request] = deque()
+        self._ends: deque[_Request] = deque()
         self._leases: set[Lease] = set()
         self._bell = threading.Event()
         self._renew_at = self._quiet_until = 0.0
@@ -102,6 +115,9 @@ class Coordinator(Books):
     def write(self, row: SagaInstance, change: Change) -> bool:
         return bool(self._ask(self._writes, (row, change)))
 
+    def end_child(self, row: SagaInstance, change: Change) -> bool:
+        return bool(self._ask(self._ends, (row, change)))
+
     def keep(self, lease: Lease) -> None:
         self._leases.add(lease)
 
@@ -122,8 +138,9 @@ class Coordinator(Books):
                 self._round(intake)
             except Exception as error:
                 self._fail_all(error)
-            if not self._writes:
+            if not (self._writes or self._ends):
                 own_work = min(intake.wait_time(), self._renew_at - time.monotonic() if self._leases else leases.tick())
+                own_work = min(own_work, _AFTER_TOO_EARLY) if self._early else own_work
                 self._bell.wait(max(own_work, self._quiet_until - time.monotonic(), 0))
         self._own.close()
 
@@ -131,7 +148,8 @@ class Coordinator(Books):
         self._serve(self._reads)
         is_quiet = time.monotonic() < self._quiet_until
         renews = not is_quiet and time.monotonic() >= self._renew_at
-        if not (self._writes or self._calls or (renews and self._leases) or (not is_quiet and intake.wait_time() <= 0)):
+        is_asked = self._writes or self._early or self._ends or self._calls
+        if not (is_asked or (renews and self._leases) or (not is_quiet and intake.wait_time() <= 0)):
             return
         ticket = self._take_write_lock()
         try:
@@ -141,7 +159,10 @@ class Coordinator(Books):
                 self._renew_at = time.monotonic() + leases.tick()
             if pauses.is_stale(pauses.LIFE / 2):
                 self._own.call(pauses.refresh)  # So that no slot has to ask.
-            self._write(self._next_batch())
+            while self._early:
+                self._writes.appendleft(self._early.pop())
+            self._write(self._writes, store.write_many, _next_batch(self._writes))
+            self._end_children()
             self._serve(self._calls)
             if not is_quiet and intake.wait_time() <= 0:
                 intake.claim(self._own.call, self._lapsing())
@@ -177,19 +198,25 @@ class Coordinator(Books):
                 if database.is_worth_repeating(error):
                     raise
 
-    def _next_batch(self) -> list[_Request]:
-        batch: list[_Request] = []
-        size = 0
-        while self._writes and size < _BATCH_TEXT:
-            batch.append(request := self._writes.popleft())
-            size += len(request.what[1].columns.get("context_json", ""))
-        return batch
+    def _end_children(self) -> None:
+        """One commit for each parent. Those that have not had their turn stay in the line, for `_fail_all`."""
+        families = defaultdict(list)
+        for request in _next_batch(self._ends):
+            families[request.what[0].parent_id].append(request)
+        try:
+            while families:
+                self._write(self._ends, trees.end_together, families.pop(next(iter(families))))
+        finally:
+            for siblings in families.values():
+                self._ends.extend(siblings)
 
-    def _write(self, batch: list[_Request]) -> None:
+    def _write(
+        self, line: deque[_Request], write: Callable[[Sequence[Write]], list[bool]], batch: list[_Request]
+    ) -> None:
         if not batch:
             return
         try:
-            verdicts = self._own.call(partial(store.write_many, [request.what for request in batch]))
+            verdicts = self._own.call(partial(write, [request.what for request in batch]))
         except Exception as error:
             is_trouble = database.is_worth_repeating(error)
             if is_trouble or len(batch) == 1:
@@ -199,15 +226,24 @@ class Coordinator(Books):
                     raise
                 return
         else:
-            # Each thread wakes the next. All at once, they would spend more on contending for the GIL than on work.
-            for request, verdict, following in zip(batch, verdicts, [*batch[1:], None], strict=True):
-                request.result, request.next = verdict, following
-            batch[0].done.release()
+            self._answer(batch, verdicts)
             return
         # Some value cannot be stored. Halving finds it, and lets the others through.
         half = len(batch) // 2
-        self._writes.extendleft(reversed(batch[half:]))
-        self._write(batch[:half])
+        line.extendleft(reversed(batch[half:]))
+        self._write(line, write, batch[:half])
+
+    def _answer(self, batch: list[_Request], verdicts: list[bool]) -> None:
+        """Each thread wakes the next. All at once, they would spend more on contending for the GIL than on work."""
+        first = None
+        for request, verdict in reversed(list(zip(batch, verdicts, strict=True))):
+            if not verdict and (passage := request.what[1].passage) is not None and passage.is_early:
+                passage.is_early = False
+                self._early.appendleft(request)
+            else:
+                request.result, request.next, first = verdict, first, request
+        if first is not None:
+            first.done.release()
 
     def _fail_all(self, error: Exception) -> None:
         """Each asker tries again in its own time. One by one, each would wait for the same dead server."""
@@ -217,6 +253,6 @@ class Coordinator(Books):
             self._quiet_until += 1
             return
         self._troubled()
-        for line in self._reads, self._calls, self._writes:
+        for line in self._reads, self._calls, self._writes, self._early, self._ends:
             for _ in range(len(line)):
                 line.popleft().answer(error=error)
