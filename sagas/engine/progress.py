@@ -208,6 +208,11 @@ class Progress:
         return self.grip is not Grip.NONE and self.state in ENDED
 
     @property
+    def may_linger(self) -> bool:
+        """It has ended, but keeps its locks while a descendant has a stuck attempt, or undoes a late one."""
+        return self.grip is Grip.HELD and self.state in ENDED and self.has_groups
+
+    @property
     def undoing(self) -> bool:
         return self.backward or self.detour is not None
 

@@ -48,6 +48,8 @@ class Change:
         columns["version"] = row.version + 1
         if row.barrier is not None and row.place == Place.WAITING and _has_moved(before, move.progress):
             columns.update(NOWHERE, queued_at=None)
+            if row.token is None:
+                columns["due_at"] = move.now  # Nobody would call it any more.
         change = cls(move, columns, [*entries, *_notes(move)] if move.notes else [*entries])
         if len(move.states) > 1 and move.progress.state in ENDED and row.holds_key:
             blueprint = registry.blueprints.get(row.saga_type)

@@ -158,5 +158,9 @@ def descendants_of(row: SagaInstance, p: Progress) -> QuerySet[SagaInstance]:
     return in_tree if p.kin is None else in_tree.filter(progress_json__contains=str(row.pk))
 
 
+def is_still_below(row: SagaInstance, p: Progress, now: datetime) -> bool:
+    return not descendants_of(row, p).filter(token__isnull=False, due_at__gt=now).exists()
+
+
 def troubled_below(row: SagaInstance, p: Progress) -> QuerySet[SagaInstance]:
     return descendants_of(row, p) & SagaInstance.objects.all()._troubled()

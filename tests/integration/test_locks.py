@@ -6,12 +6,13 @@ from itertools import count
 import pytest
 from django.core import checks
 
-from sagas import Parallel, Sleep, operations
+from sagas import Gate, Parallel, Retry, Sleep, operations
 from sagas.errors import DefinitionError
 from sagas.models import SagaInstance
 from sagas.models.holds import Lock
 from sagas.runtime.driving.claiming import Claimer
 from sagas.runtime.driving.driver import drive
+from sagas.runtime.driving.settling import give_up_stuck
 from sagas.runtime.driving.shift import Shift, this_process
 from sagas.runtime.driving.tenure import Tenure
 from sagas.testing import drain
@@ -20,7 +21,7 @@ from tests.integration.test_trees import Meanwhile, child
 from tests.lab.journal import ran
 from tests.lab.sagas import Await, Go
 from tests.lab.script import Hooks, Scripted
-from tests.lab.trees import Each, Undoable
+from tests.lab.trees import Act, Each, Sub, Undoable
 from tests.support.sagas import declare, fresh, scripted
 
 pytestmark = pytest.mark.django_db
@@ -174,6 +175,63 @@ def test_a_reopened_child_waits_for_its_roots_locks():
     finish(other, "2x")
     drain(2)
     assert (fresh(late).state, holders(), ran("1x").count("undo R1")) == ("compensated", {}, 2)
+
+
+def test_a_root_keeps_them_while_a_stuck_attempt_of_its_branch_goes_on(monkeypatch):
+    tenures, seen, begin = [], [], Tenure.begin
+    monkeypatch.setattr(Tenure, "begin", lambda self, attempt: (tenures.append(self), begin(self, attempt))[1])
+
+    class Hangs(Act):
+        def execute(self, ctx):
+            give_up_stuck(tenures[-1], tenures[-1].attempt)  # As the warden does.
+            start(other, "2x")
+            seen.append((holders(), ran("2x"), SagaInstance.objects.roots().get(key="1x").state))
+
+    other = waits(name="test.other")
+    start(declare(Parallel(Hangs("P", retry=Retry(attempts=1)), Undoable("Q")), locks=by_key), "1x")
+    drain(60)
+    assert (seen, holders()) == ([({"x": "1x"}, [], "compensated")], {"x": "2x"})
+
+
+def test_a_root_keeps_them_while_a_reopened_child_undoes():
+    seen = []
+
+    class Late(Act):
+        def execute(self, ctx):
+            if ctx.saga.attempt > 1:
+                raise ValueError("no")
+            move_on(timedelta(seconds=31))
+            drain()
+
+        def compensate(self, ctx):
+            if seen:
+                start(other, "2x")
+                finish(root, "1x")
+            seen.append((holders(), ran("2x")))
+
+    other = waits(name="test.other")
+    root = declare(Sub(child(Late("R", optional=True, retry=Retry(attempts=1)))), Await(), locks=by_key)
+    start(root, "1x")
+    drain(5)
+    assert (seen, holders()) == ([({"x": "1x"}, [])] * 2, {"x": "2x"})
+
+
+@pytest.mark.parametrize("pauses_gate", [True, False])
+def test_a_late_finisher_does_not_strand_a_saga_whose_undo_is_held(pauses_gate):
+    def lose_the_lease(ctx):
+        operations.cancel(ctx.saga.id)
+        operations.pause(target)
+        move_on(timedelta(seconds=31))
+        drain()
+
+    gate = Gate("pay", concurrency=1)
+    declared = declare(Meanwhile("A", meanwhile=lose_the_lease, gate=gate), locks=by_key)
+    target = gate if pauses_gate else declared
+    [saga] = start(declared, "1x")
+    assert (fresh(saga).state, holders()) == ("compensating", {"x": "1x"})
+    operations.resume(target)
+    drain()
+    assert (fresh(saga).state, holders()) == ("compensated", {})
 
 
 def test_they_exclude_other_trees_and_not_siblings():

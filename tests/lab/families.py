@@ -37,6 +37,11 @@ class Pair(Saga[Script]):
     steps = [Undoable("A"), Forks(Leaf, count=2, concurrency=2), Undoable("Z")]
 
 
+class Wide(Saga[Script]):
+    name = "lab.wide"
+    steps = [Undoable("A"), Forks(Leaf, count=30, concurrency=12), Undoable("Z")]
+
+
 class Branches(Saga[Script]):
     name = "lab.branches"
     steps = [Undoable("A"), Parallel([Undoable("B"), Undoable("C")], [Undoable("D"), Undoable("E")]), Undoable("Z")]

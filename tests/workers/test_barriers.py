@@ -74,6 +74,15 @@ def test_no_wake_up_is_lost_between_a_block_and_a_release(cluster, lab, kind):
         assert all(before[-1] < after[0] for before, after in pairwise(times))
 
 
+def test_sagas_that_are_claimed_together_take_a_lock_in_order(cluster, lab):
+    cluster.settings["CONCURRENCY"] = 32
+    sagas = [lab.Locked.start({}) for _ in range(32)]
+    cluster.worker()
+    assert {ended(saga).state for saga in sagas} == {"completed"}
+    times = [call["time"] for saga in sagas for call in calls(saga.key)]
+    assert times == sorted(times)
+
+
 def test_a_throttled_saga_keeps_no_slot_and_no_worker(cluster, lab):
     cluster.worker()
     assert ended(lab.Throttled.start({}, key="big-1")).state == "completed"

@@ -37,6 +37,15 @@ def test_the_last_two_children_end_at_once(cluster, lab):
         assert (outcomes(saga, "Each"), fresh(saga).context.done[1:3]) == (["forked", "joined"], ["R1", "R2"])
 
 
+def test_many_siblings_end_at_once_in_one_process_in_both_directions(cluster, lab):
+    cluster.settings["CONCURRENCY"] = 16
+    cluster.worker()
+    saga, items = ended(lab.Wide.start(scripted(Z="fail"), key="k")), sorted(f"R{number + 1}" for number in range(30))
+    assert (saga.state, states(saga)) == ("compensated", {"compensated": 30})
+    assert (sorted(ran("k")[2:32]), ran("k")[32], ran("k")[63:]) == (items, "Z", ["undo A"])
+    assert sorted(ran("k")[33:63]) == [f"undo {item}" for item in items]
+
+
 def test_two_branches_fail_at_once(cluster, lab):
     cluster.worker(count=2)
     for key in map(str, range(5)):

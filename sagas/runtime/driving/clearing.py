@@ -55,12 +55,13 @@ def await_roots_locks(tenure: Tenure, action: Action) -> Action | None:
     if not (p.rounds and p.kin and action.do is Do.COMPENSATE) or p.locks:
         return action
     root = root_of(tenure)
-    if root is None or not root.locks or root.grip is Grip.HELD:
+    if root is None or not root.locks or (root.grip is Grip.HELD and root.state not in ENDED):
         return action
+    takes_them = root.state in ENDED and root.grip is Grip.NONE  # Its root has not been reopened with it.
 
     def decide(move: Move) -> Action:
-        if root.state in ENDED:  # Its root has not been reopened with it.
+        if takes_them:
             move.progress.locks = root.locks
-        return Action(Do.REST, move.now if root.state in ENDED else move.now + _UNTIL_THE_ROOT_HAS_THEM)
+        return Action(Do.REST, move.now if takes_them else move.now + _UNTIL_THE_ROOT_HAS_THEM)
 
     return tenure.commit(decide)

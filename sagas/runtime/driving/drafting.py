@@ -26,6 +26,7 @@ from sagas.store.passage import Halt, Need, Take
 Decide: TypeAlias = Callable[[Move], Action]
 
 LET_GO = Action(Do.REST)
+_UNTIL_THE_TREE_IS_STILL = timedelta(seconds=1)
 
 
 class Draft(NamedTuple):
@@ -58,6 +59,8 @@ class Drafter:
     fell_due: datetime | None
     #: It was pending until this claim, and nobody has been told otherwise.
     is_new: bool
+    #: The version at which it had ended, and no worker held a descendant.
+    still_at: int | None = None
 
     def queue_for(self, p: Progress) -> str:
         if self.blueprint is None:
@@ -73,11 +76,14 @@ class Drafter:
         action, p = decide(move), move.progress
         approach = Approach(row, before, p, report.outcome if report else None)
         offspring = report.offspring if report is not None and report.offspring and _has_forked(before, p) else ()
-        frees = free_locks(p) if p.grip and p.outlasts_locks and not p.vacating else ()
+        lingers = p.may_linger and self.still_at != row.version
+        frees = free_locks(p) if p.outlasts_locks and not (p.vacating or lingers) else ()
 
         need = None
         if p.vacating:
             action = LET_GO
+        elif lingers:
+            action = Action(Do.REST, move.now + _UNTIL_THE_TREE_IS_STILL * before.may_linger)
         else:
             if action.do is not Do.REST and not self.runs_here(self.queue_for(p)):
                 action = Action(Do.REST, move.now)

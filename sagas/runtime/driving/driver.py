@@ -34,7 +34,7 @@ from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.driving.trees import Ripple
 from sagas.runtime.logs import log
 from sagas.store import database
-from sagas.store.forest import completed_children
+from sagas.store.forest import completed_children, is_still_below
 from sagas.store.silence import each_statement_watched
 
 _KINDS = {**ATTEMPTS, Do.DECLARE: Declare, Do.SORT: Sort}
@@ -91,6 +91,8 @@ def _take_up(tenure: Tenure) -> Action | None:
             return stall(move, Stalled(missing, without_code=True), config().STALL_TIMEOUT)
         return advance(move, blueprint.rules)
 
+    if p.may_linger and tenure.read(partial(is_still_below, row, p, _clock.now())):
+        tenure.still_at = row.version
     if missing:
         log(logging.WARNING, row, p, "handed back. %s", missing)
     if lost:

@@ -157,7 +157,7 @@ class Coordinator(Books):
                 if worn := leases.worn(self._leases.copy()):
                     self._own.call(partial(leases.renew, worn))
                 self._renew_at = time.monotonic() + leases.tick()
-            if pauses.is_stale(pauses.LIFE / 2):
+            if not is_quiet and pauses.is_stale(pauses.LIFE / 2):
                 self._own.call(pauses.refresh)  # So that no slot has to ask.
             while self._early:
                 self._writes.appendleft(self._early.pop())
