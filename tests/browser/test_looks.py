@@ -57,7 +57,7 @@ def tree():
 
 
 @pytest.fixture
-def pages(admin_user, page):
+def pages(admin_user, page, settings):
     dice, now = random.Random(1), timezone.now()
     past = []
     for _ in range(300):
@@ -78,7 +78,8 @@ def pages(admin_user, page):
     root = tree()
     declare(Sleep(10**6), name="example.transfer", locks=lambda self, ctx: ["account:7"]).start_many([{}] * 3)
     held = [order(number, "down") for number in (1047, 1048)][-1]
-    drain(advance=1000)
+    settings.SAGAS = {**settings.SAGAS, "OVERDUE_AFTER": 20}
+    drain(advance=25)
     old = SagaInstance.objects.filter(state="completed", saga_type="example.order").values_list(
         "pk", "version", "state"
     )
