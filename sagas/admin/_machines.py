@@ -35,6 +35,7 @@ def draw(graph: PhaseGraph, notes: Mapping[str, str], current: str = "") -> dict
             target = leaves_machine(way), stored_name(way.to)
             boxes.setdefault(target, _Box(target[1], "exit"))
             trigger, guard, step = words_for(way)
+            trigger = trigger.removesuffix(", 0:00:00")  # Whole days.
             text = " ".join(filter(None, [trigger, guard])) + (f": {step}" if step else "")
             short = Truncator(text).chars(_MOST_LETTERS)
             boxes[False, phase].ways.append({"text": short, "title": f"{phase} → {target[1]}: {text}", "to": target})

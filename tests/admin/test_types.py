@@ -64,7 +64,9 @@ def test_its_queries_are_fixed_and_it_says_when_it_samples(admin_client, monkeyp
 def test_a_machine_has_an_arrow_from_each_way_out_to_its_target(admin_client):
     Delivery.send("T1", ParcelBooked(order="1"))
     drain()
-    assert "booked 1 here booked → in transit: PickedUp" in text(admin_client.get(f"{LIST}type/?name=shop.delivery"))
+    page = text(admin_client.get(f"{LIST}type/?name=shop.delivery"))
+    assert "booked 1 here booked → in transit: PickedUp" in page
+    assert ("after 7 days" in page, "0:00:00" in page) == (True, False)
     graph = registry.lookup("shop.delivery").graph
     boxes = draw(graph, {})["boxes"]
     assert sum(len(box.ways) for box in boxes) == sum(map(len, graph.exits.values()))

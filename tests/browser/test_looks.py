@@ -17,6 +17,7 @@ from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.delivery import PickedUp, VisitMissed
 from sagas import If, Parallel, Sleep, operations
 from sagas.models import SagaInstance
+from sagas.models.holds import Lock
 from sagas.operations import _bulk
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
@@ -57,7 +58,7 @@ def tree():
 
 
 @pytest.fixture
-def pages(admin_user, page, settings):
+def pages(admin_user, page):
     dice, now = random.Random(1), timezone.now()
     past = []
     for _ in range(300):
@@ -78,8 +79,7 @@ def pages(admin_user, page, settings):
     root = tree()
     declare(Sleep(10**6), name="example.transfer", locks=lambda self, ctx: ["account:7"]).start_many([{}] * 3)
     held = [order(number, "down") for number in (1047, 1048)][-1]
-    settings.SAGAS = {**settings.SAGAS, "OVERDUE_AFTER": 20}
-    drain(advance=25)
+    Lock.objects.update(since=now - timedelta(hours=1))
     old = SagaInstance.objects.filter(state="completed", saga_type="example.order").values_list(
         "pk", "version", "state"
     )
