@@ -31,7 +31,7 @@ def test_each_saga_runs_in_its_own_tenant_or_stops_for_an_operator(cluster, tena
     found = tenants.program("shared_tenants", "work")
     assert found.pop("orphan") == [
         "failed",
-        "The carrier 'tenant' cannot restore its value. DoesNotExist: Tenant matching query does not exist.",
+        "The carrier 'tenant' cannot restore its value. Tenant.DoesNotExist: Tenant matching query does not exist.",
     ]
     places = ["Plain", "Atomic", "on_commit", "Async", "key", "child", "hook"]
     assert found == {
