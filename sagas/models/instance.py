@@ -1,4 +1,4 @@
-from typing import Self, cast
+from typing import Any, Self, cast
 
 from django.conf import settings
 from django.db import models
@@ -39,6 +39,13 @@ REASON_LABELS = {
 MAX_TICKET_LENGTH = 500
 
 
+class _Few(models.Subquery):
+    """Ids to look up one by one. Left to its estimates, PostgreSQL reads the whole table to find a hundredth of it."""
+
+    def as_postgresql(self, compiler: Any, connection: Any) -> Any:
+        return self.as_sql(compiler, connection, template="(SELECT unnest(ARRAY(%(subquery)s)))")
+
+
 class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
     def active(self) -> Self:
         """Pending, running, waiting or compensating."""
@@ -58,7 +65,7 @@ class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
 
     def _roots_of(self, condition: models.Q) -> Self:
         members = type(self)(self.model).filter(condition).annotate(tree=Coalesce("root_id", "id"))
-        return self.filter(pk__in=members.values("tree"))
+        return self.filter(pk__in=_Few(members.values("tree")))
 
     def _troubled(self) -> Self:
         return self.filter(_is_troubled())

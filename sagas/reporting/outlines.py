@@ -85,7 +85,8 @@ def attempts_since(sagas: QuerySet[SagaInstance], since: datetime) -> tuple[dict
     is_sample = False
     for rows in (
         sagas.filter(completed_at__gte=since).order_by("-completed_at"),
-        sagas.filter(state__in=_UNFINISHED).exclude(state=SagaState.PENDING).order_by("-pk"),
+        # In the order of ids, PostgreSQL would walk through all the finished ones to find these.
+        sagas.filter(state__in=_UNFINISHED).exclude(state=SagaState.PENDING).order_by("-created_at"),
     ):
         ids.update(chosen := rows.values_list("pk", flat=True)[:SAMPLE])
         is_sample |= len(chosen) == SAMPLE
