@@ -1,6 +1,7 @@
 """Workers that die, freeze or hang, and servers that go away."""
 
 import os
+import re
 import signal
 
 import psutil
@@ -125,16 +126,23 @@ def test_emptying_redis_loses_nothing(cluster):
     assert worker.poll() is None
 
 
-def test_a_worker_outlives_redis_and_finds_what_was_started_meanwhile(cluster):
+@pytest.mark.parametrize("waiting_for_a_job", [False, True])
+def test_a_worker_outlives_redis_and_finds_what_was_started_meanwhile(cluster, waiting_for_a_job):
     cluster.worker()
     busy = Plain.start(scripted(B="hold"), key="k")
     pid = reached("k", "B")["pid"]
+    if waiting_for_a_job:
+        if CONCURRENCY == 1:  # Above that, an attempt outlasts its job.
+            release("k")
+            ended(busy)
+        eventually(lambda: cluster.redis.info("clients")["blocked_clients"])
     with transaction.atomic():
         unannounced = Plain.start({}, key="later")
         cluster.valkey.stop()
     release("k")
     assert ended(busy).state == "completed"
-    eventually(lambda: "cannot reach Redis" in cluster.log.read_text())
+    # RQ itself reports an outage that it meets while it waits for a job.
+    eventually(lambda: re.search("cannot reach Redis|could not connect to Redis", cluster.log.read_text(), re.I))
     cluster.valkey.start()
     assert (ended(unannounced).state, reached("later", "A")["pid"]) == ("completed", pid)
 
