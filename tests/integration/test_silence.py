@@ -1,10 +1,12 @@
 """What must not be taken for a silent or a read-only server. `tests/failover` has the real ones."""
 
+import select
 import time
 
 import pytest
-from django.db import connection
+from django.db import Error, connection, transaction
 
+from sagas.models import SagaInstance
 from sagas.store import database, silence
 from tests.support.database import only_on, sql
 
@@ -40,3 +42,25 @@ def test_nor_under_an_assumed_role(monkeypatch):
     monkeypatch.setitem(connection.settings_dict["OPTIONS"], "assume_role", "pg_read_all_data")
     with silence.each_statement_watched(connection):
         assert sql(SLEEP, 2.5)
+
+
+@only_on("postgresql", "mysql")
+def test_the_server_ends_an_idle_transaction_of_ours_and_leaves_the_projects_alone(monkeypatch):
+    if connection.vendor == "mysql" and not connection.mysql_is_mariadb:
+        pytest.skip("MySQL has no limit for idle transactions")
+    monkeypatch.setattr(database, "_ABANDONED_AFTER", 1)
+    with database.brief():
+        assert not SagaInstance.objects.select_for_update()
+    with transaction.atomic():
+        assert not SagaInstance.objects.select_for_update()
+        time.sleep(1.5)  # Any statement would end the idling.
+        assert not SagaInstance.objects.select_for_update()
+
+    def freeze():
+        with database.brief():
+            assert not SagaInstance.objects.select_for_update()
+            # An idle connection has something to read only when the server has hung up.
+            assert select.select([connection.connection.fileno()], [], [], 30)[0]
+
+    with pytest.raises(Error):
+        freeze()

@@ -1,7 +1,8 @@
 """Throwaway servers on loopback.
 
 `python -m tests.support.servers postgresql COMMAND...` runs a command with DATABASE_URL set to one. So do `mariadb`,
-`pgbouncer` (PostgreSQL behind it, in transaction mode) and `pool` (PostgreSQL, with Django's own pool).
+`pgbouncer` (PostgreSQL behind it, in transaction mode), `pool` (PostgreSQL, with Django's own pool) and `mysql` (with
+LAB_MYSQL set to the directory that holds bin/mysqld and bin/mysql).
 """
 
 import glob
@@ -255,8 +256,27 @@ class MariaDBStandby(MariaDB):
         return self
 
 
+class MySQL(MariaDB):
+    """It is not looked for on the PATH, where `mysqld` is often MariaDB's."""
+
+    programs = tuple(f"{os.environ.get('LAB_MYSQL', '$LAB_MYSQL')}/bin/{name}" for name in ("mysqld", "mysql"))
+
+    def initialize(self):
+        self.run(self.programs[0], "--no-defaults", f"--datadir={self.directory}/data", "--initialize-insecure")
+
+    def command(self):
+        places = [f"--datadir={self.directory}/data", f"--socket={self.directory}/socket"]
+        speed = [] if self.durable else ["--innodb-flush-log-at-trx-commit=2", "--skip-log-bin"]
+        address = [f"--bind-address={HOST}", f"--port={self.port}", "--mysqlx=OFF"]
+        return [self.programs[0], "--no-defaults", *places, *address, *speed]
+
+    def sql(self, *statements, check=True):
+        address = ["-h", HOST, "-P", str(self.port), "-u", "root"]
+        return self.run(self.programs[1], "--no-defaults", *address, "-e", ";".join(statements), check=check)
+
+
 def main(kind, *command):
-    servers = {"postgresql": PostgreSQL, "pgbouncer": PostgreSQL, "pool": PostgreSQL, "mariadb": MariaDB}
+    servers = {"mariadb": MariaDB, "mysql": MySQL, **dict.fromkeys(["postgresql", "pgbouncer", "pool"], PostgreSQL)}
     with ExitStack() as stack:
         server = stack.enter_context(servers[kind]())
         if kind == "pgbouncer":
