@@ -1,3 +1,4 @@
+import pytest
 from django.core import mail
 from playwright.sync_api import expect
 
@@ -23,6 +24,7 @@ def test_an_order_goes_from_the_form_to_the_door(cluster, page):
     expect(page.locator("main")).to_contain_text(", delivered.")
 
 
+@pytest.mark.slow
 def test_a_charge_whose_reply_is_lost_is_refunded(cluster, page):
     cluster.worker()
     page.goto("/")
@@ -34,6 +36,7 @@ def test_a_charge_whose_reply_is_lost_is_refunded(cluster, page):
     expect(page.get_by_label("charge, then drop the connection")).to_be_checked()
 
 
+@pytest.mark.slow
 def test_a_failed_refund_is_escalated_and_repaired(cluster, page):
     cluster.worker()
     page.goto("/")
@@ -66,6 +69,7 @@ def test_a_failed_refund_is_escalated_and_repaired(cluster, page):
     expect(page.locator(".saga-summary")).to_contain_text("everything was undone")
 
 
+@pytest.mark.slow
 def test_the_detail_page_follows_an_active_saga_and_keeps_a_traceback_open(cluster, page):
     cluster.worker()
     saga = Plain.start(scripted(B="raise", undo_A="hold"), key="k")
@@ -77,6 +81,7 @@ def test_the_detail_page_follows_an_active_saga_and_keeps_a_traceback_open(clust
     expect(page.locator("details pre")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_retry_all_from_the_overview_and_select_all_from_the_list(page):
     SagaInstanceFactory.create_batch(55, state="failed")
     page.goto(LIST)

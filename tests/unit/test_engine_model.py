@@ -4,6 +4,7 @@ import dataclasses
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 
+import pytest
 from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
@@ -338,7 +339,7 @@ class World(RuleBasedStateMachine):
         assert not self.hook_owed
 
 
-TestWorld = seed(20261221)(World).TestCase
+TestWorld = pytest.mark.slow(seed(20261221)(World).TestCase)
 TestWorld.settings = settings(
     max_examples=600, stateful_step_count=50, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
