@@ -202,8 +202,9 @@ class PgBouncer(Server):
 
 
 class MariaDB(Server):
-    programs = ("mariadb-install-db", "mariadbd", "mariadb")
-    user, arguments = "root", ()
+    daemon, client = "mariadbd", "mariadb"
+    programs = ("mariadb-install-db", daemon, client)
+    user, arguments, no_sync = "root", (), "--debug-no-sync"
 
     def initialize(self):
         data = f"--datadir={self.directory}/data"
@@ -211,13 +212,13 @@ class MariaDB(Server):
 
     def command(self):
         places = [f"--datadir={self.directory}/data", f"--socket={self.directory}/socket"]
-        speed = [] if self.durable else ["--innodb-flush-log-at-trx-commit=2", "--debug-no-sync"]
+        speed = [] if self.durable else ["--innodb-flush-log-at-trx-commit=2", self.no_sync]
         address = [f"--bind-address={HOST}", f"--port={self.port}"]
-        return [find_program("mariadbd"), "--no-defaults", *places, *address, *speed, *self.arguments]
+        return [find_program(self.daemon), "--no-defaults", *places, *address, *speed, *self.arguments]
 
     def sql(self, *statements, check=True):
         address = ["-h", HOST, "-P", str(self.port), "-u", "root"]
-        return self.run("mariadb", "--no-defaults", *address, "-e", ";".join(statements), check=check)
+        return self.run(self.client, "--no-defaults", *address, "-e", ";".join(statements), check=check)
 
     def is_ready(self):
         return self.sql("CREATE DATABASE IF NOT EXISTS sagas", check=False).returncode == 0
@@ -259,20 +260,13 @@ class MariaDBStandby(MariaDB):
 class MySQL(MariaDB):
     """It is not looked for on the PATH, where `mysqld` is often MariaDB's."""
 
-    programs = tuple(f"{os.environ.get('LAB_MYSQL', '$LAB_MYSQL')}/bin/{name}" for name in ("mysqld", "mysql"))
+    home = os.environ.get("LAB_MYSQL", "$LAB_MYSQL")
+    daemon, client = f"{home}/bin/mysqld", f"{home}/bin/mysql"
+    programs = (daemon, client)
+    arguments, no_sync = ("--mysqlx=OFF",), "--skip-log-bin"
 
     def initialize(self):
-        self.run(self.programs[0], "--no-defaults", f"--datadir={self.directory}/data", "--initialize-insecure")
-
-    def command(self):
-        places = [f"--datadir={self.directory}/data", f"--socket={self.directory}/socket"]
-        speed = [] if self.durable else ["--innodb-flush-log-at-trx-commit=2", "--skip-log-bin"]
-        address = [f"--bind-address={HOST}", f"--port={self.port}", "--mysqlx=OFF"]
-        return [self.programs[0], "--no-defaults", *places, *address, *speed]
-
-    def sql(self, *statements, check=True):
-        address = ["-h", HOST, "-P", str(self.port), "-u", "root"]
-        return self.run(self.programs[1], "--no-defaults", *address, "-e", ";".join(statements), check=check)
+        self.run(self.daemon, "--no-defaults", f"--datadir={self.directory}/data", "--initialize-insecure")
 
 
 def main(kind, *command):

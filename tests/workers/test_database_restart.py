@@ -1,6 +1,7 @@
 """These restart a database, so they start one of their own, of the kind that the suite is running on."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -9,10 +10,11 @@ from django.db import connection
 
 from tests.lab.journal import ran, reached, release
 from tests.support.cluster import ROOT, Cluster
-from tests.support.servers import MariaDB, PostgreSQL
+from tests.support.servers import MariaDB, MySQL, PostgreSQL
 from tests.support.waiting import eventually
 
-SERVER = {"postgresql": PostgreSQL, "mysql": MariaDB}.get(connection.vendor)
+ON_MYSQL = os.environ.get("LAB_POOLER") == "mysql"
+SERVER = {"postgresql": PostgreSQL, "mysql": MySQL if ON_MYSQL else MariaDB}.get(connection.vendor)
 KEYS = [str(number) for number in range(250)]
 ABANDON = """
 from sagas import _clock
