@@ -142,7 +142,9 @@ def test_a_worker_outlives_redis_and_finds_what_was_started_meanwhile(cluster, w
     release("k")
     assert ended(busy).state == "completed"
     # RQ itself reports an outage that it meets while it waits for a job.
-    eventually(lambda: re.search("cannot reach Redis|could not connect to Redis", cluster.log.read_text(), re.I))
+    in_a_job = CONCURRENCY == 1 and not waiting_for_a_job
+    report = "cannot reach Redis" if in_a_job else "cannot reach Redis|[Cc]ould not connect to Redis"
+    eventually(lambda: re.search(report, cluster.log.read_text()))
     cluster.valkey.start()
     assert (ended(unannounced).state, reached("later", "A")["pid"]) == ("completed", pid)
 
