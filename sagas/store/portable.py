@@ -10,6 +10,8 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models import Model
 from django.db.models.constants import OnConflict
 
+from sagas import _clock
+from sagas._conf import config
 from sagas.definition.states import SagaState
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.holds import LOCKS, Place
@@ -85,14 +87,16 @@ def claim(
 
 
 def take(db: BaseDatabaseWrapper, rows: list[SagaInstance], now: datetime, lease: dict[str, Any]) -> list[Claim]:
-    claims = []
+    """The leases count from this call, as its transaction may have waited for SQLite's write lock since `now`."""
+    claims, taken_at = [], _clock.now()
     with db.cursor() as cursor:
         for row in rows:
             columns = {
                 **lease,
+                "due_at": taken_at + config().LEASE,
                 "version": row.version + 1,
                 "state": SagaState.RUNNING.value if row.state == SagaState.PENDING else row.state,
-                "started_at": row.started_at or now,
+                "started_at": row.started_at or taken_at,
                 "lost_worker": row.lost_worker if row.token is None else row.worker,
             }
             if row.place == Place.APPROACHING:

@@ -108,7 +108,10 @@ def claim(
 
 def find_claims(queue: str, lease: dict[str, Any], now: datetime) -> list[Claim]:
     """The sagas that a claim took, if the connection broke before its answer."""
-    return [Claim(row, now) for row in SagaInstance.objects.filter(queue=queue, **lease)]
+    # A lease can end later than was asked, but it lies in this stretch of the index.
+    ends = lease["due_at"], max(lease["due_at"], now) + config().LEASE
+    rows = SagaInstance.objects.filter(queue=queue, due_at__range=ends, token=lease["token"])
+    return [Claim(row, now) for row in rows]
 
 
 def claim_in_tree(root: UUID, queue: str, now: datetime, lease: dict[str, Any], order: str) -> list[Claim]:

@@ -1,7 +1,8 @@
 """An atomic step: its writes and its checkpoint commit together, or neither does."""
 
 import logging
-from contextlib import ExitStack, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 from django.db import Error
 
@@ -31,7 +32,6 @@ def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tup
     """If they were not committed, or nobody can tell, the report is for an ordinary checkpoint."""
     db = database.connection()
     is_outermost, committed, draft = not db.in_atomic_block, False, None
-    only_writer = is_outermost and db.vendor == "sqlite"
 
     def on_commit() -> None:
         nonlocal committed
@@ -41,24 +41,20 @@ def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tup
     try:
         with ExitStack() as until_commit:
             until_commit.enter_context(tenure.shift.atomic_turn())
-            with database.atomic():
+            with _sparing_leases() if database.takes_the_only_lock() else database.atomic():
                 if is_outermost:
                     db.on_commit(on_commit)  # Runs ahead of any callback of the step's.
-                locked_at = _clock.now()
-                with database.atomic() if only_writer else nullcontext():
-                    report = attempt.run(event)
-                    if not tenure.end() or not isinstance(report.outcome, Succeeded):
-                        db.set_rollback(True)
-                    elif db.needs_rollback:
-                        step = attempt.progress.step
-                        raise RuntimeError(f"{step} swallowed a database error that broke its transaction.")
-                    else:
-                        until_commit.enter_context(Watched(db))
-                        if is_outermost:
-                            until_commit.callback(database.allow_idling, db)
-                        draft = _write_inside(tenure, report, limit_idling=is_outermost)
-                if only_writer and not db.needs_rollback:
-                    store.extend_leases(locked_at, _clock.now())
+                report = attempt.run(event)
+                if not tenure.end() or not isinstance(report.outcome, Succeeded):
+                    db.set_rollback(True)
+                elif db.needs_rollback:
+                    step = attempt.progress.step
+                    raise RuntimeError(f"{step} swallowed a database error that broke its transaction.")
+                else:
+                    until_commit.enter_context(Watched(db))
+                    if is_outermost:
+                        until_commit.callback(database.allow_idling, db)
+                    draft = _write_inside(tenure, report, limit_idling=is_outermost)
     except _Contended as contended:
         attempt.met_standby = database.is_refusal(contended)
         cause = storable(f"The atomic step was rolled back, as {contended}")
@@ -68,6 +64,23 @@ def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tup
             return attempt.raised(error), None
         log(logging.ERROR, tenure.row, attempt.progress, "an on_commit callback raised", error=error)
     return report, draft
+
+
+@contextmanager
+def _sparing_leases() -> Iterator[None]:
+    """A transaction that makes up for keeping renewals out, whether or not its block is rolled back."""
+    raised = None
+    with database.atomic():
+        locked_at = _clock.now()
+        try:
+            with database.atomic():
+                yield
+        except Exception as error:
+            raised = error
+        if not database.connection().needs_rollback:
+            store.extend_leases(locked_at, _clock.now())
+    if raised is not None:
+        raise raised
 
 
 def _write_inside(tenure: Tenure, report: Report, *, limit_idling: bool) -> Draft:

@@ -30,10 +30,12 @@ def run(blueprint: Blueprint, context: object, key: Key | None, about: object = 
     database.keep_time()
     row = new_row(blueprint, checked_input(blueprint, context), key, about=about)
     shift = Shift(this_process(), blueprint.queue)
-    # It is born claimed, so that no worker takes it first.
-    row.state, row.started_at = SagaState.RUNNING.value, row.created_at
-    vars(row).update(store.new_lease(shift.runner.worker, row.created_at))
-    if (stored := store_new(blueprint, [row])[0]) is not row:
+    with database.after_other_writers():
+        # It is born claimed, so that no worker takes it first.
+        row.state, row.started_at = SagaState.RUNNING.value, _clock.now()
+        vars(row).update(store.new_lease(shift.runner.worker, row.started_at))
+        (stored,) = store_new(blueprint, [row])
+    if stored is not row:
         return stored
     if any(isinstance(step, Group) for step in blueprint.steps.values()):
         _drive_tree(row, blueprint.queue)

@@ -57,8 +57,9 @@ def worn(leases: Iterable[Lease]) -> list[Lease]:
 def renew(leases: list[Lease]) -> bool:
     """In one statement. False if any of them is locked, or someone else's by now."""
     database.keep_time()
-    until = _clock.now() + config().LEASE
-    renewed = store.renew([(lease.saga_id, lease.token) for lease in leases], until)
+    with database.after_other_writers():
+        until = _clock.now() + config().LEASE
+        renewed = store.renew([(lease.saga_id, lease.token) for lease in leases], until)
     for lease in leases:
         if (lease.saga_id, lease.token) in renewed:
             lease.until = until

@@ -1,0 +1,116 @@
+"""SQLite has one write lock. Neither holding it nor waiting for it may cost a live worker its lease."""
+
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+
+import pytest
+import time_machine
+from django.db import IntegrityError, connection
+
+from sagas import Result, Step, _clock
+from sagas.runtime.driving import driver, leases
+from sagas.runtime.driving.claiming import Claimer
+from sagas.runtime.driving.shift import Shift, this_process
+from sagas.runtime.driving.tenure import Tenure
+from sagas.store import sagas as store
+from tests.lab.models import Write
+from tests.lab.sagas import Plain
+from tests.lab.script import Script
+from tests.support.database import only_on
+from tests.support.sagas import declare, fresh
+
+pytestmark = [only_on("sqlite"), pytest.mark.django_db(transaction=True)]
+SHIFT = Shift(this_process(), None)
+PAST_A_LEASE = timedelta(seconds=45)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    monkeypatch.setattr(_clock, "_anchor", None)
+    with time_machine.travel(_clock.now()) as traveller:
+        yield traveller
+
+
+@contextmanager
+def a_long_wait_for_the_lock(clock):
+    """Gives the sagas that a rival finds due right after the first commit."""
+    waits, due = [PAST_A_LEASE], []
+
+    def look():
+        due.extend(claim.row for claim in Claimer("default", "a rival").claim(9))
+
+    def wait(execute, sql, *args):
+        if not (waits and sql.startswith(("BEGIN", "INSERT"))):
+            return execute(sql, *args)
+        clock.shift(waits.pop())
+        result = execute(sql, *args)
+        if sql.startswith("BEGIN"):
+            connection.run_on_commit.append((set(), look, False))  # Too early for `on_commit`.
+        else:
+            look()
+        return result
+
+    with connection.execute_wrapper(wait):
+        yield due
+    assert not waits
+
+
+def claim():
+    (claimed,) = Claimer("default", "me").claim()
+    return Tenure(claimed, SHIFT)
+
+
+def test_a_renewal_counts_from_when_it_got_the_lock(clock):
+    saga, lease = Plain.start({}), claim().lease
+    with a_long_wait_for_the_lock(clock) as taken_over:
+        assert leases.renew([lease])
+    assert (taken_over, lease.until) == ([], fresh(saga).due_at)
+
+
+def test_so_does_a_claim(clock):
+    saga = Plain.start({})
+    with a_long_wait_for_the_lock(clock) as taken_over:
+        tenure = claim()
+    assert (taken_over, tenure.lease.until, tenure.is_new) == ([], fresh(saga).due_at, True)
+
+
+def test_such_a_claim_is_found_again_if_its_answer_was_lost(clock):
+    saga, now = Plain.start({}), _clock.now()
+    lease = store.new_lease("me", now)
+    with a_long_wait_for_the_lock(clock):
+        store.claim("default", None, now, lease)
+    assert [found.row for found in store.find_claims("default", lease, _clock.now())] == [saga]
+
+
+def test_so_does_the_lease_that_run_gives_its_saga(clock):
+    with a_long_wait_for_the_lock(clock) as taken_over:
+        saga = Plain.run({})
+    assert (taken_over, saga.state) == ([], "completed")
+
+
+@pytest.mark.parametrize("ending", ["succeeds", "fails", "raises", "breaks its transaction"])
+def test_a_long_atomic_step_extends_the_live_leases_however_it_ends(clock, ending):
+    class Long(Step[Script]):
+        atomic = True
+        compensate = None
+
+        def execute(self, ctx):
+            write = Write.objects.create(key="k", action="long")
+            clock.shift(PAST_A_LEASE)
+            if ending == "raises":
+                raise ValueError
+            if ending == "breaks its transaction":
+                with suppress(IntegrityError):
+                    Write.objects.create(pk=write.pk)
+            return Result.failure("no") if ending == "fails" else None
+
+    dead, _ = Plain.start({}), claim()
+    clock.shift(timedelta(seconds=20))
+    live, _ = Plain.start({}), claim()
+    saga = declare(Long()).start({})
+    tenure = claim()
+    clock.shift(timedelta(seconds=11))
+    driver.drive(tenure)
+    succeeds = ending == "succeeds"
+    assert (fresh(saga).state, Write.objects.exists()) == ("completed" if succeeds else "compensated", succeeds)
+    assert fresh(dead).due_at < _clock.now() < fresh(live).due_at
