@@ -3,7 +3,7 @@
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -58,17 +58,6 @@ def brief(*, savepoint: bool = False) -> Iterator[None]:
             yield
     finally:
         allow_idling(db)
-
-
-def takes_the_only_lock() -> bool:
-    """Whether a transaction that began now would keep every other writer out."""
-    db = connection()
-    return db.vendor == "sqlite" and not db.in_atomic_block
-
-
-def after_other_writers() -> AbstractContextManager[None]:
-    """For working out a lease's end and writing it. The wait for SQLite's write lock can outlast a lease."""
-    return atomic() if takes_the_only_lock() else nullcontext()
 
 
 def limit_idling(db: Any) -> None:

@@ -130,13 +130,6 @@ def renew(leases: Collection[tuple[UUID, int]], until: datetime) -> set[tuple[UU
     return (postgresql.renew if _tuned(db) else portable.renew)(db, leases, until)
 
 
-def extend_leases(since: datetime, now: datetime) -> None:
-    """Nobody could renew a lease meanwhile, as this transaction has held SQLite's only write lock."""
-    if now - since > config().LEASE / 10:
-        good_then = SagaInstance.objects.filter(token__isnull=False, due_at__gte=since)
-        good_then.filter(due_at__lte=now + config().LEASE).update(due_at=now + config().LEASE)
-
-
 def write(row: SagaInstance, change: Change) -> bool:
     """False, with nothing written, if the row has moved or the change's event is no longer pending."""
     return write_many([(row, change)], wait=True)[0]

@@ -182,6 +182,22 @@ def test_a_long_atomic_step_costs_no_neighbour_its_lease(cluster):
     assert all(writes(saga.key) == ["A", "B"] for saga in sagas)
 
 
+@pytest.mark.slow
+@only_on("sqlite")
+@pytest.mark.parametrize("concurrency", [1, 16])
+def test_nor_does_a_backlog_of_short_ones(cluster, concurrency):
+    """Each is too short to extend any lease, and SQLite keeps no line of those who wait for its lock."""
+    cluster.settings.update(LEASE=3, CONCURRENCY=1)
+    cluster.worker()
+    (neighbour,) = start(Plain, 1, A="hold_all")
+    reached(neighbour.key, "A")
+    cluster.worker(f"--concurrency={concurrency}")
+    assert states(Atomic.start_many([scripted(A="slow")] * 40)) == {"completed"}
+    release("all")
+    assert states([neighbour]) == {"completed"}
+    assert set(HistoryEntry.objects.values_list("outcome", flat=True)) == {"succeeded"}
+
+
 @only_on("postgresql")
 def test_a_locked_row_and_a_refused_value_hold_up_no_neighbour(cluster):
     cluster.worker()

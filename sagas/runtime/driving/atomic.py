@@ -1,12 +1,10 @@
 """An atomic step: its writes and its checkpoint commit together, or neither does."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 from django.db import Error
 
-from sagas import _clock
 from sagas._text import describe_exception, storable
 from sagas.definition.event import Event
 from sagas.engine.actions import Stalled, Succeeded
@@ -17,7 +15,7 @@ from sagas.runtime.driving.drafting import Draft
 from sagas.runtime.driving.settling import settling
 from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.logs import log
-from sagas.store import database
+from sagas.store import database, one_writer
 from sagas.store import sagas as store
 from sagas.store.silence import Watched
 
@@ -41,7 +39,7 @@ def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tup
     try:
         with ExitStack() as until_commit:
             until_commit.enter_context(tenure.shift.atomic_turn())
-            with _sparing_leases() if database.takes_the_only_lock() else database.atomic():
+            with one_writer.step_transaction():
                 if is_outermost:
                     db.on_commit(on_commit)  # Runs ahead of any callback of the step's.
                 report = attempt.run(event)
@@ -64,23 +62,6 @@ def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tup
             return attempt.raised(error), None
         log(logging.ERROR, tenure.row, attempt.progress, "an on_commit callback raised", error=error)
     return report, draft
-
-
-@contextmanager
-def _sparing_leases() -> Iterator[None]:
-    """A transaction that makes up for keeping renewals out, whether or not its block is rolled back."""
-    raised = None
-    with database.atomic():
-        locked_at = _clock.now()
-        try:
-            with database.atomic():
-                yield
-        except Exception as error:
-            raised = error
-        if not database.connection().needs_rollback:
-            store.extend_leases(locked_at, _clock.now())
-    if raised is not None:
-        raise raised
 
 
 def _write_inside(tenure: Tenure, report: Report, *, limit_idling: bool) -> Draft:

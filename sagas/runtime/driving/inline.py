@@ -18,7 +18,7 @@ from sagas.runtime.driving.shift import Shift, this_process
 from sagas.runtime.driving.tenure import Tenure
 from sagas.runtime.intake import waking
 from sagas.runtime.intake.starting import checked_input, new_row, store_new
-from sagas.store import database
+from sagas.store import database, one_writer
 from sagas.store import sagas as store
 from sagas.store.change import Claim
 
@@ -30,7 +30,7 @@ def run(blueprint: Blueprint, context: object, key: Key | None, about: object = 
     database.keep_time()
     row = new_row(blueprint, checked_input(blueprint, context), key, about=about)
     shift = Shift(this_process(), blueprint.queue)
-    with database.after_other_writers():
+    with one_writer.after_other_writers():
         # It is born claimed, so that no worker takes it first.
         row.state, row.started_at = SagaState.RUNNING.value, _clock.now()
         vars(row).update(store.new_lease(shift.runner.worker, row.started_at))

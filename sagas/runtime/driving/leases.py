@@ -14,7 +14,7 @@ from sagas import _clock
 from sagas._conf import config
 from sagas.runtime.calling.timeouts import Stopwatch
 from sagas.runtime.logs import logger
-from sagas.store import database
+from sagas.store import database, one_writer
 from sagas.store import sagas as store
 from sagas.store.silence import twin_of
 
@@ -57,7 +57,7 @@ def worn(leases: Iterable[Lease]) -> list[Lease]:
 def renew(leases: list[Lease]) -> bool:
     """In one statement. False if any of them is locked, or someone else's by now."""
     database.keep_time()
-    with database.after_other_writers():
+    with one_writer.after_other_writers():
         until = _clock.now() + config().LEASE
         renewed = store.renew([(lease.saga_id, lease.token) for lease in leases], until)
     for lease in leases:
