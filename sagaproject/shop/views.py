@@ -44,6 +44,8 @@ def follow_order(request: HttpRequest, reference: UUID) -> HttpResponse:
         raise Http404
     order = Order.objects.filter(reference=reference).first()
     delivery = Delivery.find(order.tracking) if order and order.tracking else None
+    if order and delivery:
+        order.refresh_from_db()  # After its delivery, or the page could stop refreshing on an old status.
     under_way = delivery is not None and delivery.state != SagaState.COMPLETED
     progress = saga.progress()
     context = {
