@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import datetime
 from functools import partial
 
@@ -45,15 +45,18 @@ def after_other_writers() -> AbstractContextManager[None]:
     return atomic() if _takes_the_lock() else nullcontext()
 
 
-def step_transaction() -> AbstractContextManager[None]:
-    return _considerate_transaction() if _takes_the_lock() else atomic()
+def step_transaction(waiting: AbstractContextManager[None]) -> AbstractContextManager[None]:
+    """`waiting` is entered for as long as it waits for the lock."""
+    return _considerate_transaction(waiting) if _takes_the_lock() else atomic()
 
 
 @contextmanager
-def _considerate_transaction() -> Iterator[None]:
-    _courtesy.give_way()
+def _considerate_transaction(waiting: AbstractContextManager[None]) -> Iterator[None]:
     raised = None
-    with atomic():
+    with ExitStack() as transaction:
+        with waiting:
+            _courtesy.give_way()
+            transaction.enter_context(atomic())
         locked_at = _clock.now()
         # The first callback, as a later one lets the process's next step in.
         connection().on_commit(partial(_courtesy.note_held, time.monotonic()))

@@ -62,11 +62,13 @@ def _descriptor(raw: Any) -> int:
 
 
 def sever(raw: Any) -> None:
-    """End a driver's connection from any thread. The server rolls back, and its user gets an error."""
+    """End a driver's connection from any thread. It is rolled back, and its user can write no more."""
     with suppress(Exception):
         if hasattr(raw, "interrupt"):  # SQLite
+            # To close it under a thread that is using it would crash the process.
             raw.interrupt()
-            raw.close()
+            raw.execute("PRAGMA query_only = ON")
+            raw.rollback()
         else:
             with socket.socket(fileno=os.dup(_descriptor(raw))) as end:
                 end.shutdown(socket.SHUT_RDWR)

@@ -1,6 +1,9 @@
 """SQLite has one write lock. Neither holding it nor waiting for it may cost a live worker its lease."""
 
-from contextlib import contextmanager, suppress
+import sqlite3
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
 from datetime import timedelta
 
 import pytest
@@ -13,8 +16,9 @@ from sagas.runtime.driving.claiming import Claimer
 from sagas.runtime.driving.shift import Shift, this_process
 from sagas.runtime.driving.tenure import Tenure
 from sagas.store import sagas as store
+from sagas.store.silence import sever
 from tests.lab.models import Write
-from tests.lab.sagas import Plain
+from tests.lab.sagas import Atomic, Plain
 from tests.lab.script import Script
 from tests.support.database import only_on
 from tests.support.sagas import declare, fresh
@@ -114,3 +118,35 @@ def test_a_long_atomic_step_extends_the_live_leases_however_it_ends(clock, endin
     succeeds = ending == "succeeds"
     assert (fresh(saga).state, Write.objects.exists()) == ("completed" if succeeds else "compensated", succeeds)
     assert fresh(dead).due_at < _clock.now() < fresh(live).due_at
+
+
+def test_a_connection_is_cut_safely_in_the_middle_of_a_statement(tmp_path):
+    def connect():
+        return closing(sqlite3.connect(tmp_path / "db", timeout=0, isolation_level=None, check_same_thread=False))
+
+    endless = "WITH RECURSIVE n(i) AS (SELECT begun() UNION ALL SELECT i FROM n) SELECT count(*) FROM n"
+    with connect() as stuck, connect() as other, ThreadPoolExecutor() as threads:
+        stuck.executescript("CREATE TABLE t (who); BEGIN IMMEDIATE; INSERT INTO t VALUES ('stuck')")
+        stuck.create_function("begun", 0, (begun := threading.Event()).set)
+        query = threads.submit(stuck.execute, endless)
+        assert begun.wait(30)
+        sever(stuck)
+        assert "interrupted" in str(query.exception(30))
+        with pytest.raises(sqlite3.OperationalError, match="readonly"):
+            stuck.execute("INSERT INTO t VALUES ('late')")
+        other.execute("INSERT INTO t VALUES ('other')")
+        assert other.execute("SELECT who FROM t").fetchall() == [("other",)]
+
+
+def test_the_wait_for_the_lock_does_not_count_toward_being_stuck():
+    Atomic.start({})
+    tenure, readings = claim(), []
+
+    def read_twice(execute, sql, *args):
+        if sql.startswith("BEGIN") and tenure.attempt is not None:
+            readings.append((tenure.lease.time_left(), tenure.lease.time_left()))
+        return execute(sql, *args)
+
+    with connection.execute_wrapper(read_twice):
+        driver.drive(tenure)
+    assert [first - second for first, second in readings] == [0, 0]

@@ -1,7 +1,8 @@
 """An atomic step: its writes and its checkpoint commit together, or neither does."""
 
 import logging
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 from django.db import Error
 
@@ -39,7 +40,7 @@ def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tup
     try:
         with ExitStack() as until_commit:
             until_commit.enter_context(tenure.shift.atomic_turn())
-            with one_writer.step_transaction():
+            with one_writer.step_transaction(_off_the_clock(tenure)):
                 if is_outermost:
                     db.on_commit(on_commit)  # Runs ahead of any callback of the step's.
                 report = attempt.run(event)
@@ -62,6 +63,17 @@ def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tup
             return attempt.raised(error), None
         log(logging.ERROR, tenure.row, attempt.progress, "an on_commit callback raised", error=error)
     return report, draft
+
+
+@contextmanager
+def _off_the_clock(tenure: Tenure) -> Iterator[None]:
+    """For a wait that has a limit of its own, and does not mean that the step is stuck."""
+    tenure.shift.expect(None)
+    try:
+        with tenure.lease.watch.paused():
+            yield
+    finally:
+        tenure.shift.expect(tenure.lease)
 
 
 def _write_inside(tenure: Tenure, report: Report, *, limit_idling: bool) -> Draft:

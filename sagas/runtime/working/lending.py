@@ -104,8 +104,10 @@ class Borrower:
 
     def forfeit(self, *, roll_back: bool) -> None:
         """Called on another thread, for an attempt that is stuck: its place, and its locks, are needed."""
-        for db in list(self._open) if roll_back else ():
-            sever(db.connection)
+        if roll_back:
+            self.lender.distrust()
+            for db in list(self._open):
+                sever(db.connection)
         if (ticket := self._ticket) is not None:
             ticket.leave()
 

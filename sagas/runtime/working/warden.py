@@ -86,7 +86,9 @@ class Warden:
         )
         if attempt is None or is_bystander:
             # Its lease lapses, and it is recovered as after a crash beside others.
-            seat.forfeit(roll_back=attempt is not None and attempt.step is not None and attempt.step.atomic)
+            with tenure.turn:  # An attempt that has just ended may be committing.
+                is_atomic = attempt is not None and attempt.step is not None and attempt.step.atomic
+                seat.forfeit(roll_back=is_atomic and tenure.attempt is attempt)
         else:
             tenure.lease.pinned = True
             recorder = threading.Thread(target=_record, args=[seat, tenure, attempt], name="sagas-stuck", daemon=True)
