@@ -65,7 +65,8 @@ def sever(raw: Any) -> None:
     """End a driver's connection from any thread. It is rolled back, and its user can write no more."""
     with suppress(Exception):
         if hasattr(raw, "interrupt"):  # SQLite
-            # To close it under a thread that is using it would crash the process.
+            # To close it under a thread that is using it would crash the process. A statement that is under way
+            # ends with an error or with no rows, as the rollback can overwrite its error.
             raw.interrupt()
             raw.execute("PRAGMA query_only = ON")
             raw.rollback()

@@ -2,7 +2,7 @@
 
 import sqlite3
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
 from datetime import timedelta
 
@@ -43,7 +43,7 @@ def a_long_wait_for_the_lock(clock):
     def look():
         due.extend(claim.row for claim in Claimer("default", "a rival").claim(9))
 
-    def wait(execute, sql, *args):
+    def delay(execute, sql, *args):
         if not (waits and sql.startswith(("BEGIN", "INSERT"))):
             return execute(sql, *args)
         clock.shift(waits.pop())
@@ -54,7 +54,7 @@ def a_long_wait_for_the_lock(clock):
             look()
         return result
 
-    with connection.execute_wrapper(wait):
+    with connection.execute_wrapper(delay):
         yield due
     assert not waits
 
@@ -131,7 +131,7 @@ def test_a_connection_is_cut_safely_in_the_middle_of_a_statement(tmp_path):
         query = threads.submit(stuck.execute, endless)
         assert begun.wait(30)
         sever(stuck)
-        assert query.exception(30)  # Its text may be that of the rollback, as a connection has only one.
+        assert not wait([query], 30).not_done
         with pytest.raises(sqlite3.OperationalError, match="readonly"):
             stuck.execute("INSERT INTO t VALUES ('late')")
         other.execute("INSERT INTO t VALUES ('other')")
