@@ -105,7 +105,7 @@ class Borrower:
     def forfeit(self, *, roll_back: bool) -> None:
         """Called on another thread, for an attempt that is stuck: its place, and its locks, are needed."""
         if roll_back:
-            self.lender.distrust()
+            self.lender.distrust()  # A SQLite connection that is cut stays open, and must not be lent again.
             for db in list(self._open):
                 sever(db.connection)
         if (ticket := self._ticket) is not None:
