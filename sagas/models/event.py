@@ -37,6 +37,8 @@ class SagaEvent(models.Model):
     due_at = models.DateTimeField(null=True)
     queue = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
     payload_json = ExactTextField()
+    #: An operator's event answers the one wait that the page showed. No other wait may take it.
+    wait_id = ExactCharField(max_length=MAX_NAME_LENGTH, null=True)
 
     objects = PrimaryQuerySet.as_manager()
 
@@ -50,6 +52,7 @@ class SagaEvent(models.Model):
         indexes = [
             SparseIndex(fields=["queue", "due_at"], present="due_at", name="sagas_event_due"),
             models.Index(fields=["state", "id"], name="sagas_event_state"),
+            models.Index(fields=["key", "saga_type", "state"], name="sagas_event_pending"),
         ]
 
     def __str__(self) -> str:

@@ -37,6 +37,8 @@ class Barrier(models.Model):
     #: How many attempts in a row have met an outage, and the last one's error.
     outages = models.IntegerField(default=0)
     error = ExactTextField(blank=True)
+    #: The value of `per` that met the last outage.
+    outage_lane = ExactCharField(max_length=MAX_KEY_LENGTH, null=True)
     #: While it is closed: which saga is let through next, from which lane, and when.
     prober = models.UUIDField(null=True)
     probed_lane = ExactCharField(max_length=MAX_KEY_LENGTH, blank=True)
@@ -65,6 +67,12 @@ class Lane(models.Model):
     #: The place in line of the last saga that was chosen to probe.
     probed_at = models.DateTimeField(null=True)
     probed_id = models.UUIDField(null=True)
+    #: How many attempts in a row have met an outage for this value alone.
+    outages = models.IntegerField(default=0, db_default=0)
+    #: While this value has tripped: since when, the error that tripped it, and when the next probe may begin.
+    tripped_at = models.DateTimeField(null=True)
+    error = ExactTextField(null=True)
+    probe_at = models.DateTimeField(null=True)
     #: As a barrier's. It is set for as long as any saga waits here.
     due_at = models.DateTimeField(null=True)
 
@@ -74,7 +82,10 @@ class Lane(models.Model):
         base_manager_name = "objects"
         default_permissions = ()
         constraints = [models.UniqueConstraint(fields=["barrier", "name"], name="sagas_lane_name")]
-        indexes = [SparseIndex(fields=["barrier", "due_at"], present="due_at", name="sagas_lane_due")]
+        indexes = [
+            SparseIndex(fields=["barrier", "due_at"], present="due_at", name="sagas_lane_due"),
+            SparseIndex(fields=["tripped_at"], present="tripped_at", name="sagas_lane_tripped"),
+        ]
 
     def __str__(self) -> str:
         return self.name

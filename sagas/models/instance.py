@@ -150,6 +150,8 @@ class SagaInstance(models.Model, OfContext[C_co]):
     cause = models.CharField(max_length=16, null=True)  # noqa: DJ001
     #: Set while its holder has an attempt of it that ran far past its timeout, and that only an exit can end.
     stuck_since = models.DateTimeField(null=True)
+    #: An operator has retried this ancestor, and a worker has yet to retry this saga with it.
+    retried_with = models.UUIDField(null=True)
     #: Where it waits, or has been let in: see `holds`. It keeps its place in line by `queued_at`.
     barrier = ExactCharField(max_length=MAX_BARRIER_LENGTH, null=True)
     lane = ExactCharField(max_length=MAX_KEY_LENGTH, null=True)
