@@ -1,4 +1,4 @@
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from typing import TypeAlias
 
 from sagas.errors import SagaError
@@ -7,6 +7,8 @@ Duration: TypeAlias = timedelta | float
 
 # Far enough for any business process, and near enough that no date overflows.
 LONGEST = timedelta(days=36_500)
+#: A later time, such as `datetime.max`, overflows in some time zones, so it is taken to mean this one.
+LATEST = datetime(9999, 1, 1, tzinfo=UTC)
 
 
 def to_timedelta(value: object, label: str, error: type[SagaError], *, positive: bool = False) -> timedelta:

@@ -56,7 +56,7 @@ class SagaCollector(Collector):
         for kind, count in holds.count_needing_attention().items():
             held_up.add_metric([kind], count)
         for hold in holds.gates_and_pauses(SagaInstance.objects.all()):
-            if hold.kind == "gate":
+            if hold.kind == "gate" and hold.value is None:
                 is_open.add_metric([hold.name], int(hold.state == "open"))
                 waiting.add_metric([hold.name], hold.waiting)
         return [by_state, attention, lag, held_up, is_open, waiting]

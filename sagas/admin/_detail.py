@@ -84,6 +84,7 @@ def _holds_of(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, p: 
     below = descendants_of(row, p).filter(place=Place.WAITING).order_by().values_list("barrier", flat=True)
     names, sagas = {*below.distinct(), *[row.barrier] * holds.is_held(row)} - {LOCKS}, admin.get_queryset(request)
     found = [hold for hold in holds.gates_and_pauses(sagas) if hold.barrier in names] if names else []
+    found = [hold for hold in found if hold.value in (None, row.lane) or not holds.is_held(row)]
     return [*found, *holds.locks_of(row, sagas)]
 
 

@@ -43,13 +43,14 @@ def shown(admin: OperatorAdmin, request: HttpRequest, found: list[holds.Hold]) -
             "hold": hold,
             "label": labels[hold.state],
             "why": hold.why if tells_why else "",
-            "has_lanes": hold.gate is not None and hold.gate.per is not None,
+            "has_lanes": hold.gate is not None and hold.gate.per is not None and hold.value is None,
             "kept": _display.span(_clock.now() - hold.keeps_since) if hold.keeps_since else "",
             "url": admin.url("change", hold.holder.pk) if hold.holder else page_of(admin, hold.barrier),
             "list_url": f"{admin.url('changelist')}?"
-            + urlencode({"held": LOCKS + hold.name if hold.holder else hold.barrier}),
+            + urlencode({"held": LOCKS + hold.name if hold.holder else hold.barrier})
+            + ("" if hold.value is None else "&" + urlencode({"lane": hold.value})),
             "button": {}
-            if hold.holder
+            if hold.holder or hold.value is not None
             else switch_button(admin, request, hold.barrier, is_paused=hold.state == "paused"),
         }
         for hold in found

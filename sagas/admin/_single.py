@@ -30,9 +30,9 @@ def confirm(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, repai
         admin.message_user(request, message, level)
         return HttpResponseRedirect(admin.url("change", to.pk))
 
-    if WHY_NOT[repair.name](row, p):
-        message = _("Nothing was done, as “%(action)s” does not apply to the saga as it stands now.")
-        return back(messages.WARNING, message % {"action": repair.label})
+    if why_not := WHY_NOT[repair.name](row, p):
+        message = _("Nothing was done, as “%(action)s” does not apply to the saga as it stands now: %(reason)s.")
+        return back(messages.WARNING, message % {"action": repair.label, "reason": why_not})
     stale = _("Nothing was done, as the saga has moved since that page was shown. This is how it stands now.")
     options: dict[str, Any] = {"note_required": repair.note_required or bool(repair.warning_for(p))}
     events = []

@@ -1,7 +1,7 @@
 """A declaration, validated and laid out for the runtime."""
 
 import inspect
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
@@ -19,7 +19,7 @@ from sagas.definition.names import check_name
 from sagas.definition.phases import PhaseGraph
 from sagas.definition.retry import NO_RETRY, Retry, are_exception_types
 from sagas.definition.rules import SagaRules, StepRules
-from sagas.definition.shape import Node
+from sagas.definition.shape import Shape
 from sagas.definition.states import HOOKS
 from sagas.definition.step import DEFAULT_DOUBT, BaseStep, Sleep, Step, WaitFor, overrides
 from sagas.errors import DefinitionError
@@ -34,7 +34,7 @@ class Blueprint:
     context_type: type[SagaContext]
     #: The step names that a new saga is given. A state machine adds its own as it goes.
     plan: tuple[str, ...]
-    shape: Mapping[int, Node]
+    shape: Shape
     #: Every step that a stored saga may name, the retired ones included.
     steps: dict[str, BaseStep[Any]]
     rules: SagaRules

@@ -10,7 +10,7 @@ from pydantic_core import ErrorDetails, from_json
 from sagas._conf import config
 from sagas._text import suggest
 from sagas.definition import advice
-from sagas.definition.document import Document, Path, dotted, keep_unknown, to_json
+from sagas.definition.document import ABSENT, Document, Path, dotted, keep_unknown, to_json
 from sagas.definition.event import Event
 from sagas.definition.walking import Survey, parts_of, restore_unset
 from sagas.errors import InvalidContext, InvalidEvent, SagaError
@@ -98,8 +98,25 @@ def load(model: type[M], document: Document) -> M:
     return value
 
 
-def serialize(value: BaseModel) -> Document:
-    """The stored form, with no check that it loads again."""
+def serialize(value: BaseModel, as_loaded: Document | None = None) -> Document:
+    """The stored form, with no check that it loads again. `as_loaded` is the form that user code was given."""
+    text, data = _dumped(value)
+    return _surveyed(text, data, Survey(value, data, ABSENT if as_loaded is None else as_loaded.data))
+
+
+def serialize_loaded(value: BaseModel) -> Document:
+    """As `serialize`, for a value that has just been loaded, so that nothing can have changed its defaults."""
+    text, data = _dumped(value)
+    return _surveyed(text, data, Survey(value, data, data))
+
+
+def _surveyed(text: str, data: dict[str, Any], survey: Survey) -> Document:
+    if survey.secrets or survey.has_sorted:
+        return Document.of(data, tuple(survey.secrets), tuple(survey.unset))
+    return Document(text, data, (), tuple(survey.unset))
+
+
+def _dumped(value: BaseModel) -> tuple[str, dict[str, Any]]:
     model = type(value)
     try:
         text = value.model_dump_json(**_DUMP)
@@ -115,9 +132,7 @@ def serialize(value: BaseModel) -> Document:
         for name, item in data.items():
             if _deeper_than(item, MAX_DEPTH - 1):
                 raise _refusal(model, f"{name}: nests deeper than the limit of {MAX_DEPTH} levels.")
-    survey = Survey(value, data)
-    unset = tuple(survey.unset)
-    return Document.of(data, tuple(survey.secrets), unset) if survey.secrets else Document(text, data, (), unset)
+    return text, data
 
 
 def dump(value: BaseModel) -> Document:
@@ -125,10 +140,10 @@ def dump(value: BaseModel) -> Document:
     return round_trip(value)[0]
 
 
-def round_trip(value: M) -> tuple[Document, M]:
+def round_trip(value: M, as_loaded: Document | None = None) -> tuple[Document, M]:
     """As `dump`, with the value that the proof loaded."""
     model = type(value)
-    document = serialize(value)
+    document = serialize(value, as_loaded)
     size, limit = len(document.plain.encode(errors="surrogatepass")), config().MAX_CONTEXT_BYTES
     if size > limit:
         largest = max(document.data, key=lambda name: len(to_json(document.data[name])), default="none")
@@ -179,11 +194,11 @@ def update(model: type[BaseModel], stored: Document, values: Mapping[str, Any]) 
         )
         fields: Mapping[str, Any] = seen.data
     else:
-        seen, fields = serialize(current), parts_of(current)
+        seen, fields = serialize_loaded(current), parts_of(current)
     updated = coerce(model, {**fields, **values}, strict=False)
     for names in (names for names, path in seen.unset if not path):
         updated.model_fields_set.difference_update(set(names.split(" ")) - values.keys())
-    return seen, dump(updated)
+    return seen, round_trip(updated, seen)[0]
 
 
 def _dumps(value: BaseModel, field: str) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 from sagas._durations import Duration
 from sagas.definition.context import SagaContext
 from sagas.definition.event import Event
+from sagas.definition.names import Key
 from sagas.definition.result import Result
 from sagas.definition.retry import Retry
 from sagas.definition.states import Direction
@@ -51,7 +52,7 @@ class Declaration(Generic[C]):
     def context_from(self, event: Any) -> C:
         raise NotImplementedError
 
-    def locks(self, ctx: C) -> Iterable[str] | Awaitable[Iterable[str]]:
+    def locks(self, ctx: C) -> Iterable[Key] | Awaitable[Iterable[Key]]:
         """The names that it holds against all other sagas, from before its first step until it has ended."""
         return ()
 

@@ -1,7 +1,7 @@
 """A context or an event in its stored form, which can be shown and compared without its class."""
 
 import json
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, TypeAlias
@@ -18,7 +18,7 @@ _SECRETS = "$secrets"
 # Opens an entry of that list that names a model's unset fields, and then its path. It is kept there because code
 # that does not know it drops it with the next change to the context, where it would keep a key of its own, stale.
 _UNSET = "$unset"
-_ABSENT: Any = object()
+ABSENT: Any = object()
 
 
 to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
@@ -70,21 +70,21 @@ def _masking(value: Any, path: Path) -> Any:
     """Copies only what lies on the path."""
     if not path:
         return MASK
-    if not isinstance(value, dict | list) or (inner := _at(value, path[:1])) is _ABSENT:
+    if not isinstance(value, dict | list) or (inner := value_at(value, path[:1])) is ABSENT:
         return value
     copy: Any = value.copy()
     copy[path[0]] = _masking(inner, path[1:])
     return copy
 
 
-def _at(value: Any, path: Path) -> Any:
+def value_at(value: Any, path: Path) -> Any:
     for part in path:
         if value == MASK:
             break
         try:
-            value = value[part] if isinstance(value, dict | list) else _ABSENT  # type: ignore[index]
+            value = value[part] if isinstance(value, dict | list) else ABSENT  # type: ignore[index]
         except (LookupError, TypeError):
-            return _ABSENT
+            return ABSENT
     return value
 
 
@@ -97,23 +97,23 @@ def changes(before: Document, after: Document) -> list[dict[str, Any]]:
     _compare(before.data, after.data, (), secrets, found)
     if secrets:
         shown = before.masked(), after.masked()
-        found = [(path, _at(shown[0], path), _at(shown[1], path)) for path, _, _ in found]
+        found = [(path, value_at(shown[0], path), value_at(shown[1], path)) for path, _, _ in found]
     return [_describe(*each) for each in found]
 
 
 def _describe(path: Path, before: Any, after: Any) -> dict[str, Any]:
     change = {"path": dotted(path), "before": before, "after": after}
-    return {name: value for name, value in change.items() if value is not _ABSENT}
+    return {name: value for name, value in change.items() if value is not ABSENT}
 
 
 def _compare(before: Any, after: Any, path: Path, secrets: tuple[Path, ...], found: list[Any]) -> None:
     kind = type(before) if type(before) is type(after) and path not in secrets else None
     if kind is dict:
         for key in before | after:
-            if (old := before.get(key, _ABSENT)) != (new := after.get(key, _ABSENT)):
+            if (old := before.get(key, ABSENT)) != (new := after.get(key, ABSENT)):
                 _compare(old, new, (*path, key), secrets, found)
     elif kind is list and len(before) <= len(after):
-        for index, (old, new) in enumerate(zip_longest(before, after, fillvalue=_ABSENT)):
+        for index, (old, new) in enumerate(zip_longest(before, after, fillvalue=ABSENT)):
             if old != new:
                 _compare(old, new, (*path, index), secrets, found)
     else:
@@ -149,9 +149,18 @@ def keep_unknown(
     secrets = [
         (*new, *path[len(old) :]) for old, new in moved.items() for path in stored.secrets if path[: len(old)] == old
     ]
-    return Document.of(data, (*after.secrets, *secrets), after.unset) if moved else after, {
-        str(path[-1]) for path in moved
-    }
+    kept = Document.of(data, (*after.secrets, *secrets), (*after.unset, *_moved_unset(stored, moved)))
+    return kept if moved else after, {str(path[-1]) for path in moved}
+
+
+def _moved_unset(stored: Document, moved: dict[Path, Path]) -> Iterator[tuple[str, Path]]:
+    """An unknown field that was never set stays so. A merge would otherwise take its default for a change."""
+    for names, holder in stored.unset:
+        for name in names.split(" "):
+            path = (*holder, name)
+            for length in range(1, len(path) + 1):
+                if (new := moved.get(path[:length])) is not None:
+                    yield name, (*new, *path[length:])[:-1]
 
 
 def _origins(seen: list[Any], after: list[Any]) -> list[int | None]:

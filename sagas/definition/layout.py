@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from sagas.definition.groups import MAX_CHILDREN, ForEach, Group, If, Parallel, SubSaga
-from sagas.definition.shape import PLAIN, Kind, Layout, Node
+from sagas.definition.shape import Kind, Layout, Node, Shape
 from sagas.definition.step import BaseStep, overrides
 from sagas.errors import DefinitionError
 
@@ -49,7 +49,7 @@ def lay_out(steps: Sequence[BaseStep[Any]]) -> Layout:
         elif isinstance(step, ForEach):
             options = {"concurrency": step.concurrency, "tolerant": step.tolerate_failures}
         node = Node(kind_of(step), is_optional(step), **options)
-        for part in Layout((step.name,), {} if node == PLAIN else {0: node}), *parts:
+        for part in Layout((step.name,), Shape.of({0: node})), *parts:
             layout = layout.then(part)
     return layout
 

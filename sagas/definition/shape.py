@@ -1,8 +1,9 @@
 """The shape of a plan. It is stored with each saga, so that no deploy changes it: only ever add to this format."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from enum import StrEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 
@@ -36,30 +37,73 @@ class Node:
 PLAIN = Node()
 
 
+class Shape(Mapping[int, Node]):
+    """The nodes of a plan, by index. A plain step has no node. A shape is never changed in place.
+
+    It keeps the stored form, and decodes only the nodes that are asked for. A state machine's shape grows with every
+    visit to a step, and an event must not pay for decoding all the earlier ones.
+    """
+
+    def __init__(self, data: Mapping[str, Mapping[str, Any]] | None = None) -> None:
+        self.data = data or {}
+        self._decoded: dict[int, Node] = {}
+
+    @classmethod
+    def of(cls, nodes: Mapping[int, Node]) -> "Shape":
+        return cls({str(index): _encode(node) for index, node in nodes.items() if node != PLAIN})
+
+    def node_at(self, index: int) -> Node:
+        return self[index] if str(index) in self.data else PLAIN
+
+    def __getitem__(self, index: int) -> Node:
+        if index not in self._decoded:
+            self._decoded[index] = _decode(self.data[str(index)])
+        return self._decoded[index]
+
+    def __iter__(self) -> Iterator[int]:
+        return map(int, self.data)
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, Shape) and other.data == self.data)
+
+    def __repr__(self) -> str:
+        return f"Shape({self.data!r})"
+
+    @cached_property
+    def has_groups(self) -> bool:
+        return any(values["kind"] != "if" for values in self.data.values() if "kind" in values)
+
+    @cached_property
+    def second_arms(self) -> list[tuple[int, int]]:
+        """For each `If` that has an `otherwise` arm: the index at which that arm begins, and the If's own index."""
+        ifs = ((int(index), values) for index, values in self.data.items() if "otherwise" in values)
+        return [(index + values.get("then", 0) + 1, index) for index, values in ifs]
+
+
+NO_SHAPE = Shape()
+
+
 class Layout(NamedTuple):
     plan: tuple[str, ...] = ()
-    #: By index. A plain step has no node.
-    shape: Mapping[int, Node] = {}
+    shape: Shape = NO_SHAPE
 
     def then(self, other: "Layout") -> "Layout":
-        moved = {len(self.plan) + index: node for index, node in other.shape.items()}
-        return Layout(self.plan + other.plan, {**self.shape, **moved})
+        moved = {str(len(self.plan) + int(index)): values for index, values in other.shape.data.items()}
+        return Layout(self.plan + other.plan, Shape({**self.shape.data, **moved}) if moved else self.shape)
 
 
-def shape_to_data(shape: Mapping[int, Node]) -> dict[str, Any]:
-    def data(node: Node) -> dict[str, Any]:
-        values = {each.name: getattr(node, each.name) for each in fields(Node)}
-        values["branches"] = tuple((branch.plan, shape_to_data(branch.shape)) for branch in node.branches)
-        return {name: value for name, value in values.items() if value != getattr(PLAIN, name)}
-
-    return {str(index): data(node) for index, node in shape.items()}
+def _encode(node: Node) -> dict[str, Any]:
+    values = {each.name: value for each in fields(Node) if (value := getattr(node, each.name)) != each.default}
+    if node.branches:
+        values["branches"] = [[list(branch.plan), branch.shape.data] for branch in node.branches]
+    return values
 
 
-def shape_from_data(data: Mapping[str, Any]) -> dict[int, Node]:
-    def node(values: Mapping[str, Any]) -> Node:
-        known = {each.name: values[each.name] for each in fields(Node) if each.name in values}
-        known["kind"] = Kind(values.get("kind", Kind.STEP))
-        known["branches"] = tuple(Layout(tuple(plan), shape_from_data(of)) for plan, of in values.get("branches", ()))
-        return Node(**known)
-
-    return {int(index): node(values) for index, values in data.items()}
+def _decode(values: Mapping[str, Any]) -> Node:
+    known = {each.name: values[each.name] for each in fields(Node) if each.name in values}
+    known["kind"] = Kind(values.get("kind", Kind.STEP))
+    known["branches"] = tuple(Layout(tuple(plan), Shape(data)) for plan, data in values.get("branches", ()))
+    return Node(**known)

@@ -109,4 +109,6 @@ class Sleep(BaseStep[C_contra]):
 
 
 def overrides(instance: object, base: type, method: str) -> bool:
-    return getattr(getattr(instance, method), "__func__", None) is not getattr(base, method)
+    """Whether the user has supplied this method. `compensate = None` says that there is none."""
+    found = getattr(instance, method)
+    return found is not None and getattr(found, "__func__", None) is not getattr(base, method)

@@ -100,6 +100,7 @@ class Quiet:
     since: datetime
     until: datetime | None
     timers_passed: int = 0
+    declined: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,6 +117,8 @@ class Elapsed:
 @dataclass(frozen=True, slots=True)
 class Ignored:
     """An event was set aside, as the phase does not permit it."""
+
+    declined: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from sagas.definition.rules import SagaRules
+from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, ENDED, Reason, SagaState
 from sagas.engine import repairs
 from sagas.engine.move import Move, Remark
 from sagas.engine.outcomes import give_up, succeed
+from sagas.engine.planner import CANCELLED, EXPIRED
 from sagas.engine.progress import Mark, Progress
 
 RECALLED = "Its parent turned back."
@@ -35,24 +37,33 @@ class Census:
 class Order(Enum):
     #: Let the next `count` children begin.
     RELEASE = auto()
-    #: Turn back all that are going forward, or have not begun.
+    #: Turn back `count` of those that are going forward, or have not begun.
     RECALL = auto()
     #: Turn back the last `count` of the completed ones.
     UNDO = auto()
     WAIT = auto()
 
 
-def tend(move: Move, rules: SagaRules, census: Census) -> tuple[Order, int] | None:
-    """What is to be done to the children, after which it is tended again. None if it has moved on by itself."""
-    return (_undoing if move.progress.undoing else _going_forward)(move, rules, census)
+def tend(move: Move, rules: SagaRules, census: Census, most: int) -> tuple[Order, int] | None:
+    """What is to be done to at most `most` children, after which the saga is tended again.
+
+    Returns None if the saga has moved on by itself.
+    """
+    return _undoing(move, rules, census, most) if move.progress.undoing else _going_forward(move, census, most)
 
 
-def _going_forward(move: Move, rules: SagaRules, census: Census) -> tuple[Order, int] | None:
+def _stops_the_rest(p: Progress, census: Census) -> bool:
+    """Children that run one at a time stop at a failed one, as a list of plain steps does."""
+    return bool(census.failure) and p.node.concurrency == 1
+
+
+def _going_forward(move: Move, census: Census, most: int) -> tuple[Order, int] | None:
     p = move.progress
     if p.halted and not p.pledges and (p.sealed is None or p.node.optional):
         give_up(move, p.halted, keep_unwinding=False)
         return None
-    count = 0 if p.halted or p.cancel_requested else min(p.node.concurrency - census.active, p.brood - p.released)
+    is_stopped = p.halted or p.cancel_requested or _stops_the_rest(p, census)
+    count = 0 if is_stopped else min(p.node.concurrency - census.active, p.brood - p.released, most)
     if count > 0:
         p.released += count
         return Order.RELEASE, count
@@ -68,30 +79,49 @@ def _going_forward(move: Move, rules: SagaRules, census: Census) -> tuple[Order,
     return None
 
 
-def _undoing(move: Move, rules: SagaRules, census: Census) -> tuple[Order, int] | None:
+def _undoing(move: Move, rules: SagaRules, census: Census, most: int) -> tuple[Order, int] | None:
     p = move.progress
     if census.untold:
-        return Order.RECALL, 0
-    if census.completed and not census.settling and census.active < p.node.concurrency:
-        return Order.UNDO, p.node.concurrency - census.active
+        return Order.RECALL, most
+    is_stopped = _stops_the_rest(p, census) and not (rules.continue_compensating and p.backward)
+    if census.completed and not (census.settling or is_stopped) and census.active < p.node.concurrency:
+        return Order.UNDO, min(p.node.concurrency - census.active, most)
     if census.active:
         return Order.WAIT, 0
     if census.failure:
         give_up(move, census.failure, keep_unwinding=rules.continue_compensating)
         p.blocked = p.state == SagaState.FAILED
+        return None
+    move.note(Remark.GROUP_UNDONE)
+    if p.node.kind is Kind.PARALLEL and p.backward and p.index not in p.merged_back:
+        p.joining = True  # The earlier undos and the hook are to see what the branches stored.
     else:
-        move.note(Remark.GROUP_UNDONE)
         succeed(move, None)
     return None
 
 
-def recall(move: Move, *, held: bool) -> None:
+def recall(move: Move, parent: Progress, *, held: bool) -> None:
     """The parent has this child undone. `held` says that an attempt of it may be under way."""
     p = move.progress
+    _tell_cause(p, *parent.visible_cause)
     if held and p.state in ACTIVE:
         p.cancel_requested = True
     else:
         move.turn_back(Reason.CANCELLED, RECALLED)
+
+
+def _tell_cause(child: Progress, reason: Reason | None, error: str) -> None:
+    if child.is_branch:
+        child.owner_cause = reason or "", error
+
+
+def _coming_cause(p: Progress) -> tuple[Reason | None, str]:
+    """Why an ancestor has turned back, or is about to."""
+    if p.undoing or p.state in ENDED:
+        return p.visible_cause
+    if p.cancel_requested:
+        return Reason.CANCELLED, CANCELLED
+    return (Reason.STEP_FAILED, p.halted) if p.halted else (Reason.EXPIRED, EXPIRED)
 
 
 def is_news(before: Progress, after: Progress) -> bool:
@@ -111,7 +141,8 @@ def pledge(move: Move, ancestors: list[Progress]) -> bool:
         has_expired = p.deadline is not None and p.deadline <= move.now
         return bool(p.halted or p.cancel_requested or has_expired) and (p.sealed is None or p.node.optional)
 
-    if any(p.undoing or p.state in ENDED or (would_turn_back(p) and not p.pledges) for p in ancestors):
+    if turning := [p for p in ancestors if p.undoing or p.state in ENDED or (would_turn_back(p) and not p.pledges)]:
+        _tell_cause(move.progress, *_coming_cause(turning[0]))
         move.turn_back(Reason.CANCELLED, RECALLED)
     elif any(map(would_turn_back, ancestors)):
         return False
@@ -155,6 +186,8 @@ def _reopen(move: Move, group: int, error: str) -> None:
     if p.state == SagaState.RESOLVED:
         move.fail(error)
         p.blocked = True
+    if p.undoing and p.index == group:
+        p.joining = False  # It has to wait for this child again.
     if p.mark(group) != Mark.UNDONE:
         return
     p.set_mark(group, Mark.IN_DOUBT)

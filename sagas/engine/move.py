@@ -60,7 +60,7 @@ class Move:
     def stop_waiting(self) -> None:
         p = self.progress
         p.waiting_since = p.wait_until = None
-        p.timers_passed = 0
+        p.timers_passed, p.declined = 0, ()
         if p.state == SagaState.WAITING:
             self.enter(SagaState.RUNNING)
 
@@ -116,7 +116,7 @@ class Move:
     def resume(self) -> None:
         """Make the saga active again, in the direction in which it stopped."""
         self.drop_hook()
-        self.progress.attempt, self.progress.blocked = 1, False
+        self.progress.attempt, self.progress.blocked, self.progress.declined = 1, False, ()
         self.enter(SagaState.COMPENSATING if self.progress.backward else SagaState.RUNNING)
 
     def reopen_completed(self) -> None:

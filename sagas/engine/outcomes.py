@@ -73,6 +73,7 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
         case Quiet():
             p.waiting_since, p.wait_until = outcome.since, outcome.until
             p.timers_passed, p.losses, p.recoveries = outcome.timers_passed, 0, 0
+            p.declined = outcome.declined
             if not honour_cancel(move):
                 move.enter(SagaState.WAITING)
                 return rest(p, outcome.until)
@@ -90,7 +91,7 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
                 p.plan, p.shape = Layout(p.plan, p.shape).then(outcome.steps)
                 p.event = outcome.event
         case Ignored():
-            pass
+            p.declined = outcome.declined
         case _:
             assert_never(outcome)
     return advance(move, rules)
@@ -112,6 +113,8 @@ def succeed(move: Move, step: StepRules | None) -> None:
     if p.hook:
         move.drop_hook()
     elif p.undoing:
+        if p.joining:
+            p.merged_back = (*p.merged_back, p.index)
         p.set_mark(p.index, Mark.UNDONE)
         move.go_to_next_undo() if p.detour is None else move.go_to(p.detour)
     else:

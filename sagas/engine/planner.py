@@ -116,9 +116,9 @@ def skip(move: Move, count: int) -> None:
 def _skip_other_arm(move: Move) -> bool:
     """An `If` that said yes is marked as done, and its second arm is skipped on reaching it."""
     p = move.progress
-    for index, node in p.shape.items():
-        if node.otherwise and index + node.then + 1 == p.index and p.mark(index) == Mark.DONE:
-            skip(move, node.otherwise)
+    for start, index in p.shape.second_arms:
+        if start == p.index and p.mark(index) == Mark.DONE:
+            skip(move, p.shape[index].otherwise)
             return True
     return False
 
@@ -197,8 +197,10 @@ def _undo(move: Move, rules: SagaRules) -> Action | None:
     if p.node.kind is not Kind.IF:
         if isinstance(step := _rules_for(p, rules), Action):
             return step
+        if p.node.is_group:
+            return _ACTIONS[Do.JOIN if p.joining else Do.TEND]
         if step.undoable:
-            return _ACTIONS[Do.TEND if p.node.is_group else Do.COMPENSATE]
+            return _ACTIONS[Do.COMPENSATE]
     p.set_mark(p.index, Mark.NOTHING_TO_UNDO if p.detour is None else Mark.FAILED)
     if p.detour is not None:
         move.go_to(p.detour)

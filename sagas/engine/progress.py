@@ -1,11 +1,10 @@
 """Where a saga stands."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
 
-from sagas.definition.shape import PLAIN, Node
+from sagas.definition.shape import NO_SHAPE, Node, Shape
 from sagas.definition.states import ENDED, Direction, Reason, SagaState
 
 
@@ -73,8 +72,7 @@ class Kin:
 @dataclass(slots=True)
 class Progress:
     plan: tuple[str, ...] = ()
-    #: By index, for the places that are no plain steps. Never changed in place.
-    shape: Mapping[int, Node] = field(default_factory=dict)
+    shape: Shape = field(default_factory=lambda: NO_SHAPE)
     state: SagaState = SagaState.PENDING
     index: int = 0
     marks: str = ""
@@ -131,6 +129,8 @@ class Progress:
     allowance: float | None = None
     #: Its ancestors know that the current, irreversible, attempt may be under way.
     pledged: bool = False
+    #: For a branch that is undone because its saga turned back: that saga's reason, or '', and its original error.
+    owner_cause: tuple[str, str] | None = None
     #: `on_completed` waits for the root.
     hook_held: bool = False
 
@@ -144,6 +144,8 @@ class Progress:
     halted: str = ""
     #: They have all ended, and their results are to be collected.
     joining: bool = False
+    #: The indexes of the `Parallel` groups that were undone, and whose branches' changes it has taken over.
+    merged_back: tuple[int, ...] = ()
     #: It is failed only because a child is.
     blocked: bool = False
 
@@ -162,6 +164,8 @@ class Progress:
     target_state: SagaState | None = None
     trigger: str = ""
     timers_passed: int = 0
+    #: The ids of the deferred events that the guards have declined. They are not read again before a transition.
+    declined: tuple[int, ...] = ()
 
     # The hook that is owed for the state reached.
     hook: str = ""
@@ -188,15 +192,23 @@ class Progress:
 
     @property
     def node(self) -> Node:
-        return self.shape.get(self.index, PLAIN)
+        return self.shape.node_at(self.index)
 
     @property
     def has_groups(self) -> bool:
-        return any(node.is_group for node in self.shape.values())
+        return self.shape.has_groups
 
     @property
     def is_branch(self) -> bool:
         return self.kin is not None and bool(self.kin.owner)
+
+    @property
+    def visible_cause(self) -> tuple[Reason | None, str]:
+        """The reason and the original error that user code sees. To that code, a branch is its saga."""
+        if self.owner_cause is None or not self.backward:
+            return self.reason, self.original_error
+        reason, error = self.owner_cause
+        return Reason(reason) if reason else None, error
 
     @property
     def lacks_locks(self) -> bool:

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import fields
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 from pydantic_core import from_json
 
 from sagas.definition.context import SagaInfo
-from sagas.definition.shape import shape_from_data
+from sagas.definition.shape import NO_SHAPE, Shape
 from sagas.definition.states import Reason, SagaState
 from sagas.engine.progress import Exposure, Grip, Kin, Progress
 
@@ -41,6 +42,9 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "wait_until": datetime.fromisoformat,
     "exposure": Exposure,
     "stray": tuple,
+    "declined": tuple,
+    "owner_cause": tuple,
+    "merged_back": tuple,
     "pledges": tuple,
     "locks": tuple,
     "grip": Grip,
@@ -54,6 +58,17 @@ def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
+# A row is read several times for each event, and these two grow with a state machine's visits.
+@lru_cache(maxsize=8)
+def _plan_from(text: str) -> tuple[str, ...]:
+    return tuple(from_json(text))
+
+
+@lru_cache(maxsize=8)
+def _shape_from(text: str) -> Shape:
+    return Shape(from_json(text))
+
+
 def progress_of(row: Any) -> Progress:
     rest = {
         name: _DECODERS[name](value) if name in _DECODERS else value
@@ -61,8 +76,8 @@ def progress_of(row: Any) -> Progress:
         if name in JSON_DEFAULTS
     }
     return Progress(
-        plan=tuple(from_json(row.plan_json)),
-        shape=shape_from_data(from_json(row.shape_json)) if row.shape_json else {},
+        plan=_plan_from(row.plan_json),
+        shape=_shape_from(row.shape_json) if row.shape_json else NO_SHAPE,
         state=SagaState(row.state),
         index=row.current_step_index,
         reason=Reason(row.reason) if row.reason else None,
@@ -76,6 +91,7 @@ def progress_of(row: Any) -> Progress:
 
 def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool]) -> SagaInfo:
     """`ctx.saga`."""
+    reason, original_error = p.visible_cause
     return SagaInfo(
         id=row.owner_id or row.id,
         _row=row.id,
@@ -85,9 +101,9 @@ def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool]) -> SagaInfo:
         step=p.action_name,
         phase=p.phase or (p.kin.phase if p.kin else ""),
         attempt=p.action_attempt,
-        reason=p.reason,
-        last_error=p.last_error,
-        original_error=p.original_error,
+        reason=reason,
+        last_error=original_error if p.last_error == p.original_error else p.last_error,
+        original_error=original_error,
         _index=p.index,
         _direction=p.direction,
         _round=p.round,

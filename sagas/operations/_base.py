@@ -8,6 +8,8 @@ from datetime import datetime
 from typing import TYPE_CHECKING, Any, TypeAlias
 from uuid import UUID
 
+from django.utils.functional import Promise
+
 from sagas import _clock
 from sagas._conf import config
 from sagas._text import storable
@@ -24,7 +26,7 @@ from sagas.models.progress import progress_of
 from sagas.runtime.driving.trees import Ripple
 from sagas.runtime.intake.announcing import announce
 from sagas.runtime.logs import log
-from sagas.store import database
+from sagas.store import database, events
 from sagas.store import sagas as store
 from sagas.store.change import Change, Entry
 from sagas.store.forest import Busy, Forest, troubled_below
@@ -53,11 +55,18 @@ def not_found(pk: UUID) -> SagaNotFound:
 
 
 def name_of(actor: Actor) -> str:
+    if not (actor is None or isinstance(actor, str) or hasattr(actor, "get_username")):
+        raise InvalidArgument(f"The actor must be a user or a name, not {type(actor).__name__}.")
     name = "" if actor is None else actor if isinstance(actor, str) else actor.get_username()
     return storable(str(name), MAX_ACTOR_LENGTH)
 
 
-def stored_note(note: str) -> str:
+def stored_note(note: str | None) -> str:
+    if note is None:
+        return ""
+    if not isinstance(note, str | Promise):
+        raise InvalidArgument(f"A note must be text, not {type(note).__name__}.")
+    note = str(note)
     if len(note) > MAX_NOTE_LENGTH:
         raise InvalidArgument(f"A note can have at most {MAX_NOTE_LENGTH:,} characters, not {len(note):,}.")
     return storable(note, 6 * MAX_NOTE_LENGTH)
@@ -85,8 +94,11 @@ def _why_not_restart(row: SagaInstance, p: Progress) -> str:
 
 def _why_not_send(row: SagaInstance, p: Progress) -> str:
     blueprint = registry.blueprints.get(row.saga_type)
-    waits = p.state == SagaState.WAITING and blueprint is not None and blueprint.awaited(p.step, p.phase)
-    return "" if waits else "it is not waiting for an event"
+    if p.state != SagaState.WAITING or blueprint is None or not blueprint.awaited(p.step, p.phase):
+        return "it is not waiting for an event"
+    if events.ids_to_judge(row, p, blueprint):
+        return "an event has already arrived for this wait, and no worker has looked at it yet"
+    return ""
 
 
 #: For each operation, why it does not apply to a saga, or ''.

@@ -45,7 +45,7 @@ def escalate(
 
     An assignee or a ticket that is not given stays as it was. The saga can still be repaired.
     """
-    ticket = check_ticket(ticket)
+    ticket = check_ticket(ticket or "")
     if assignee is not None and not (isinstance(assignee, get_user_model()) and assignee.pk is not None):
         raise InvalidArgument(f"The assignee must be a saved user, not {assignee!r}.")
     with operating("escalate", saga, actor, note, expected_version) as operation:

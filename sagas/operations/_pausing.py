@@ -7,7 +7,7 @@ from sagas.definition import registry
 from sagas.definition.declaration import Declaration
 from sagas.definition.gate import Gate
 from sagas.errors import InvalidArgument, NotApplicable
-from sagas.models.holds import GATE, TYPE, Barrier, BarrierEntry
+from sagas.models.holds import GATE, TYPE, Barrier, BarrierEntry, Lane
 from sagas.operations._base import Actor, name_of, stored_note
 from sagas.runtime.intake.alarms import spread
 from sagas.runtime.intake.announcing import after_commit
@@ -58,9 +58,11 @@ def switch(name: str, *, paused: bool, actor: Actor, note: str) -> None:
         barrier.paused_at = now if paused else None
         if not paused and barrier.closed_at is not None:
             barrier.probe_at = now
+        if not paused:
+            Lane.objects.filter(barrier=name, tripped_at__isnull=False).update(probe_at=now)
         barrier.save(force_update=True, using=Barrier.objects.db)
         BarrierEntry.objects.create(barrier=name, what=what, at=now, actor=name_of(actor), note=note)
-        if not paused:
+        if not paused or name.startswith(TYPE):
             after_commit(spread, rounds.look(barrier, thoroughly=True))
         after_commit(logger.warning, "%r %s %s.", name_of(actor), what.value, describe(name))
         if name.startswith(TYPE):

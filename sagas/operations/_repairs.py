@@ -2,35 +2,30 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
-from uuid import UUID
 
-from django.db.models import F
-
-from sagas import _clock
 from sagas._discretion import discreet
 from sagas.definition import codec, registry
 from sagas.definition.document import Document, changes, to_json
 from sagas.definition.states import SagaState
 from sagas.engine import repairs
-from sagas.engine.move import Move
 from sagas.errors import InvalidArgument, NotApplicable
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.progress import progress_of
 from sagas.operations._base import Actor, Operation, Target, lock_with_ancestors, operating
-from sagas.runtime.calling.report import Offspring
-from sagas.runtime.intake.announcing import announce, wake_when_due
-from sagas.runtime.intake.children import new_child
+from sagas.runtime.driving import retrying
 from sagas.runtime.intake.starting import new_row, store_new
 from sagas.store import database, events
 from sagas.store import sagas as store
-from sagas.store.change import Change, Handled
-from sagas.store.forest import KeyHeld, children_of, troubled_below
+from sagas.store.change import Handled
+from sagas.store.forest import KeyHeld, troubled_below
+
+_MOST_RETRIED_AT_ONCE = 20
 
 
 def retry(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
     """Resume a failed saga at what is still owed, or a hook that was given up on, with fresh attempts.
 
-    It also retries all that is stuck among the saga's descendants.
+    It also retries all that is stuck among the saga's descendants. If there are many, workers do that afterwards.
     """
     below = partial(_retry_below, actor=actor, note=note)
     with operating("retry", saga, actor, note, expected_version, below) as operation:
@@ -40,40 +35,20 @@ def retry(saga: Target, *, actor: Actor = None, note: str = "", expected_version
 
 
 def _retry_below(row: SagaInstance, *, actor: Actor, note: str) -> None:
-    stuck = list(troubled_below(row, progress_of(row)).filter(failure__isnull=False).order_by("-pk"))
+    below = troubled_below(row, progress_of(row)).filter(failure__isnull=False)
+    stuck = list(below.order_by("-pk")[: _MOST_RETRIED_AT_ONCE + 1])
+    if len(stuck) > _MOST_RETRIED_AT_ONCE:
+        retrying.leave_to_workers(row, below)
+        stuck = []
     for each in *stuck, row:
-        _replace_compensated(each.pk)
+        try:
+            retrying.replace_compensated(*lock_with_ancestors(each.pk))
+        except KeyHeld as error:
+            raise NotApplicable(f"Cannot retry {each}. {error}") from None
     for each in stuck:  # Children before their parents, which they resume.
         with suppress(NotApplicable), operating("retry", each, actor, note, None) as operation:
             if not repairs.why_not_retry(operation.move.progress):
                 repairs.retry(operation.move)
-
-
-def _replace_compensated(pk: UUID) -> None:
-    """In a sealed saga, a child that has undone itself is tried again as a new one, with new idempotency keys."""
-    row, ripple = lock_with_ancestors(pk)
-    if not (p := progress_of(row)).halted or p.state != SagaState.FAILED:
-        return
-    blueprint, children, move = registry.lookup(row.saga_type), children_of(row, p.index), Move(p, _clock.now())
-    new = []
-    for old in children.filter(state=SagaState.COMPENSATED):
-        key = None if old.key.endswith(str(old.pk)) or old.owner_id else old.key
-        new.append(child := new_child(row, p, blueprint, old.position or 0, Offspring(old.input_json, key)))
-        child.due_at, child.restarted_from = move.now, old
-    children.filter(state=SagaState.COMPENSATED).update(position=None, version=F("version") + 1)
-    # One that is still undoing itself is replaced by a later retry.
-    if not children.filter(reason__isnull=False).exists():
-        move.progress.halted = ""
-    change = Change.of(row, p, move)
-    change.children = new
-    try:
-        ripple.commit(row, p, change)
-    except KeyHeld as error:
-        raise NotApplicable(f"Cannot retry {row}. {error}") from None
-    change.apply_to(row)
-    announce(row, change)
-    for child in new[:1]:
-        wake_when_due(child)
 
 
 @discreet
@@ -113,7 +88,7 @@ def _update_context(operation: Operation, values: Mapping[str, Any]) -> None:
 def resolve(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
     """Close a failed saga, with no more of its code run. The note must say how it was settled."""
     with operating("resolve", saga, actor, note, expected_version) as operation:
-        if not note.strip():
+        if not operation.entry["note"].strip():
             raise InvalidArgument("Resolving a saga needs a note that says how it was settled.")
         repairs.resolve(operation.move)
     return operation.row
@@ -123,7 +98,7 @@ def cancel(saga: Target, *, actor: Actor = None, note: str = "", expected_versio
     """Stop an unfinished saga and undo what it did. An attempt that is under way settles first."""
     with operating("cancel", saga, actor, note, expected_version) as operation:
         p = operation.move.progress
-        if repairs.rests_on_doubt(p) and not note.strip():
+        if repairs.rests_on_doubt(p) and not operation.entry["note"].strip():
             raise InvalidArgument(
                 f"The irreversible step {p.step} is in doubt. Cancel only if it never happened, "
                 "with a note that says how you know."

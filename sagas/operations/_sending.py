@@ -6,6 +6,7 @@ from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.operations._base import Actor, Target, operating
 from sagas.runtime.intake import sending
+from sagas.store import events
 
 
 def send_awaited(
@@ -16,6 +17,6 @@ def send_awaited(
         blueprint = registry.lookup(row.saga_type)
         if type(event) not in blueprint.awaited(row.current_step, row.phase):
             raise NotApplicable(f"{row} is not waiting for {event.event_name}.")
-        sending.send(blueprint, row.key, event, None, as_stored=True)
+        sending.send(blueprint, row.key, event, None, wait_id=events.wait_id(row, operation.move.progress))
         operation.entry["detail"] = event.event_name
     return row

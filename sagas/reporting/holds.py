@@ -1,7 +1,7 @@
 """What holds sagas back, and for how long it has."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Literal
 
@@ -13,7 +13,7 @@ from sagas._conf import config
 from sagas.definition import registry
 from sagas.definition.gate import Gate
 from sagas.models import SagaInstance
-from sagas.models.holds import GATE, LOCKS, PASSES, TYPE, Barrier, BarrierEntry, Lock, Place
+from sagas.models.holds import GATE, LOCKS, PASSES, TYPE, Barrier, BarrierEntry, Lane, Lock, Place
 
 Sagas = QuerySet[SagaInstance]
 
@@ -37,6 +37,8 @@ class Hold:
     why: str = ""
     probe_at: datetime | None = None
     holder: SagaInstance | None = None
+    #: The gate is closed for this value of its `per` alone.
+    value: str | None = None
 
     def __str__(self) -> str:
         sentences = {
@@ -45,6 +47,8 @@ class Hold:
             "lock": _("The lock %(name)r, which %(holder)s holds, keeps %(count)s waiting."),
         }
         state = _("paused") if self.state == "paused" else _("closed")
+        if self.value is not None:
+            state = _("closed for %(value)r") % {"value": self.value}
         return sentences[self.kind] % {**vars(self), "state": state, "count": f"{self.waiting:,}"}
 
     @property
@@ -61,7 +65,10 @@ class Hold:
 
 
 def gates_and_pauses(sagas: Sagas) -> list[Hold]:
-    """This code's gates, those that still hold sagas, and the paused saga types. It takes three queries."""
+    """This code's gates, those that still hold sagas, and the paused saga types.
+
+    A gate is followed by those of its values that have tripped and keep sagas waiting.
+    """
     counts: Counter[tuple[str, int]] = Counter()
     first: dict[str, datetime] = {}
     present = sagas.filter(barrier__gt="").exclude(barrier=LOCKS).order_by().values_list("barrier", "place")
@@ -95,6 +102,24 @@ def gates_and_pauses(sagas: Sagas) -> list[Hold]:
             probe_at=row.probe_at if state == "closed" else None,
         )
         holds.append(hold)
+        if state == "open" and name in first and (gate := hold.gate) and gate.per and gate.trip_after:
+            holds += _tripped_values(name, sagas)
+    return holds
+
+
+def _tripped_values(barrier: str, sagas: Sagas) -> list[Hold]:
+    """Those that tripped first."""
+    waiting = sagas.filter(barrier=barrier, place=Place.WAITING.value).order_by()
+    lanes = Lane.objects.filter(
+        Exists(waiting.filter(lane=OuterRef("name"))), barrier=barrier, tripped_at__isnull=False
+    )
+    by_value = {lane.name: lane for lane in lanes.order_by("tripped_at")[:MOST_LOCKS]}
+    lines = waiting.filter(lane__in=by_value).values_list("lane").annotate(count=Count("*"), first=Min("queued_at"))
+    holds = []
+    for value, count, first in lines.order_by("lane"):
+        lane = by_value[str(value)]
+        hold = Hold("gate", barrier[2:], "closed", lane.tripped_at, count, max(lane.tripped_at or first, first))
+        holds.append(replace(hold, why=lane.error or "", probe_at=lane.probe_at, value=value))
     return holds
 
 
@@ -159,4 +184,7 @@ def what_holds(row: SagaInstance) -> str:
         return _("It is held at the gate “%(name)s”, which is paused.") % facts
     if stored.closed_at:
         return _("It is held at the gate “%(name)s”, which is closed until a probe gets an answer.") % facts
+    if row.lane and Lane.objects.filter(barrier=barrier, name=row.lane, tripped_at__isnull=False).exists():
+        sentence = _("It is held at the gate “%(name)s”, which is closed for “%(value)s” until a probe gets an answer.")
+        return sentence % {**facts, "value": row.lane}
     return _("It is waiting for its turn at the gate “%(name)s”.") % facts

@@ -11,6 +11,7 @@ from django.utils.translation import gettext as _
 
 from sagas import _clock
 from sagas._conf import config
+from sagas._durations import LATEST
 from sagas._language import own_language
 from sagas.definition import registry
 from sagas.definition.shape import PLAIN
@@ -68,7 +69,7 @@ def _brief(error: str) -> str:
 
 
 def _time(moment: datetime) -> str:
-    return date_format(timezone.localtime(moment), "Y-m-d H:i:s T")
+    return date_format(timezone.localtime(min(moment, LATEST)), "Y-m-d H:i:s T")
 
 
 def _names(names: list[str], conjunction: str) -> str:

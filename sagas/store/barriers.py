@@ -36,6 +36,10 @@ def lock(names: Collection[str], *, wait: bool = False) -> dict[str, Barrier]:
     return found
 
 
+def is_paused(name: str) -> bool:
+    return Barrier.objects.filter(name=name, paused_at__isnull=False).exists()
+
+
 def save_lanes(lanes: Collection[Lane]) -> None:
     """A purge may have deleted one since it was read."""
     names_target = connection().features.supports_update_conflicts_with_target
@@ -44,6 +48,6 @@ def save_lanes(lanes: Collection[Lane]) -> None:
     Lane.objects.bulk_create(
         lanes,
         update_conflicts=True,
-        update_fields=["next_at", "probed_at", "probed_id", "due_at"],
+        update_fields=["next_at", "probed_at", "probed_id", "due_at", "outages", "tripped_at", "error", "probe_at"],
         unique_fields=["barrier", "name"] if names_target else None,
     )

@@ -46,6 +46,8 @@ class Change:
     def of(cls, row: SagaInstance, before: Progress, move: Move, entries: Iterable[Entry] = ()) -> "Change":
         columns = columns_for(row, before, move.progress, move.now)
         columns["version"] = row.version + 1
+        if row.retried_with is not None and "failure" in columns:
+            columns["retried_with"] = None  # Something else has moved it on.
         if row.barrier is not None and row.place == Place.WAITING and _has_moved(before, move.progress):
             columns.update(NOWHERE, queued_at=None)
             if row.token is None:

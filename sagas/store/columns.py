@@ -9,7 +9,6 @@ from typing import Any
 from pydantic_core import to_json
 
 from sagas._text import fold
-from sagas.definition.shape import shape_to_data
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
@@ -41,7 +40,7 @@ def columns_for(row: SagaInstance, before: Progress, after: Progress, now: datet
     if after.plan is not before.plan:
         wanted["plan_json"] = to_json(after.plan).decode()
     if after.shape != before.shape:
-        wanted["shape_json"] = to_json(shape_to_data(after.shape)).decode()
+        wanted["shape_json"] = to_json(after.shape.data).decode()
     if after.vacating != (row.stuck_since is not None):
         wanted["stuck_since"] = now if after.vacating else None
     if after.state != before.state:

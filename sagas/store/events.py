@@ -1,12 +1,14 @@
 """Reading and writing event rows. An event leaves `pending` once, by a conditional update."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from uuid import UUID
 
 from django.db import IntegrityError
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 
+from sagas.definition.blueprint import Blueprint
+from sagas.engine.progress import Progress
 from sagas.models import SagaEvent, SagaInstance
 from sagas.store.change import Handled
 from sagas.store.database import atomic
@@ -34,21 +36,42 @@ def pending_for(saga: SagaInstance) -> QuerySet[SagaEvent]:
     return SagaEvent.objects.filter(key=saga.key, saga_type=saga.saga_type, state=PENDING)
 
 
-def first_pending(
-    saga: SagaInstance, *, named: str | None = None, skipping: Collection[int] = (), unless: Collection[str] = ()
-) -> SagaEvent | None:
-    rows = pending_for(saga).exclude(pk__in=skipping).exclude(name__in=unless)
-    # Not ORDER BY id LIMIT 1, which tempts a planner to walk every pending event in search of this key.
-    ids = (rows if named is None else rows.filter(name=named)).order_by().values_list("pk", flat=True)
-    return SagaEvent.objects.filter(pk=min(ids)).first() if ids else None
+def wait_id(saga: SagaInstance, p: Progress) -> str:
+    """Identifies the wait that this saga or branch is in. This is a stored format."""
+    return f"{saga.pk}/{p.waiting_since.isoformat() if p.waiting_since else ''}"
+
+
+def ids_to_judge(saga: SagaInstance, p: Progress, blueprint: Blueprint) -> list[int]:
+    """The pending events that the current wait has to look at, in order.
+
+    An event that an operator sent to this wait comes first, and the others follow as they arrived.
+    """
+    rows, own_wait = pending_for(saga), wait_id(saga, p)
+    if p.step:
+        awaited = [event.event_name for event in blueprint.awaited(p.step, p.phase)]
+        rows = rows.filter(Q(wait_id=None) | Q(wait_id=own_wait), name__in=awaited)
+    elif (graph := blueprint.graph) is not None:
+        not_yet = [event.event_name for event in graph.deferred if not graph.on_event(p.phase, event.event_name)]
+        rows = rows.exclude(name__in=not_yet)
+    # Sorted here, because ORDER BY id tempts a planner to walk every pending event in search of this key.
+    found = sorted((wait != own_wait, pk) for pk, wait in rows.order_by().values_list("pk", "wait_id"))
+    declined = set(p.declined)
+    return [pk for _, pk in found if pk not in declined]
+
+
+def read_pending(ids: Sequence[int]) -> list[SagaEvent]:
+    """Those of the events that are still pending, in the order given."""
+    rows = SagaEvent.objects.order_by().in_bulk(ids)
+    return [rows[pk] for pk in ids if pk in rows and rows[pk].state == PENDING]
 
 
 def mark_handled(event: Handled, saga_id: UUID | None, now: datetime) -> bool:
     return bool(_close(SagaEvent.objects.filter(pk=event.id), event.state, event.reason, saga_id, now))
 
 
-def bury_pending(saga: SagaInstance, reason: str, now: datetime) -> None:
-    _close(pending_for(saga), SagaEvent.State.DEAD, reason, saga.pk, now)
+def bury_pending(saga: SagaInstance, reason: str, now: datetime, *, sent_before: datetime | None = None) -> None:
+    rows = pending_for(saga) if sent_before is None else pending_for(saga).filter(created_at__lt=sent_before)
+    _close(rows, SagaEvent.State.DEAD, reason, saga.pk, now)
 
 
 def _close(rows: QuerySet[SagaEvent], state: str, reason: str, saga_id: UUID | None, now: datetime) -> int:

@@ -1,10 +1,10 @@
 """The rows of a tree of sagas.
 
-Whoever writes more than one of them locks the root first. A worker waits for no lock but in an atomic step's
-transaction: it raises `Busy`, rolls back and comes again.
+Whoever writes more than one of them locks the root first. A worker waits for no lock: it raises `Busy`, rolls
+back and comes again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from uuid import UUID
 
@@ -21,7 +21,11 @@ from sagas.store import sagas as store
 from sagas.store.change import Write
 
 _BATCH = 500
+#: At most this many rows are worked on between two statements, as the server ends a transaction that stays idle.
+PART = 100
 _UNFINISHED = sorted({*ACTIVE, SagaState.FAILED})
+#: A child that a worker holds, and that has been told to turn back.
+_TOLD = Q(progress_json__contains='"cancel_requested":true') & ~Q(state=SagaState.FAILED)
 
 
 class Busy(Exception):
@@ -83,7 +87,8 @@ class Forest:
                 f"The key {holder.key!r} is held by the {holder.state} saga {holder.pk} ({holder.saga_type})."
             )
         SagaInstance.objects.filter(pk=holder.pk).update(holds_key=None, version=holder.version + 1)
-        events.bury_pending(holder, "Its key was taken over without the saga having claimed it.", now)
+        reason = "Its key was taken over without the saga having claimed it."
+        events.bury_pending(holder, reason, now, sent_before=superseded_at(holder))
 
     def census(self, row: SagaInstance, p: Progress) -> Census:
         """Its cost does not grow with the children that have ended, or have not been let go."""
@@ -91,12 +96,12 @@ class Forest:
         under_way = children.filter(state__in=_UNFINISHED)
         if not p.undoing:
             under_way = under_way.filter(position__lt=p.released)
-        told = Q(progress_json__contains='"cancel_requested":true') & ~Q(state=SagaState.FAILED)
+        is_stuck = Q(state=SagaState.FAILED) & (Q(retried_with=None) | Q(due_at=None))
         counts = under_way.aggregate(
-            active=Count("pk", filter=~Q(state=SagaState.FAILED)),
-            failed=Count("pk", filter=Q(state=SagaState.FAILED)),
-            untold=Count("pk", filter=Q(reason=None) & ~told),
-            settling=Count("pk", filter=Q(reason=None) & told),
+            active=Count("pk", filter=~is_stuck),
+            failed=Count("pk", filter=is_stuck),
+            untold=Count("pk", filter=Q(reason=None) & ~_TOLD),
+            settling=Count("pk", filter=Q(reason=None) & _TOLD),
         )
         stuck = None
         if counts["failed"] and not counts["active"]:
@@ -116,18 +121,25 @@ class Forest:
         waiting = children_of(row, p.index).filter(state=SagaState.PENDING)
         return self._locked(waiting.filter(position__range=(p.released - count, p.released - 1)).order_by("position"))
 
-    def going_forward(self, row: SagaInstance, p: Progress) -> list[SagaInstance]:
-        return self._locked(children_of(row, p.index).filter(state__in=_UNFINISHED, reason=None).order_by("-position"))
+    def going_forward(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
+        """The first that have not been told to turn back, since those are the ones that have begun. The last leads."""
+        untold = children_of(row, p.index).filter(~_TOLD, state__in=_UNFINISHED, reason=None)
+        return self._locked(untold.order_by("position")[:count])[::-1]
 
     def last_completed(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         return self._locked(children_of(row, p.index).filter(state=SagaState.COMPLETED).order_by("-position")[:count])
 
-    def holding_hooks(self, root: SagaInstance) -> list[SagaInstance]:
+    def holding_hooks(self, root: SagaInstance) -> Iterable[list[SagaInstance]]:
         below = SagaInstance.objects.filter(root=root, reason=None)
-        return self._locked(below.filter(progress_json__contains='"hook_held":true').order_by("pk"))
+        return self._in_parts(below.filter(progress_json__contains='"hook_held":true'))
 
-    def unended(self, root: SagaInstance) -> list[SagaInstance]:
-        return self._locked(SagaInstance.objects.filter(root=root).exclude(state__in=ENDED).order_by("pk"))
+    def unended(self, root: SagaInstance) -> Iterable[list[SagaInstance]]:
+        return self._in_parts(SagaInstance.objects.filter(root=root).exclude(state__in=ENDED))
+
+    def _in_parts(self, rows: QuerySet[SagaInstance]) -> Iterator[list[SagaInstance]]:
+        ids = list(rows.order_by("pk").values_list("pk", flat=True))
+        for first in range(0, len(ids), PART):
+            yield self.lock(ids[first : first + PART])
 
 
 def children_of(row: SagaInstance, index: int) -> QuerySet[SagaInstance]:
@@ -135,10 +147,15 @@ def children_of(row: SagaInstance, index: int) -> QuerySet[SagaInstance]:
     return SagaInstance.objects.filter(parent=row, parent_index=index, position__isnull=False)
 
 
-def completed_children(row: SagaInstance, index: int) -> list[SagaInstance]:
-    """At the join. One that a late finisher has since reopened, to undo an optional step, still counts."""
-    completed = children_of(row, index).filter(reason=None).exclude(state=SagaState.RESOLVED)
-    return list(completed.order_by("position").defer("input_json"))
+def children_to_join(row: SagaInstance, p: Progress) -> list[SagaInstance]:
+    """Going forward, the completed ones. One that a late finisher has reopened, to undo an optional step, counts too.
+
+    On the way back, all the branches.
+    """
+    children = children_of(row, p.index).order_by("position")
+    if p.undoing:
+        return list(children)
+    return list(children.filter(reason=None).exclude(state=SagaState.RESOLVED).defer("input_json"))
 
 
 def label_of(child: SagaInstance) -> str:
@@ -164,3 +181,14 @@ def is_still_below(row: SagaInstance, p: Progress, now: datetime) -> bool:
 
 def troubled_below(row: SagaInstance, p: Progress) -> QuerySet[SagaInstance]:
     return descendants_of(row, p) & SagaInstance.objects.all()._troubled()
+
+
+def superseded_at(child: SagaInstance) -> datetime | None:
+    """When an ancestor of this compensated child was restarted, or replaced by a retry.
+
+    The child holds its key until the new tree has made its successor. Events sent meanwhile are for that successor.
+    """
+    if child.state != SagaState.COMPENSATED or (kin := progress_of(child).kin) is None:
+        return None
+    successors = SagaInstance.objects.filter(restarted_from__in=[*kin.ancestors, child.pk])
+    return min(successors.values_list("created_at", flat=True), default=None)

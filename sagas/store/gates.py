@@ -54,17 +54,22 @@ class Gateway:
         """Of the sagas that leave it, or ask to enter."""
         name, was_closed = self._barrier.name, self._barrier.closed_at is not None
         entrants: dict[str, list[Write]] = defaultdict(list)
+        verdicts: list[tuple[SagaInstance, str]] = []
         for write in writes:
             row, passage = write[0], _passage(write)
             if row.barrier == name:
                 entrants.setdefault(row.lane or "", [])
                 self._inside[row.lane or ""] -= row.place in PASSES and not passage.stays
                 if passage.verdict is not None:
-                    self._hear(passage.verdict)
+                    verdicts.append((row, passage.verdict))
             if isinstance(passage.need, Enter) and passage.need.gate.name == self._gate.name:
                 entrants[passage.need.lane].append(write)
             self._writing.add(row.id)
-        self._load({*entrants, *(self._due_lanes() if was_closed and self._is_open() else ())})
+        self._load(entrants)
+        for row, verdict in verdicts:
+            self._hear(self._lanes[row.lane or ""][0], verdict, is_probe=row.place == Place.PROBING)
+        if was_closed and self._is_open():
+            self._load([name for name in self._due_lanes() if name not in self._lanes])
         for lane, _ in self._lanes.values():
             (self._tend if self._is_open() else self._keep_out)(lane, entrants[lane.name])
 
@@ -85,6 +90,9 @@ class Gateway:
             self._barrier.due_at = self._now if is_behind else self._now + PATIENCE
 
     def finish(self) -> None:
+        for lane, _ in self._lanes.values():
+            if self._is_open() and self._has_tripped(lane):
+                self._call_lanes_prober(lane)
         self._save_lanes()
         if self._barrier.closed_at is not None and self._barrier.paused_at is None:
             self._call_prober()
@@ -94,25 +102,66 @@ class Gateway:
     def _is_open(self) -> bool:
         return self._barrier.closed_at is None and self._barrier.paused_at is None
 
-    def _hear(self, outage: str) -> None:
+    def _trips_by_value(self) -> bool:
+        return self._gate.per is not None and self._gate.trip_after is not None
+
+    def _has_tripped(self, lane: Lane) -> bool:
+        return lane.tripped_at is not None and self._trips_by_value()
+
+    def _hear(self, lane: Lane, outage: str, *, is_probe: bool) -> None:
+        """Count an attempt's outage, or its answer if `outage` is empty.
+
+        With `per`, each value counts its own outages. The gate counts one only if the outage before it was another
+        value's, so one value alone never trips the whole gate.
+        """
         gate, barrier = self._gate, self._barrier
         if not outage:
-            barrier.outages = 0
+            barrier.outages, barrier.outage_lane = 0, None
+            self._open_lane(lane)
             self.open()
-        elif gate.trip_after is not None:
-            barrier.outages, barrier.error = min(barrier.outages + 1, _ENDLESS - 1), outage
-            if barrier.closed_at is None and barrier.outages >= gate.trip_after:
-                barrier.closed_at, barrier.probe_at = self._now, self._now + gate._probe_interval
-                is_mailed = barrier.mailed_at is None or self._now - barrier.mailed_at >= _BETWEEN_MAILS
-                barrier.mailed_at = self._now if is_mailed else barrier.mailed_at
-                self._record(BarrierEntry.What.CLOSED, Switch(gate, True, outage, is_mailed))
+        elif gate.trip_after is None:
+            return
+        elif gate.per is None or (is_probe and barrier.closed_at is not None):
+            self._count_for_gate(outage, gate.trip_after)
+        else:
+            if lane.tripped_at is None and lane.name != barrier.outage_lane:
+                barrier.outage_lane = lane.name
+                self._count_for_gate(outage, max(gate.trip_after, 2))
+            self._count_for_lane(lane, outage, gate.trip_after)
+
+    def _count_for_gate(self, outage: str, most: int) -> None:
+        barrier = self._barrier
+        barrier.outages, barrier.error = min(barrier.outages + 1, _ENDLESS - 1), outage
+        if barrier.closed_at is None and barrier.outages >= most:
+            barrier.closed_at, barrier.probe_at = self._now, self._now + self._gate._probe_interval
+            self._record(BarrierEntry.What.CLOSED, Switch(self._gate, True, outage, self._is_time_to_mail()))
+
+    def _count_for_lane(self, lane: Lane, outage: str, most: int) -> None:
+        lane.outages, lane.error = min(lane.outages + 1, _ENDLESS - 1), outage
+        if lane.tripped_at is None and lane.outages >= most and self._barrier.closed_at is None:
+            lane.tripped_at, lane.probe_at = self._now, self._now + self._gate._probe_interval
+            self._usher.tidings.switches.append(Switch(self._gate, True, outage, self._is_time_to_mail(), lane.name))
+
+    def _is_time_to_mail(self) -> bool:
+        barrier = self._barrier
+        if is_time := barrier.mailed_at is None or self._now - barrier.mailed_at >= _BETWEEN_MAILS:
+            barrier.mailed_at = self._now
+        return is_time
+
+    def _open_lane(self, lane: Lane) -> None:
+        if lane.tripped_at is not None:
+            self._usher.tidings.switches.append(Switch(self._gate, False, "", False, lane.name))
+        lane.outages, lane.tripped_at, lane.error, lane.probe_at = 0, None, None, None
 
     def open(self) -> None:
         barrier = self._barrier
         if barrier.closed_at is not None:
             barrier.closed_at = barrier.prober = barrier.probe_at = None
             barrier.outages, barrier.due_at = 0, barrier.due_at and self._now
-            Lane.objects.filter(barrier=barrier.name, due_at__gt=self._now).update(due_at=self._now)
+            lanes = Lane.objects.filter(barrier=barrier.name)
+            lanes.filter(due_at__gt=self._now).update(due_at=self._now)
+            # The values that tripped on the way to a general outage are probed at once.
+            lanes.filter(tripped_at__isnull=False).update(probe_at=self._now)
             self._record(BarrierEntry.What.OPENED, Switch(self._gate, False, "", False))
 
     def _record(self, what: str, switch: Switch) -> None:
@@ -125,8 +174,8 @@ class Gateway:
 
     def _load(self, names: Collection[str]) -> None:
         barrier = self._barrier.name
-        # Without a rate or a line, a lane has nothing to remember.
-        is_stored = names and (self._gate.rate or self._barrier.due_at or not self._is_open())
+        # Without a rate, a line or a count of outages, a lane has nothing to remember.
+        is_stored = names and (self._gate.rate or self._barrier.due_at or self._trips_by_value() or not self._is_open())
         stored = {lane.name: lane for lane in Lane.objects.filter(barrier=barrier, name__in=names)} if is_stored else {}
         for name in names:
             lane = stored.get(name) or Lane(barrier=barrier, name=name)
@@ -154,6 +203,11 @@ class Gateway:
 
     def _tend(self, lane: Lane, entrants: Sequence[Write]) -> None:
         """Those that wait and those that ask make one line, of which the first get in or are called."""
+        if self._has_tripped(lane):
+            self._keep_out_of_lane(lane, entrants)
+            return
+        if lane.tripped_at is not None:  # A deploy has removed `per` or `trip_after`.
+            self._open_lane(lane)
         room, reach, first = self._room(lane)
         waiting, is_whole = self._head(lane, min(reach, _WINDOW))
         line: list[tuple[datetime, Any, SagaInstance, Passage | None]] = [
@@ -204,19 +258,31 @@ class Gateway:
         barrier = self._barrier
         for write in entrants:
             passage = _passage(write)
-            if write[0].id == barrier.prober and barrier.paused_at is None and self._may_probe(lane):
-                write[1].columns["place"] = Place.PROBING.value
-                barrier.probed_lane, lane.probed_at, lane.probed_id = lane.name, passage.queued_at, write[0].id
+            if write[0].id == barrier.prober and barrier.paused_at is None and self._may_probe(barrier, lane):
+                self._let_probe(lane, write)
+                barrier.probed_lane = lane.name
             else:
                 passage.hold(barrier.name, lane.name)
                 lane.due_at = lane.due_at or self._now
                 barrier.due_at = barrier.due_at or self._now + PATIENCE
 
-    def _may_probe(self, lane: Lane) -> bool:
-        barrier, (room, _, first) = self._barrier, self._room(lane)
-        if barrier.probe_at is not None and barrier.probe_at > self._now:
+    def _keep_out_of_lane(self, lane: Lane, entrants: Sequence[Write]) -> None:
+        """The gate is open, but this value has tripped. The first saga that asks once a probe is due is let in."""
+        for write in entrants:
+            if self._may_probe(lane, lane):
+                self._let_probe(lane, write)
+            else:
+                _passage(write).hold(self._barrier.name, lane.name)
+
+    def _let_probe(self, lane: Lane, write: Write) -> None:
+        write[1].columns["place"] = Place.PROBING.value
+        lane.probed_at, lane.probed_id = _passage(write).queued_at, write[0].id
+
+    def _may_probe(self, tripped: Barrier | Lane, lane: Lane) -> bool:
+        room, _, first = self._room(lane)
+        if tripped.probe_at is not None and tripped.probe_at > self._now:
             return False
-        barrier.probe_at = self._now + self._gate._probe_interval
+        tripped.probe_at = self._now + self._gate._probe_interval
         if room and self._gate._interval:
             lane.next_at = first + self._gate._interval
         return room > 0
@@ -227,9 +293,22 @@ class Gateway:
         everyone = waiting_at(barrier.name)
         row = everyone.filter(lane__gt=barrier.probed_lane).first() or everyone.first()
         lane = row and Lane.objects.filter(barrier=barrier.name, name=row.lane).first()
-        if lane and lane.probed_at is not None:
-            later = Q(queued_at__gt=lane.probed_at) | Q(id__gt=lane.probed_id)
-            row = waiting_at(barrier.name, lane.name).filter(later, queued_at__gte=lane.probed_at).first() or row
+        row = (lane and self._after_last_prober(lane)) or row
         barrier.prober = row.id if row and self._is_coming(row) else None
         if row and barrier.prober:
             self._usher.call(row, max(barrier.probe_at or self._now, self._now))
+
+    def _call_lanes_prober(self, lane: Lane) -> None:
+        row = self._after_last_prober(lane) or waiting_at(self._barrier.name, lane.name).first()
+        if row is None:
+            lane.due_at = None
+            return
+        self._expect(lane, moment := max(lane.probe_at or self._now, self._now))
+        if self._is_coming(row):
+            self._usher.call(row, moment)
+
+    def _after_last_prober(self, lane: Lane) -> SagaInstance | None:
+        if lane.probed_at is None:
+            return None
+        later = Q(queued_at__gt=lane.probed_at) | Q(id__gt=lane.probed_id)
+        return waiting_at(self._barrier.name, lane.name).filter(later, queued_at__gte=lane.probed_at).first()

@@ -33,12 +33,13 @@ Need: TypeAlias = Enter | Halt | Take
 
 
 class Switch(NamedTuple):
-    """A gate has closed or opened."""
+    """A gate has closed or opened, as a whole or for one value of its `per`."""
 
     gate: Gate
     closed: bool
     error: str
     is_mailed: bool
+    value: str | None = None
 
 
 @dataclass(slots=True)

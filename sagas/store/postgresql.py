@@ -26,6 +26,7 @@ _TYPES = {
     "DateTimeField": "timestamptz",
     "DurationField": "interval",
     "IntegerField": "integer",
+    "UUIDField": "uuid",
 }
 
 _INSERT = f"""
@@ -105,10 +106,10 @@ def claim(
 def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> list[bool]:
     row, change = writes[0]
     with db.cursor() as cursor:
-        if wait and len(writes) == 1 and len(change.entries) <= 1:
+        if len(writes) == 1 and len(change.entries) <= 1:
             entry = change.entries[0] if change.entries else {}
             values = [*change.columns.values(), row.id, row.version, *entry.values()]
-            cursor.execute(_write_one(tuple(change.columns), tuple(entry)), values)
+            cursor.execute(_write_one(tuple(change.columns), tuple(entry), wait), values)
             return [cursor.rowcount > 0]
         records = [(row.id, row.version, change.columns, change.entries) for row, change in writes]
         names = frozenset().union(*(change.columns for _, change in writes))
@@ -118,8 +119,11 @@ def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> li
 
 
 @cache
-def _write_one(columns: tuple[str, ...], entry: tuple[str, ...]) -> str:
-    update = f"UPDATE {SAGAS} SET {', '.join(f'{name} = %s' for name in columns)} WHERE id = %s AND version = %s"
+def _write_one(columns: tuple[str, ...], entry: tuple[str, ...], wait: bool) -> str:
+    which = "id = %s AND version = %s"
+    if not wait:
+        which = f"id = (SELECT id FROM {SAGAS} WHERE {which} FOR NO KEY UPDATE SKIP LOCKED)"
+    update = f"UPDATE {SAGAS} SET {', '.join(f'{name} = %s' for name in columns)} WHERE {which}"
     if not entry:
         return update
     values = {name: f"%s::{_type(HistoryEntry, name)}" for name in entry}

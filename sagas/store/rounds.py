@@ -9,12 +9,17 @@ from django.db.models import Q
 from sagas import _clock
 from sagas.definition import registry
 from sagas.definition.gate import Gate
+from sagas.engine.locking import withdraw_from_locks
+from sagas.engine.move import Move
 from sagas.models import SagaInstance
-from sagas.models.holds import GATE, LOCKS, PASSES, Barrier, Lane
+from sagas.models.holds import GATE, LOCKS, PASSES, TYPE, Barrier, Lane, Place
+from sagas.models.progress import progress_of
 from sagas.store import barriers, locks
 from sagas.store import sagas as store
 from sagas.store.barriers import PATIENCE
+from sagas.store.change import Change, Passage, Write
 from sagas.store.database import brief
+from sagas.store.forest import PART
 from sagas.store.gates import Gateway
 from sagas.store.lines import Usher, briefly, waiting_at
 from sagas.store.passage import NOWHERE, Tidings
@@ -56,7 +61,7 @@ def look(barrier: Barrier, *, thoroughly: bool = False) -> Tidings:
         _set_due(barrier, None)
         locks.call_next(names, usher)
     elif barrier.paused_at is not None and not barrier.name.startswith(GATE):
-        _set_due(barrier, None)
+        _look_at_paused_type(barrier, barrier.paused_at, usher)
     else:  # A saga type was resumed, or a gate removed.
         usher.send_away(rows := list(waiting_at(barrier.name)[:_BATCH]))
         has_moved = len(usher.flush()) < len(rows)
@@ -69,6 +74,35 @@ def look(barrier: Barrier, *, thoroughly: bool = False) -> Tidings:
 def _set_due(barrier: Barrier, moment: datetime | None) -> None:
     barrier.due_at = moment
     Barrier.objects.filter(name=barrier.name).update(due_at=moment)
+
+
+def _look_at_paused_type(barrier: Barrier, paused_at: datetime, usher: Usher) -> None:
+    """Its sagas that wait for locks leave those lines, and wait for the end of the pause instead."""
+    in_line = waiting_at(LOCKS).filter(saga_type=barrier.name.removeprefix(TYPE))
+    ids = list(in_line.filter(token=None).values_list("pk", flat=True)[:PART])
+    writes = [
+        _withdrawal(row, barrier, usher.now) for row in SagaInstance.objects.filter(pk__in=ids) if _is_in_line(row)
+    ]
+    has_moved = bool(writes) and any(store.write_many(writes))
+    for _, change in writes:
+        if change.passage is not None and change.passage.tidings is not None:
+            usher.tidings.wake.update(change.passage.tidings.wake)
+    # A worker that had not yet heard of the pause may still put a saga in line.
+    looks_again = ids or usher.now < paused_at + 2 * PATIENCE
+    _set_due(barrier, usher.now if has_moved else usher.now + PATIENCE if looks_again else None)
+
+
+def _is_in_line(row: SagaInstance) -> bool:
+    return row.token is None and row.barrier == LOCKS and row.place == Place.WAITING
+
+
+def _withdrawal(row: SagaInstance, pause: Barrier, now: datetime) -> Write:
+    move = Move(before := progress_of(row), now)
+    names = withdraw_from_locks(move.progress)
+    change = Change.of(row, before, move)
+    change.columns["barrier"] = pause.name
+    change.passage = Passage(row.queued_at or now, frees=names)
+    return row, change
 
 
 def _look_at_gate(gate: Gate, barrier: Barrier, usher: Usher, *, thoroughly: bool) -> None:

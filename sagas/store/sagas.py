@@ -136,10 +136,26 @@ def write(row: SagaInstance, change: Change) -> bool:
 
 
 def write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
-    """In one commit, each fenced by itself. Without `wait`, one that meets a lock is not written."""
+    """Write in one commit, and say which writes applied. Without `wait`, one that meets a lock is not written.
+
+    The statements check every write against the rows as they were before the batch. So a write that competes with
+    an earlier one, for its saga or its event, follows in a commit of its own.
+    """
+    if (rival := _first_rival(writes)) is not None:
+        return write_many(writes[:rival], wait=wait) + write_many(writes[rival:], wait=wait)
     if any(change.passage for _, change in writes):
         return admission.write(writes, _write_many)
     return _write_many(writes, wait=wait)
+
+
+def _first_rival(writes: Sequence[Write]) -> int | None:
+    taken: set[UUID | int] = set()
+    for index, (row, change) in enumerate(writes):
+        wanted: set[UUID | int] = {row.id, change.event.id} if change.event else {row.id}
+        if taken & wanted:
+            return index
+        taken |= wanted
+    return None
 
 
 def _write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:

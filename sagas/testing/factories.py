@@ -8,6 +8,7 @@ from factory.django import DjangoModelFactory
 from sagas import _clock
 from sagas.definition import codec, registry
 from sagas.definition.document import to_json
+from sagas.definition.shape import NO_SHAPE
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
@@ -39,7 +40,7 @@ class SagaInstanceFactory(DjangoModelFactory[SagaInstance]):
         state, context = SagaState(fields.pop("state")), fields.pop("context", {})
         plan = blueprint.plan if blueprint else ("Reserve", "Charge", "Ship")
         progress = _progress(plan, state, fields.pop("last_error", None))
-        progress.shape = blueprint.shape if blueprint else {}
+        progress.shape = blueprint.shape if blueprint else NO_SHAPE
         progress.phase = fields.pop("phase", blueprint.graph.initial if blueprint and blueprint.graph else "")
         text = codec.dump(codec.coerce(blueprint.context_type, context)).text if blueprint else to_json(context)
         row = model_class(

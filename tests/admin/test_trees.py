@@ -99,7 +99,7 @@ def test_one_click_leads_to_the_stuck_child_and_one_back(admin_client, root):
 
 def test_the_page_says_when_more_children_are_stuck_than_it_names(admin_client):
     undos = {f"undo_R{number}": "fail" for number in range(1, 12)}
-    page = text(admin_client.get(url(play(Each(child(), count=11), Undoable("Z"), Z="fail", **undos))))
+    page = text(admin_client.get(url(play(Each(child(), count=11, concurrency=11), Undoable("Z"), Z="fail", **undos))))
     assert "Stuck children These are the first 10. Failed Each, child 1 R: R says no" in page
 
 

@@ -10,7 +10,8 @@ import pytest
 from sagas import Gate, Result, Retry, Sleep, _clock, operations
 from sagas.errors import DefinitionError, StepTimeout
 from sagas.models import SagaInstance
-from sagas.models.holds import Lane
+from sagas.models.holds import Barrier, Lane
+from sagas.reporting import holds
 from sagas.runtime.calling.attempt import Crash
 from sagas.signals import gate_state_changed
 from sagas.store.purge import purge_records
@@ -20,6 +21,7 @@ from tests.integration.test_trees import child
 from tests.lab.journal import ran
 from tests.lab.script import Script
 from tests.lab.trees import Act, Each, Undoable
+from tests.support.pages import LIST, listed, text, url
 from tests.support.sagas import declare, fresh, outcomes, scripted
 
 pytestmark = pytest.mark.django_db
@@ -372,3 +374,77 @@ def test_explore_is_not_held_up_by_a_gate():
     ends = set()
     explore(declared, Script, lambda saga: ends.add(saga.state))
     assert ends == {"completed", "compensated"}
+
+
+def shops(refused, trip_after=3):
+    """The first letter of a key is its shop. The provider answers 429 for those in `refused`."""
+    gate = Gate("pay", per=lambda ctx: ctx.saga.key[0], trip_after=trip_after, probe_every=30)
+    pay = Provider(gate, retry=Retry(attempts=5, delay=1, backoff=1, jitter=False))
+    pay.answer = lambda key: raising(http(429))(key) if key[0] in refused else None
+    return pay, declare(pay)
+
+
+@pytest.mark.parametrize("trip_after", [1, 3])
+def test_one_value_that_meets_outages_is_held_alone_and_its_sagas_take_turns_to_probe(
+    trip_after, configure, mailoutbox
+):
+    configure(ESCALATION_EMAILS=["ops@example.com"])
+    pay, declared = shops(refused := {"a"}, trip_after)
+    limited = start(declared, ["a1", "a2", "a3", "a4"])
+    drain(2)
+    healthy = start(declared, ["b1", "c1"])
+    drain()
+    assert (states(healthy), held(), len(pay.calls)) == (["completed"] * 2, ["a1", "a2", "a3", "a4"], trip_after + 2)
+    assert [message.subject for message in mailoutbox] == ["Gate closed for a: pay"]
+
+    pay.calls.clear()
+    drain(8 * 30)
+    assert (sorted(pay.calls[:4]), len(pay.calls), Barrier.objects.get().closed_at) == (held(), 8, None)
+    refused.clear()
+    drain(31)
+    assert states(limited) == ["completed"] * 4
+
+
+def test_a_single_outage_elsewhere_does_not_trip_the_gate_beside_a_value_that_has_tripped():
+    _, declared = shops(refused := {"a"})
+    start(declared, ["a1", "a2", "a3"])
+    drain(100)
+    refused.add("b")
+    start(declared, ["b1"])
+    drain()
+    assert Barrier.objects.get().closed_at is None
+
+
+def test_the_whole_gate_trips_when_the_outages_span_several_values():
+    pay, declared = shops(refused := set("abcd"))
+    sagas = start(declared, ["a1", "b1", "c1", "d1"])
+    drain(2)
+    assert (pay.calls, len(held())) == (["a1", "b1", "c1"], 4)
+    refused.clear()
+    drain(31)
+    assert states(sagas) == ["completed"] * 4
+
+
+def test_a_value_that_has_tripped_is_shown_needs_attention_and_is_probed_on_a_resume(admin_client):
+    pay, declared = shops(refused := {"<"}, trip_after=1)
+    (saga,) = start(declared, ["<1"])
+    drain(400)
+    assert "which is closed for “<” until a probe" in text(admin_client.get(url(saga)))
+    assert "pay · < Closed Needs attention" in text(admin_client.get(LIST + "overview/"))
+    (hold,) = holds.needing_attention(SagaInstance.objects.all())
+    assert str(hold) == "The gate 'pay' is closed for '<', and keeps 1 waiting."
+    assert listed(admin_client.get(LIST + "?held=g%3Apay&lane=%3C")) == ["<1"]
+    refused.clear()
+    operations.pause(pay.gate)
+    operations.resume(pay.gate)
+    drain()
+    assert fresh(saga).state == "completed"
+
+
+def test_a_deploy_that_removes_trip_after_lets_a_tripped_value_go():
+    _, declared = shops({"a"}, trip_after=1)
+    sagas = start(declared, ["a1", "a2"])
+    drain(2)
+    shops(set(), trip_after=None)
+    drain()
+    assert states(sagas) == ["completed"] * 2

@@ -15,6 +15,7 @@ from sagas.runtime.driving.driver import drive
 from sagas.runtime.driving.settling import give_up_stuck
 from sagas.runtime.driving.shift import Shift, this_process
 from sagas.runtime.driving.tenure import Tenure
+from sagas.store import rounds
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.integration.test_trees import Meanwhile, child
@@ -120,7 +121,7 @@ def test_a_waiting_saga_can_be_cancelled_and_expires_on_time():
         (lambda: 1 / 0, "ZeroDivisionError"),
         (lambda: None, "a list of names, not a NoneType"),
         (lambda: "account", "a list of names, not a str"),
-        (lambda: [7], "must be text, not int"),
+        (lambda: [7.5], "must be text, an integer or a UUID, not float"),
         (lambda: [""], "1 to 255 characters"),
         (lambda: ["x" * 256], "this one has 256"),
         (lambda: ["a\x00"], "cannot contain a NUL"),
@@ -272,3 +273,52 @@ def test_run_hands_over_when_it_must_wait():
 def test_an_attribute_of_that_name_that_takes_no_context_is_left_alone_with_a_warning(own):
     assert declare(Scripted("A"), locks=own).run({}, durable=False).state == "completed"
     assert [each.id for each in checks.run_checks(tags=["sagas"]) if "locks" in each.msg] == ["sagas.W003"]
+
+
+def test_a_lock_can_be_named_by_a_number_as_a_key_can():
+    declared = declare(Await(), locks=lambda self, ctx: [7 if ctx.saga.key == "a" else "7"])
+    start(declared, "a", "b")
+    assert list(Lock.objects.order_by("turn").values_list("name", "held")) == [("7", True), ("7", None)]
+
+
+@pytest.mark.parametrize("hears_of_it", ["at the pause", "when it is called"])
+def test_a_paused_saga_takes_no_lock_and_keeps_nobody_waiting(hears_of_it, monkeypatch):
+    if hears_of_it == "when it is called":
+        monkeypatch.setattr(rounds, "PART", 0)
+    others, paused = waits(), waits(name="test.paused")
+    start(others, "1x")
+    (waiting,) = start(paused, "2xy")
+    start(others, "3y", "4x")
+    operations.pause(paused)
+    drain()
+    assert ran("3y") == ["A"] * (hears_of_it == "at the pause")
+    finish(others, "1x")
+    assert (ran("2xy"), ran("3y"), ran("4x"), fresh(waiting).barrier) == ([], ["A"], ["A"], "s:test.paused")
+    assert not Lock.objects.filter(saga_id=waiting.pk).exists()
+
+    start(others, "5x")
+    operations.resume(paused)
+    drain()
+    for key in "3y", "4x":
+        finish(others, key)
+    assert (ran("2xy"), ran("5x")) == (["A"], []), "it has its old place in line"
+
+
+def test_a_saga_that_is_resumed_does_not_overtake_those_that_asked_before_it():
+    others, paused = waits(), waits(name="test.paused")
+    start(others, "1x", "2x")
+    start(paused, "3x")
+    operations.pause(paused)
+    operations.resume(paused)
+    drain()
+    finish(others, "1x")
+    assert (ran("2x"), ran("3x")) == (["A"], [])
+
+
+def test_a_paused_saga_keeps_the_locks_that_it_holds_and_one_that_waited_can_be_cancelled():
+    declared = waits()
+    _, waiting = start(declared, "1x", "2x")
+    operations.pause(declared)
+    operations.cancel(waiting)
+    drain()
+    assert (fresh(waiting).state, list(Lock.objects.values_list("name", "held"))) == ("compensated", [("x", True)])

@@ -1,8 +1,12 @@
 import enum
+import json
 
 import pytest
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
 
 from sagas import Event, SagaState, StateMachine, Transition, operations
+from sagas.definition import shape
 from sagas.models import SagaEvent, SagaInstance
 from sagas.testing import drain
 from tests.lab.journal import calls, note, ran
@@ -177,3 +181,93 @@ def test_an_event_that_only_newer_code_knows_is_left_for_a_while(play):
     assert SagaEvent.objects.last().state == "pending"
     drain(advance=600)
     assert (SagaEvent.objects.last().state, fresh(saga).reason) == ("ignored", "expired")
+
+
+def subscription(passes_on=None, cancel_guard=None):
+    """After each charge it passes through the phase NEW, which does not permit `Aborted` unless a guard is given."""
+
+    class Charge(Final):
+        def execute(self, ctx):
+            if not calls("k"):
+                Subscription.send("k", Aborted())
+            return super().execute(ctx)
+
+    class Subscription(StateMachine[Script]):
+        name, phases, initial, final = "test.subscription", Phase, Phase.OPEN, Phase.CLOSED
+        transitions = [
+            Transition(Phase.OPEN, after=100, to=Phase.NEW, step=Charge("charge")),
+            Transition(Phase.OPEN, on=Aborted, to=Phase.CLOSED),
+            Transition(Phase.NEW, after=0, guard=passes_on, to=Phase.OPEN),
+            Transition(Phase.NEW, on=Paid, to=Phase.OPEN),
+            *[Transition(Phase.NEW, on=Aborted, guard=cancel_guard, to=Phase.CLOSED)] * bool(cancel_guard),
+        ]
+
+    saga = Subscription.start({}, key="k")
+    drain(1000)
+    return fresh(saga), SagaEvent.objects.get()
+
+
+@pytest.mark.parametrize("guards", [{}, {"passes_on": lambda ctx: True}, {"cancel_guard": lambda ctx, event: False}])
+def test_a_phase_that_is_only_passed_through_ignores_no_event(guards):
+    saga, event = subscription(**guards)
+    assert (saga.state, event.state, ran("k")) == ("completed", "consumed", ["charge"])
+
+
+def test_a_phase_whose_guard_refuses_to_pass_on_judges_the_event_itself():
+    asked = []
+    saga, event = subscription(passes_on=lambda ctx: bool(asked.append(1)))
+    assert (saga.state, saga.phase, event.state, asked) == ("waiting", "NEW", "ignored", [1])
+
+
+class Door(enum.Enum):
+    OPEN, CLOSED = 1, 2
+
+
+def test_a_declined_event_is_read_again_only_after_a_transition():
+    asked = []
+
+    def is_ready(ctx, event):
+        asked.append(event.by)
+        return ctx.done.count("pay") == 2
+
+    class Machine(StateMachine[Script]):
+        name, phases, initial, final = "test.machine", Door, Door.OPEN, Door.CLOSED
+        deferred = [Go]
+        transitions = [
+            Transition(Door.OPEN, on=Go, guard=is_ready, to=Door.CLOSED),
+            Transition(Door.OPEN, on=Paid, to=Door.OPEN, step=Final("pay")),
+        ]
+
+    saga, names = Machine.start({}, key="k"), [str(number) for number in range(30)]
+    for name in names:
+        Machine.send("k", Go(by=name))
+        drain()
+    assert asked == names
+    Machine.send("k", Paid())
+    with CaptureQueriesContext(connection) as queries:
+        drain()
+    assert (asked, sum("payload_json" in query["sql"] for query in queries) < 6) == (names * 2, True)
+    Machine.send("k", Paid())
+    drain()
+    assert (fresh(saga).state, asked[60:]) == ("completed", ["0"])
+
+
+def test_an_event_decodes_none_of_the_earlier_visits(monkeypatch):
+    class Machine(StateMachine[Script]):
+        name, phases, initial, final = "test.machine", Door, Door.OPEN, Door.CLOSED
+        transitions = [
+            Transition(Door.OPEN, on=Go, to=Door.OPEN, step=Scripted("note", optional=True)),
+            Transition(Door.OPEN, on=Closed, to=Door.CLOSED),
+        ]
+
+    saga, visits, decoded = Machine.start({}, key="k"), 10_000, []
+    SagaInstance.objects.update(
+        plan_json=json.dumps(["note"] * visits),
+        shape_json=json.dumps({index: {"optional": True} for index in range(visits)}),
+        progress_json=json.dumps({"marks": "d" * visits}),
+        current_step_index=visits,
+    )
+    monkeypatch.setattr(shape, "_decode", lambda values, real=shape._decode: decoded.append(1) or real(values))
+    Machine.send("k", Go())
+    drain()
+    assert (ran("k"), fresh(saga).current_step_index, len(decoded) < 5) == (["note"], visits + 1, True)

@@ -179,3 +179,14 @@ def test_a_mail_failure_loses_nothing(failed, configure, monkeypatch, caplog, dj
 def test_a_ticket_is_an_http_link(failed, ticket):
     with pytest.raises(InvalidArgument, match="http or https"):
         operations.escalate(failed, ticket=ticket)
+
+
+def test_a_note_of_none_is_no_note_and_other_values_are_refused_by_name():
+    saga = Plain.start(scripted(C="fail", undo_B="fail"))
+    drain()
+    for arguments, said in ({"note": None}, "needs a note"), ({"note": 7}, "not int"), ({"actor": 7}, "not int"):
+        with pytest.raises(InvalidArgument, match=said):
+            operations.resolve(saga, **arguments)
+    operations.escalate(saga, note=None, ticket=None)
+    operations.pause(Plain, note=None)
+    assert operations.retry(saga, note=None).history.last().note == ""

@@ -115,7 +115,7 @@ def test_a_repair_resumes_the_ancestors(how):
     stuck = SagaInstance.objects.get(saga_type="test.leaf", state="failed")
     assert (saga.state, ran("k")[-2:], SagaInstance.objects.needs_attention().count()) == (
         "failed",
-        ["undo R2", "undo R1"],
+        ["Z", "undo R2"],
         1,
     )
     for refused in operations.cancel, operations.restart, operations.resolve:
@@ -124,7 +124,7 @@ def test_a_repair_resumes_the_ancestors(how):
     with pytest.raises(NotApplicable, match="is a group"):
         operations.mark_done(saga)
     after(operations.mark_done if "mark" in how else operations.retry, saga if "root" in how else stuck)
-    assert (fresh(saga).state, ran("k")[-2:]) == ("compensated", ["undo M", "undo A"])
+    assert (fresh(saga).state, ran("k")[-3:]) == ("compensated", ["undo R1", "undo M", "undo A"])
     assert len(calls("k", "undo R2")) == 1 + ("retry" in how)
 
 
@@ -142,7 +142,7 @@ def test_a_cancel_or_an_expiry_reaches_every_descendant(reason):
 def test_resolve_and_purge_take_the_whole_tree(command):
     saga = play(around(Each(child())), Z="fail", undo_R2="fail")
     assert "Deleted 0 sagas" in command("purge", "--older-than=0s")
-    assert states(after(operations.resolve, saga, note="By hand.")) == ["compensated", "resolved", "compensated"]
+    assert states(after(operations.resolve, saga, note="By hand.")) == ["completed", "resolved", "compensated"]
     assert ("Deleted 1 sagas" in command("purge", "--older-than=0s"), SagaInstance.objects.count()) == (True, 0)
 
 
@@ -188,6 +188,40 @@ def test_a_key_brings_events_and_is_taken_over_only_from_a_compensated_saga():
         assert (fresh(root).state, waits.find("item-1").parent) == (state, root)
 
 
+@pytest.mark.parametrize("matched_first", [False, True])
+def test_an_event_sent_after_a_restart_is_kept_for_the_child_that_does_not_exist_yet(matched_first):
+    waits = child(Await())
+    declared = around(Held(), Sub(child(Keyed(waits, count=1), name="test.middle")))
+    declared.send("k", Go())
+    waits.send("item-1", Go(by="first"))
+    saga = play(declared, Z="fail ok")
+    too_late = waits.send("item-1", Go(by="too late"))
+    new = operations.restart(saga)
+    for _ in range(2):
+        waits.send("item-1", Go(by="second"), event_id="evt_2")
+        if matched_first:
+            drain()
+    declared.send("k", Go())
+    drain()
+    too_late.refresh_from_db()
+    assert (fresh(new).state, too_late.state, ran("item-1")) == (
+        "completed",
+        "dead",
+        ["receive first", "receive second"],
+    )
+
+
+def test_an_event_sent_after_a_retry_is_kept_for_the_child_of_a_replaced_child():
+    waits = child(Await(), name="test.waits")
+    middle = child(Undoable("R"), Keyed(waits, count=1), Undoable("S"))
+    waits.send("item-1", Go(by="first"))
+    saga = play(declare(Act("Pay", irreversible=True), Sub(middle)), S="fail ok")
+    operations.retry(saga)
+    waits.send("item-1", Go(by="second"))
+    drain()
+    assert (fresh(saga).state, ran("item-1")) == ("completed", ["receive first", "receive second"])
+
+
 class Bad(Each):
     def contexts_for(self, ctx):
         return [{"number": 5}]
@@ -221,15 +255,42 @@ def test_the_limit_of_levels(levels, state):
 
 def test_an_irreversible_child_seals_its_ancestors_and_a_retry_replaces_what_undid_itself():
     paid = child(Undoable("R"), Act("Pay", irreversible=True), Act("Tell"))
-    saga = play(around(Sub(child(Each(paid, count=4), name="test.middle"))), Tell1="fail ok", Pay2="fail ok")
+    saga = play(
+        around(Sub(child(Each(paid, count=4, concurrency=2), name="test.middle"))), Tell1="fail ok", Pay2="fail ok"
+    )
     middle = saga.children.get()
-    assert (saga.state, states(middle)) == ("failed", ["failed", "compensated", "pending", "pending"])
+    assert (saga.state, states(middle)) == ("failed", ["failed", "compensated", "completed", "pending"])
     with pytest.raises(NotApplicable, match="cannot be undone"):
         operations.cancel(saga)
     assert after(operations.retry, saga).state == "completed"
     assert states(middle) == ["completed", "compensated", "completed", "completed", "completed"]
     keys = {action: len({call["idempotency_key"] for call in calls("k", action)}) for action in ("Tell1", "Pay2")}
     assert (keys, [action for action in ran("k") if "undo" in action]) == ({"Tell1": 1, "Pay2": 2}, ["undo R2"])
+
+
+@pytest.mark.parametrize("failing", [{"Z": "fail"}, {"S3": "fail"}])
+@pytest.mark.parametrize("keeps_unwinding", [False, True])
+def test_children_that_run_in_order_stop_at_an_undo_that_fails_as_plain_steps_do(failing, keeps_unwinding):
+    declared = around(Each(child(Undoable("R"), Act("S"))), continue_compensating=keeps_unwinding)
+    saga = play(declared, undo_R3="fail ok", **failing)
+    rest = ["undo R2", "undo R1", "undo A"]
+
+    def undos():
+        return [action for action in ran("k") if "undo" in action]
+
+    assert (saga.state, undos()) == ("failed", ["undo R3", *rest * keeps_unwinding])
+    assert after(operations.retry, saga).state == "compensated"
+    assert undos() == (["undo R3", *rest, "undo R3"] if keeps_unwinding else ["undo R3", "undo R3", *rest])
+
+
+@pytest.mark.parametrize("tolerant", [False, True])
+def test_children_that_run_in_order_do_not_begin_behind_one_that_is_failed(run, tolerant):
+    group = Each(child(Act("Pay", irreversible=True), Act("Tell")), tolerate_failures=tolerant)
+    saga = run(around(group), Tell1="fail ok")
+    assert (saga.state, ran("k")) == ("failed", ["A", "Pay1", "Tell1"])
+    if not saga._state.adding:
+        assert after(operations.retry, saga).state == "completed"
+        assert ran("k")[3:] == ["Tell1", "Pay2", "Tell2", "Pay3", "Tell3", "Z"]
 
 
 def test_mark_done_passes_a_join_that_failed():

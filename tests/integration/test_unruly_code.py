@@ -8,7 +8,8 @@ import pytest
 from django.db import connection, connections, transaction
 from pydantic import model_validator
 
-from sagas import Result, SagaContext, Step, operations
+from sagas import Result, SagaContext, Step, WaitFor, operations
+from sagas.definition.document import Document
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.runtime import jobs
@@ -20,6 +21,7 @@ from tests.lab.journal import ran
 from tests.lab.models import Write
 from tests.lab.sagas import Go, Held, Plain, Waits
 from tests.lab.script import Final, Script, Scripted, writes
+from tests.lab.trees import Each, Item
 from tests.support.database import only_on
 from tests.support.sagas import declare, fresh, outcomes, scripted
 from tests.support.threads import in_threads
@@ -93,7 +95,7 @@ def test_a_renamed_field_does_not_undo_a_steps_change():
     saga = declare(Discount(), context=Old).start({"total": 100})
     declare(Discount(), context=New)
     drain()
-    assert fresh(saga).context_json == '{"amount":80,"other":1}'
+    assert Document.parse(fresh(saga).context_json).data == {"amount": 80, "other": 1}
 
 
 def test_the_exception_that_a_caller_of_run_is_handling_leaves_no_doubt():
@@ -257,3 +259,25 @@ def test_a_locked_event_does_not_make_jobs_chase_each_other(monkeypatch):
         other.execute("SELECT id, due_at, name FROM sagas_sagaevent FOR UPDATE")
         jobs.drain("default")
     assert woken == []
+
+
+def test_a_method_that_is_set_to_none_is_not_there():
+    class NoUndo(Scripted):
+        compensate = applies = None
+
+    class Waits(WaitFor[Script, Go]):
+        receive = compensate = None
+
+    class Expires(Waits):
+        wait_timeout, expire = 1, None
+
+    class Children(Each):
+        collect = key_for = None
+
+    group = Children(declare(name="test.child", context=Item))
+    declared = declare(Scripted("A"), NoUndo("B"), Waits(), group, Expires(), on_compensated=None, locks=None)
+    saga = declared.start({}, key="k")
+    declared.send("k", Go())
+    drain(2)
+    assert (fresh(saga).state, fresh(saga).original_error) == ("compensated", "Expires received no event in time.")
+    assert (ran("k"), fresh(saga).failure) == (["A", "B", "undo A"], None)

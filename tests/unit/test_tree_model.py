@@ -85,7 +85,7 @@ class Rows(Memory):
     """Workers hold its rows, so a child that is told to turn back may not have done so yet."""
 
     def census(self, row, p):
-        forward = self.going_forward(row, p)
+        forward = self.going_forward(row, p, 100)
         told = [child for child in forward if child.state in ACTIVE and progress_of(child).cancel_requested]
         return replace(super().census(row, p), untold=len(told) < len(forward), settling=bool(told))
 
@@ -166,6 +166,8 @@ class World(RuleBasedStateMachine):
         node, siblings = progress_of(parent).shape[child.parent_index], self.rows.group(parent, child.parent_index)
         assert node.tolerant or not any(each.reason for each in siblings), "began after a sibling had turned back"
         begun = [each for each in siblings if each.state in ACTIVE and (each.state != S.PENDING or each.due_at)]
+        is_behind_a_failure = node.concurrency == 1 and any(each.state == S.FAILED for each in siblings)
+        assert not is_behind_a_failure, "began in order, though an earlier one is failed"
         assert self.excused or len(begun) <= node.concurrency, "too many at once"
 
     def may_act(self, row, do, p):
@@ -183,7 +185,9 @@ class World(RuleBasedStateMachine):
         if do is Do.HOOK:
             assert not p.is_branch
             assert p.hook != "on_completed" or self.has_completed, "on_completed did not wait for the root"
-        if do is Do.JOIN:
+        if do is Do.JOIN and p.undoing:
+            assert self.excused or all(child.state in ENDED for child in self.rows.group(row, p.index))
+        elif do is Do.JOIN:
             for child in self.rows.group(row, p.index):
                 assert child.reason is None or p.node.tolerant, "joined though a child had turned back"
                 assert child.original_error != RECALLED, "a child was recalled, and its parent went on without it"

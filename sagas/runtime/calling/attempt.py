@@ -13,7 +13,6 @@ from sagas import _clock
 from sagas._conf import config
 from sagas._durations import to_timedelta
 from sagas._text import format_traceback, storable
-from sagas.definition import codec
 from sagas.definition.context import SagaContext
 from sagas.definition.declaration import Middleware, StepCall
 from sagas.definition.event import Event
@@ -152,7 +151,7 @@ class Attempt:
 
     def _keeping(self, context: SagaContext, outcome: Outcome, word: HistoryEntry.Outcome) -> Report:
         try:
-            after, loaded = codec.round_trip(context)
+            after, loaded = self.subject.context.round_trip(context)
         except InvalidContext as error:
             raise _Unusable(f"{self.progress.step} left a context that cannot be stored. {error}") from error
         report = self.report(outcome, word, changes_json=self.subject.context.describe_changes(after))
@@ -209,9 +208,9 @@ class Attempt:
         elif isinstance(step, Step):
             method, returned = "execute", self.call(step.execute, context)
         elif isinstance(step, WaitFor) and event is not None:
-            method, returned = "receive", self.call(step.receive, context, event)
+            method, returned = "receive", self.call(_method(step, "receive"), context, event)
         elif isinstance(step, WaitFor):
-            method, returned = "expire", self.call(step.expire, context)
+            method, returned = "expire", self.call(_method(step, "expire"), context)
         else:
             return _SUCCESS
         return self._result_of(method, returned)
@@ -292,6 +291,11 @@ class Attempt:
             **fields,
         }
         return Report(outcome, entry)
+
+
+def _method(step: WaitFor[Any, Any], name: str) -> Callable[..., Any]:
+    """A method that is set to None gives the default behaviour."""
+    return getattr(step, name) or partial(getattr(WaitFor, name), step)
 
 
 def _duration(value: object, label: str, *, positive: bool = False) -> timedelta:

@@ -1,10 +1,12 @@
 """The user code of a group: making its children's contexts, and collecting their results."""
 
+import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
-from sagas.definition import codec
+from sagas._text import storable
+from sagas.definition import codec, merging
 from sagas.definition.blueprint import child_of
 from sagas.definition.context import SagaContext
 from sagas.definition.declaration import Middleware
@@ -13,12 +15,15 @@ from sagas.definition.event import Event
 from sagas.definition.groups import MAX_CHILDREN, MAX_LEVELS, ForEach, SubSaga
 from sagas.definition.names import clean_key
 from sagas.definition.result import Result
-from sagas.engine.actions import Do, Forked, Outcome, Succeeded
-from sagas.errors import InvalidArgument, InvalidContext
+from sagas.definition.step import overrides
+from sagas.engine.actions import Do, Forked, Outcome, Stalled, Succeeded
+from sagas.errors import InvalidArgument, InvalidContext, UnknownSagaType
 from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.progress import progress_of
 from sagas.runtime.calling.attempt import Attempt
 from sagas.runtime.calling.carrying import key_under
 from sagas.runtime.calling.report import Offspring, Report
+from sagas.runtime.logs import log
 
 
 class _OfGroup(Attempt):
@@ -59,7 +64,7 @@ class Fork(_OfGroup):
     def _prepare(self, step: SubSaga[Any, Any] | ForEach[Any, Any], context: SagaContext, given: list[Any]) -> Result:
         blueprint, offspring, keys = child_of(step), [], set()
         assert blueprint is not None
-        has_keys = getattr(step.key_for, "__func__", None) is not SubSaga.key_for
+        has_keys = overrides(step, SubSaga, "key_for")
         for number, each in enumerate(given, 1):
             try:
                 child = codec.coerce(blueprint.context_type, each)
@@ -82,39 +87,76 @@ class Fork(_OfGroup):
 
 
 class Join(_OfGroup):
-    #: Reads the completed children.
+    """Takes what the parent needs from its children. On the way back, it takes what a group's branches stored."""
+
+    #: Reads the children.
     children: Callable[[], list[SagaInstance]]
+    _merged: Document | merging.Conflict | None
+    _contexts: list[Any] | None
+
+    def run(self, event: Event | None = None) -> Report:
+        try:
+            if self.progress.undoing:
+                return self._merge_back()
+            self._load_children()
+        except (InvalidContext, UnknownSagaType) as error:
+            # In a rolling deploy, a worker with other code can do it.
+            cause = storable(f"This worker's code cannot join the children of {self.progress.step}. {error}")
+            log(logging.WARNING, self.subject.row, self.progress, "handed back. %s", cause)
+            return Report(Stalled(cause))
+        return super().run(event)
+
+    def _load_children(self) -> None:
+        step, self._merged, self._contexts = self.step, None, None
+        if not isinstance(step, SubSaga | ForEach):
+            self._merged = self._merge()
+        elif overrides(step, SubSaga if isinstance(step, SubSaga) else ForEach, "collect"):
+            self._contexts = [child.context for child in self.children()]
+
+    def _merge(self) -> Document | merging.Conflict:
+        names = [branch.plan[0] for branch in self.progress.node.branches]
+        branches = {names[child.position or 0]: Document.parse(child.context_json) for child in self.children()}
+        base = Document.parse(self.subject.row.context_json)
+        return merging.merge_branches(self.subject.blueprint.context_type, base, branches, self.progress.step)
 
     def _call_action(self, context: SagaContext, event: Event | None) -> Result:
-        step = self.step
-        if not isinstance(step, SubSaga | ForEach):
-            return self._merge(context)
-        if getattr(step.collect, "__func__", None) in (SubSaga.collect, ForEach.collect):
+        step, contexts = self.step, self._contexts
+        if isinstance(self._merged, merging.Conflict):
+            return Result.failure(self._merged.message)
+        if contexts is None:
             return Result.success()
-        contexts = [child.context for child in self.children()]
+        assert isinstance(step, SubSaga | ForEach)
         returned = self.call(step.collect, context, contexts[0] if isinstance(step, SubSaga) else contexts)
         return self._result_of("collect", returned)
 
-    def _merge(self, context: SagaContext) -> Result:
-        """Each field that a branch changed. Secrets are compared by value, and no value is named."""
-        base, branches = codec.serialize(context).data, self.progress.node.branches
-        changed: dict[str, tuple[Any, str]] = {}
-        for child in self.children():
-            theirs = codec.load(type(context), Document.parse(child.context_json))
-            name = branches[child.position or 0].plan[0]
-            for field, value in codec.serialize(theirs).data.items():
-                if field in base and value == base[field]:
-                    continue
-                first_value, first = changed.setdefault(field, (value, name))
-                if first_value != value:
-                    return Result.failure(
-                        f"The branches {first} and {name} of {self.progress.step} gave `{field}` different values."
-                    )
-                holder = vars(context) if field in type(context).model_fields else context.__pydantic_extra__
-                if holder is not None:
-                    holder[field] = getattr(theirs, field)
-                    context.model_fields_set.add(field)
-        return Result.success()
+    def _keeping(self, context: SagaContext, outcome: Outcome, word: HistoryEntry.Outcome) -> Report:
+        if isinstance(self._merged, Document):
+            return self._storing(self._merged)
+        return super()._keeping(context, outcome, word)
+
+    def _storing(self, merged: Document) -> Report:
+        changes = self.subject.context.describe_changes(merged)
+        report = self.report(Succeeded(), HistoryEntry.Outcome.JOINED, changes_json=changes)
+        report.context = merged
+        return report
+
+    def _merge_back(self) -> Report:
+        """It cannot fail, since every undo of the group has succeeded."""
+        p = self.progress
+        is_past_join = len(p.marks) > p.index + 1
+        branches = [
+            (Document.parse(child.input_json), Document.parse(child.context_json))
+            for child in reversed(self.children())
+            # A worker of an earlier release keeps no record of a branch's context as the join saw it.
+            if not is_past_join or progress_of(child).owner_cause is not None
+        ]
+        current = Document.parse(self.subject.row.context_json)
+        merged = merging.replay_branches(self.subject.blueprint.context_type, current, branches)
+        if isinstance(merged, merging.Conflict):
+            return self.report(Succeeded(), HistoryEntry.Outcome.JOINED, note=storable(merged.message))
+        report = self._storing(merged)
+        report.recorded = bool(report.entry and report.entry["changes_json"])
+        return report
 
 
 ATTEMPTS: dict[Do, type[Attempt]] = {Do.FORK: Fork, Do.JOIN: Join}

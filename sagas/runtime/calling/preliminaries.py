@@ -51,9 +51,6 @@ class Declare(_Preliminary):
         if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
             raise InvalidArgument(f"It must return a list of names, not a {type(given).__name__}.")
         listed = self.call(list, islice(given, _MOST_READ))
-        for name in listed:
-            if not isinstance(name, str):
-                raise InvalidArgument(f"A lock's name must be text, not {type(name).__name__}.")
         names = tuple(sorted({clean_key(name, "A lock's name") for name in listed}))
         if len(names) > MAX_LOCKS or len(listed) == _MOST_READ:
             raise InvalidArgument(f"A saga can have at most {MAX_LOCKS} locks.")

@@ -37,7 +37,7 @@ class Checkpointed:
         if self._text != row.context_json:
             stored = Document.parse(row.context_json)
             loaded = codec.load(self._model, stored)
-            seen = codec.serialize(loaded)
+            seen = codec.serialize_loaded(loaded)
             self._text, self._stored = row.context_json, stored
             self._seen, self._spare = (stored, loaded) if seen == stored else (seen, None)
 
@@ -45,6 +45,10 @@ class Checkpointed:
         """With none of the changes of any attempt since."""
         context, self._spare = self._spare, None
         return codec.load(self._model, self._seen) if context is None else context
+
+    def round_trip(self, context: SagaContext) -> tuple[Document, SagaContext]:
+        """The stored form of a context that `fresh` gave out, and a copy that was loaded from it."""
+        return codec.round_trip(context, self._seen)
 
     def describe_changes(self, after: Document) -> str:
         found = changes(self._seen, after)
@@ -57,7 +61,7 @@ class Checkpointed:
 
     def adopt(self, row: SagaInstance, after: Document | None, loaded: SagaContext | None) -> None:
         """The row now holds `after`. Saves loading it again, unless it has fields that this code lacks."""
-        if after is not None and self._stored is self._seen:
+        if after is not None and loaded is not None and self._stored is self._seen:
             self._text, self._stored, self._seen, self._spare = row.context_json, after, after, loaded
 
 

@@ -1,4 +1,4 @@
-"""What stands between a claimed saga and its next action: its locks, a pause, and the step's gate, in that order."""
+"""What stands between a claimed saga and its next action: a pause, its locks, and the step's gate, in that order."""
 
 from datetime import datetime
 from typing import TypeAlias
@@ -18,21 +18,13 @@ Obstacle: TypeAlias = Need | Action
 
 _WITHOUT_USER_CODE = frozenset([Do.REST, Do.TEND, Do.HAND_BACK])
 #: No saga waits with a pledge, which would keep its ancestors from turning back.
-_GATED = frozenset([Do.EXECUTE, Do.COMPENSATE, Do.PLEDGE])
+GATED = frozenset([Do.EXECUTE, Do.COMPENSATE, Do.PLEDGE])
 
 
 def pause_of(row: SagaInstance, p: Progress) -> Halt | None:
     if not (paused := pauses.paused):
         return None
     return next((Halt(name) for name in (row.saga_type, *(p.kin.types if p.kin else ())) if name in paused), None)
-
-
-def free_locks(p: Progress) -> tuple[str, ...]:
-    """Of a saga that has ended."""
-    names, p.grip = p.locks or (), Grip.NONE
-    if p.kin is not None:
-        p.locks = ()  # They were its root's.
-    return names
 
 
 class Approach:
@@ -49,7 +41,7 @@ class Approach:
         if blueprint is None:
             return None
         if p.locks and p.lacks_locks:
-            return Take(
+            return pause_of(row, p) or Take(
                 p.locks, is_new=p.grip is Grip.NONE, goes_first=self._before.locks is not None or bool(p.rounds)
             )
         if action.do in _WITHOUT_USER_CODE:
@@ -59,7 +51,7 @@ class Approach:
         if blueprint.has_locks and p.locks is None and not (p.hook or p.is_branch):
             self._stays = row.place == Place.APPROACHING
             return Action(Do.DECLARE)
-        if (gate := blueprint.gates.get(p.step)) is None or action.do not in _GATED:
+        if (gate := blueprint.gates.get(p.step)) is None or action.do not in GATED:
             return None
         is_there = row.barrier == GATE + gate.name and p.position == self._before.position
         if is_there and row.place in PASSES and self.is_unspent:

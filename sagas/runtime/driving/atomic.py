@@ -1,10 +1,12 @@
 """An atomic step: its writes and its checkpoint commit together, or neither does."""
 
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from django.db import Error
+from django.db.backends.base.base import BaseDatabaseWrapper
 
 from sagas._text import describe_exception, storable
 from sagas.definition.event import Event
@@ -14,13 +16,15 @@ from sagas.runtime.calling.attempt import Attempt
 from sagas.runtime.calling.report import Report
 from sagas.runtime.driving.drafting import Draft
 from sagas.runtime.driving.settling import settling
-from sagas.runtime.driving.tenure import Tenure
+from sagas.runtime.driving.tenure import Tenure, wait_for_lock
 from sagas.runtime.logs import log
 from sagas.store import database, one_writer
 from sagas.store import sagas as store
 from sagas.store.silence import Watched
 
-_TRIES = 20
+#: Seconds for which the checkpoint is tried while somebody else has the saga's row locked. It must not wait for the
+#: lock, because its holder may be a view that has cancelled the saga and now waits for a row that the step wrote.
+_LOCK_PATIENCE = 1.0
 
 
 class _Contended(Exception):
@@ -50,6 +54,8 @@ def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tup
                     step = attempt.progress.step
                     raise RuntimeError(f"{step} swallowed a database error that broke its transaction.")
                 else:
+                    if is_outermost:
+                        _check_deferred_constraints(db)
                     until_commit.enter_context(Watched(db))
                     if is_outermost:
                         until_commit.callback(database.allow_idling, db)
@@ -63,6 +69,13 @@ def run_atomically(tenure: Tenure, attempt: Attempt, event: Event | None) -> tup
             return attempt.raised(error), None
         log(logging.ERROR, tenure.row, attempt.progress, "an on_commit callback raised", error=error)
     return report, draft
+
+
+def _check_deferred_constraints(db: BaseDatabaseWrapper) -> None:
+    """At the commit, PostgreSQL would wait for the rows that foreign keys name while the saga's row is locked."""
+    if db.vendor == "postgresql":
+        with db.cursor() as cursor:
+            cursor.execute("SET CONSTRAINTS ALL IMMEDIATE")
 
 
 @contextmanager
@@ -81,12 +94,17 @@ def _write_inside(tenure: Tenure, report: Report, *, limit_idling: bool) -> Draf
     try:
         if limit_idling:
             database.limit_idling(database.connection())
-        for _ in range(_TRIES):
-            draft = tenure.draft(decide, report, may_ask=False)
-            if tenure.write_here(draft.change, wait=True):
+        give_up_at = time.monotonic() + _LOCK_PATIENCE
+        while True:
+            draft, version = tenure.draft(decide, report, may_ask=False), tenure.row.version
+            if tenure.write_here(draft.change):
                 return draft
             if not tenure.follow(store.read(tenure.row.id)) or tenure.progress.position != position:
                 break
+            if time.monotonic() > give_up_at:
+                raise _Contended("another transaction kept the saga locked.")
+            if tenure.row.version == version:
+                wait_for_lock()
     except Error as error:
         if database.sqlstate(error) == "25P02":  # The step had already broken the transaction.
             raise

@@ -9,6 +9,7 @@ from sagas import _clock
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.states import SagaState
 from sagas.engine.actions import Action, Do
+from sagas.engine.locking import free_locks, withdraw_from_locks
 from sagas.engine.move import Move
 from sagas.engine.planner import rest
 from sagas.engine.progress import OWED, Exposure, Grip, Progress
@@ -16,11 +17,11 @@ from sagas.models import SagaInstance
 from sagas.runtime.calling.report import Report
 from sagas.runtime.calling.subject import Checkpointed
 from sagas.runtime.driving import trees
-from sagas.runtime.driving.approach import Approach, free_locks
+from sagas.runtime.driving.approach import Approach
 from sagas.runtime.driving.shift import Shift
 from sagas.runtime.intake.children import new_children
 from sagas.store.change import Change
-from sagas.store.passage import Halt, Need, Take
+from sagas.store.passage import Enter, Halt, Need, Take
 
 #: Changes the move, and says what comes next. It may be called more than once for a commit.
 Decide: TypeAlias = Callable[[Move], Action]
@@ -70,6 +71,10 @@ class Drafter:
     def runs_here(self, queue: str) -> bool:
         return self.shift.queue in (None, queue)
 
+    def is_atomic(self, p: Progress) -> bool:
+        step = self.blueprint.rules.steps.get(p.step) if self.blueprint and not p.hook else None
+        return step is not None and step.atomic
+
     def draft(self, decide: Decide, report: Report | None, *, may_ask: bool = True) -> Draft:
         """`may_ask` lets the commit ask at a barrier for the next action, and so be turned into a hold."""
         row, before, move = self.row, self.progress, Move(self.progress, _clock.now())
@@ -88,10 +93,13 @@ class Drafter:
             if action.do is not Do.REST and not self.runs_here(self.queue_for(p)):
                 action = Action(Do.REST, move.now)
             obstacle = approach.obstacle(self.blueprint, action)
+            if isinstance(obstacle, Enter) and self.is_atomic(p) and not self.shift.has_connection():
+                may_ask = False  # Its turn at the gate would be out of date by the time that it had one.
             if not isinstance(obstacle, Action | None) and may_ask:
                 need = None if p.pledged or offspring or trees.ripples(before, p) else obstacle
             if action.do is Do.REST:
-                action = Action(Do.REST, move.now) if obstacle is not None and need is None else action
+                is_unanswered = obstacle is not None and not isinstance(need, Take)
+                action = Action(Do.REST, move.now) if is_unanswered or row.retried_with else action
             elif (
                 not p.alone
                 and self.shift.is_over()
@@ -103,6 +111,8 @@ class Drafter:
 
         if isinstance(need, Take):
             p.grip = Grip.HELD
+        elif isinstance(need, Halt) and p.lacks_locks:
+            frees = withdraw_from_locks(p)
         change = self._change(move, report)
         if offspring and self.blueprint is not None:
             change.children = new_children(row, before, self.blueprint, offspring)

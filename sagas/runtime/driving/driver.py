@@ -12,29 +12,31 @@ from functools import partial
 from sagas import _clock
 from sagas._conf import config
 from sagas._text import storable
-from sagas.engine.actions import Action, Do, Stalled
+from sagas.engine.actions import Action, Do, Sorted, Stalled
 from sagas.engine.move import Move
 from sagas.engine.outcomes import must_run_alone, recover, stall
 from sagas.engine.planner import advance
 from sagas.errors import InvalidContext, InvalidEvent
 from sagas.models import HistoryEntry
-from sagas.models.holds import Place
+from sagas.models.holds import LOCKS, Place
 from sagas.runtime.calling.attempt import Attempt
 from sagas.runtime.calling.carrying import NotRestored, carrying
 from sagas.runtime.calling.grouping import ATTEMPTS, Join
 from sagas.runtime.calling.isolation import isolated
 from sagas.runtime.calling.preliminaries import Declare, Sort
 from sagas.runtime.calling.report import Report
-from sagas.runtime.driving import clearing
-from sagas.runtime.driving.approach import pause_of
+from sagas.runtime.driving import clearing, retrying
+from sagas.runtime.driving.approach import GATED, pause_of
 from sagas.runtime.driving.atomic import run_atomically
+from sagas.runtime.driving.drafting import LET_GO
 from sagas.runtime.driving.listening import current_event, listen
 from sagas.runtime.driving.settling import checkpoint, resume_stuck
-from sagas.runtime.driving.tenure import Tenure
+from sagas.runtime.driving.tenure import Tenure, wait_for_lock
 from sagas.runtime.driving.trees import Ripple
 from sagas.runtime.logs import log
-from sagas.store import database
-from sagas.store.forest import completed_children, is_still_below
+from sagas.store import barriers, database
+from sagas.store import sagas as store
+from sagas.store.forest import children_to_join, is_still_below
 from sagas.store.silence import each_statement_watched
 
 _KINDS = {**ATTEMPTS, Do.DECLARE: Declare, Do.SORT: Sort}
@@ -59,6 +61,8 @@ def drive(tenure: Tenure) -> None:
 
 
 def _go_on(tenure: Tenure, action: Action, in_test: bool) -> Action | None:
+    if action.do in GATED:
+        _reserve_connection(tenure)
     if isinstance(obstacle := clearing.obstacle_to(tenure, action), Action):
         action = obstacle
     elif obstacle is not None:
@@ -72,11 +76,19 @@ def _go_on(tenure: Tenure, action: Action, in_test: bool) -> Action | None:
     return isolated(tenure.shift.variables, _act, tenure, action, in_test)
 
 
+def _reserve_connection(tenure: Tenure) -> None:
+    """An atomic step waits for its connection before it passes a pause or a gate, as that wait can be long."""
+    if tenure.is_atomic(tenure.progress):
+        tenure.shift.reserve_connection()
+
+
 def _take_up(tenure: Tenure) -> Action | None:
     """Plan from the row as it was claimed or read again, and store the plan if it changes anything.
 
     The context is not loaded yet, since that may be what kills each worker.
     """
+    if tenure.row.retried_with is not None and not tenure.row.lost_worker:
+        return _retry_with_ancestor(tenure)
     row, p, blueprint = tenure.row, tenure.progress, tenure.blueprint
     lost = f"The worker {row.lost_worker} was lost." if row.lost_worker and not p.vacating else ""
     missing = "" if blueprint else f"This worker's code has no saga type {row.saga_type!r}."
@@ -118,7 +130,18 @@ def _take_up(tenure: Tenure) -> Action | None:
         move.progress.exposure = p.exposure
         if move.progress == p and isinstance(question := clearing.obstacle_to(tenure, action), Action):
             return question
+    if action.do in GATED and row.place == Place.WAITING and row.barrier != LOCKS:
+        _reserve_connection(tenure)  # It keeps its turn at the gate only if this commit asks for it.
     return tenure.commit(decide)
+
+
+def _retry_with_ancestor(tenure: Tenure) -> Action | None:
+    tenure.persist(partial(tenure.shift.books.call, partial(retrying.retry_marked, tenure.row)))
+    if not tenure.follow(tenure.read(partial(store.read, tenure.row.id))):
+        return LET_GO
+    if tenure.row.retried_with is not None:
+        wait_for_lock()
+    return None
 
 
 def _with_the_tree(tenure: Tenure, ripple: Ripple, move: Move) -> Action:
@@ -133,13 +156,17 @@ def _act_alone(tenure: Tenure) -> Action | None:
     assert blueprint is not None
     with tenure.lease.watch.paused():
         has_room = shift.make_room(tenure.progress)
+    # The wait may have been long, and its gate may have been paused meanwhile.
+    may_begin = has_room and not (tenure.row.barrier and tenure.read(partial(barriers.is_paused, tenure.row.barrier)))
+    if may_begin:
+        _reserve_connection(tenure)
 
     def decide(move: Move) -> Action:
         action = advance(move, blueprint.rules)
         if action.do is Do.REST:
             return action
-        move.progress.alone = has_room and tenure.runs_here(tenure.queue_for(move.progress))
-        return action if has_room else Action(Do.REST, move.now)
+        move.progress.alone = may_begin and tenure.runs_here(tenure.queue_for(move.progress))
+        return action if may_begin else Action(Do.REST, move.now)
 
     try:
         action = tenure.commit(decide)
@@ -191,7 +218,7 @@ def _act_within(carried: ExitStack, tenure: Tenure, action: Action, in_test: boo
     kind = _KINDS.get(action.do, Attempt)
     attempt, draft = kind(subject, database.as_if_autocommit if in_test else nullcontext, shift.escapes), None
     if isinstance(attempt, Join):
-        attempt.children = partial(tenure.read, partial(completed_children, subject.row, subject.progress.index))
+        attempt.children = partial(tenure.read, partial(children_to_join, subject.row, subject.progress))
     elif isinstance(attempt, Declare):
         attempt.root = clearing.root_of(tenure)
     tenure.begin(attempt)
@@ -208,6 +235,8 @@ def _act_within(carried: ExitStack, tenure: Tenure, action: Action, in_test: boo
     _tidy_up(tenure, attempt, report)
     if not stands:
         return resume_stuck(tenure, attempt, report)
+    if isinstance(report.outcome, Sorted):
+        _reserve_connection(tenure)  # The answer of `per` is stored only by the commit that asks at the gate.
     return checkpoint(tenure, report, attempt) if draft is None else tenure.accept(draft)
 
 

@@ -1,6 +1,6 @@
 """What a waiting step or phase does when a worker looks at it: take an event, run out, or wait on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import copy_context
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from sagas._conf import config
-from sagas._durations import to_timedelta
+from sagas._durations import LATEST, to_timedelta
 from sagas._text import storable
 from sagas.definition import codec
 from sagas.definition.blueprint import event_type_of
@@ -32,6 +32,8 @@ from sagas.store.change import Handled
 #: Runs a query where the worker's own queries run.
 Read: TypeAlias = Callable[[Callable[[], Any]], Any]
 
+_EVENTS_AT_ONCE = 50
+
 
 class _UserCodeRaised(Exception):
     def __init__(self, report: Report) -> None:
@@ -51,7 +53,7 @@ def listen(attempt: Attempt, read: Read) -> Report:
             report = _sleep(attempt, attempt.step)
         else:
             assert graph is not None
-            report = _take_event(attempt, graph, read) or _take_timer(attempt, graph)
+            report = _look_in_phase(attempt, graph, read)
     except _UserCodeRaised as raised:
         return raised.report
     report.provisional = True
@@ -80,10 +82,19 @@ def _since(attempt: Attempt) -> datetime:
     return attempt.progress.waiting_since or attempt.started_at
 
 
+def _pending_events(attempt: Attempt, read: Read) -> Iterator[SagaEvent]:
+    """Most waits take the first event, so it is read alone and the others in batches."""
+    subject = attempt.subject
+    ids = read(partial(events.ids_to_judge, subject.row, subject.progress, subject.blueprint))
+    size = 1
+    while ids:
+        yield from read(partial(events.read_pending, ids[:size]))
+        ids, size = ids[size:], _EVENTS_AT_ONCE
+
+
 def _wait_for(attempt: Attempt, step: WaitFor[Any, Any], read: Read) -> Report:
     p = attempt.progress
-    event = read(partial(events.first_pending, attempt.subject.row, named=event_type_of(step).event_name))
-    if event is not None:
+    if (event := next(_pending_events(attempt, read), None)) is not None:
         return _handle(attempt, event, Heard(event.pk))
     until = p.wait_until
     if p.waiting_since is None and step.wait_timeout is not None:
@@ -100,7 +111,7 @@ def _sleep(attempt: Attempt, step: Sleep[Any]) -> Report:
             return attempt.started_at + to_timedelta(value, f"The duration of {step.name}", DefinitionError)
         if value.utcoffset() is None:
             raise DefinitionError(f"{step.name} was given a time with no time zone.")
-        return max(value, attempt.started_at).astimezone(attempt.started_at.tzinfo)
+        return min(max(value, attempt.started_at), LATEST).astimezone(attempt.started_at.tzinfo)
 
     until, since = attempt.progress.wait_until or _call(attempt, attempt.call, wake_time), _since(attempt)
     if until > attempt.started_at:
@@ -109,48 +120,68 @@ def _sleep(attempt: Attempt, step: Sleep[Any]) -> Report:
     return attempt.report(Elapsed(done=True), HistoryEntry.Outcome.SUCCEEDED, started_at=since, duration=slept)
 
 
-def _take_event(attempt: Attempt, graph: PhaseGraph, read: Read) -> Report | None:
+def _look_in_phase(attempt: Attempt, graph: PhaseGraph, read: Read) -> Report:
+    """Take the first event that the phase permits, or else a timer that has run out.
+
+    While a timer of no length is still to be tried, the machine may only be passing through the phase. Then it
+    ignores no event, and leaves that to the next phase in which it waits.
+    """
+    p, deferred = attempt.progress, {event.event_name for event in graph.deferred}
+    is_passing = any(not timer.after for timer in graph.timers(p.phase)[p.timers_passed :])
+    declined, has_left_events = list(p.declined), False
+    for row in _pending_events(attempt, read):
+        verdict = _judge(attempt, graph, row)
+        if isinstance(verdict, Report):
+            return verdict
+        if is_passing:
+            has_left_events = True
+        elif row.name in deferred and row.wait_id is None:
+            declined.append(row.pk)
+        else:
+            return _handle(attempt, row, Ignored(tuple(declined)), verdict)
+    outcome = _take_timer(attempt, graph)
+    if isinstance(outcome, Quiet):
+        # If every guard has refused to pass on, the machine waits here after all, and judges those events at once.
+        until = attempt.started_at if has_left_events else outcome.until
+        outcome = replace(outcome, until=until, declined=tuple(declined))
+    return Report(outcome)
+
+
+def _judge(attempt: Attempt, graph: PhaseGraph, row: SagaEvent) -> Report | str:
+    """Returns what to store, or the reason why the phase does not take the event."""
     phase, known = attempt.progress.phase, attempt.subject.blueprint.events
-    deferred = {event.event_name for event in graph.deferred}
-    not_yet = [name for name in deferred if not graph.on_event(phase, name)]
-    declined: list[int] = []
-    while row := read(partial(events.first_pending, attempt.subject.row, skipping=declined, unless=not_yet)):
-        if row.name not in known and attempt.started_at - row.created_at < config().STALL_TIMEOUT / 2:
-            # In a rolling deploy, a worker with newer code may know what to do with it.
-            return Report(Stalled(f"This worker's code has no transition on the event {row.name}."))
-        candidates = graph.on_event(phase, row.name)
-        if not candidates:
-            return _handle(attempt, row, Ignored(), f"The phase {phase!r} does not permit it.")
-        try:
-            event = codec.load(known[row.name], Document.parse(row.payload_json))
-        except InvalidEvent as error:
-            return Report(
-                Stalled(storable(f"This worker's code cannot load the event {row.name}. {error}"), event=row.pk)
-            )
-        try:
-            for transition in candidates:
-                if transition.guard is None or _call(attempt, attempt.question, transition.guard, event):
-                    return _handle(attempt, row, _fire(transition, row))
-        except _UserCodeRaised as raised:
-            if isinstance(raised.report.outcome, Failed):
-                raised.report.outcome = replace(raised.report.outcome, event=row.pk)
-            raise
-        if row.name not in deferred:
-            return _handle(attempt, row, Ignored(), f"No guard in the phase {phase!r} accepted it.")
-        declined.append(row.pk)
-    return None
+    if row.wait_id not in (None, events.wait_id(attempt.subject.row, attempt.progress)):
+        return "The wait that an operator sent it to had ended."
+    if row.name not in known and attempt.started_at - row.created_at < config().STALL_TIMEOUT / 2:
+        # In a rolling deploy, a worker with newer code may know what to do with it.
+        return Report(Stalled(f"This worker's code has no transition on the event {row.name}."))
+    if not (candidates := graph.on_event(phase, row.name)):
+        return f"The phase {phase!r} does not permit it."
+    try:
+        event = codec.load(known[row.name], Document.parse(row.payload_json))
+    except InvalidEvent as error:
+        return Report(Stalled(storable(f"This worker's code cannot load the event {row.name}. {error}"), event=row.pk))
+    try:
+        for transition in candidates:
+            if transition.guard is None or _call(attempt, attempt.question, transition.guard, event):
+                return _handle(attempt, row, _fire(transition, row))
+    except _UserCodeRaised as raised:
+        if isinstance(raised.report.outcome, Failed):
+            raised.report.outcome = replace(raised.report.outcome, event=row.pk)
+        raise
+    return f"No guard in the phase {phase!r} accepted it."
 
 
-def _take_timer(attempt: Attempt, graph: PhaseGraph) -> Report:
+def _take_timer(attempt: Attempt, graph: PhaseGraph) -> Fired | Quiet:
     since, passed = _since(attempt), attempt.progress.timers_passed
     for timer in graph.timers(attempt.progress.phase)[passed:]:
         until = since + (timer.after or timedelta())
         if until > attempt.started_at:
-            return Report(Quiet(since, until, passed))
+            return Quiet(since, until, passed)
         if timer.guard is None or _call(attempt, attempt.question, timer.guard):
-            return Report(_fire(timer, None))
+            return _fire(timer, None)
         passed += 1
-    return Report(Quiet(since, None, passed))
+    return Quiet(since, None, passed)
 
 
 def _fire(transition: Transition[Any], event: SagaEvent | None) -> Fired:

@@ -17,6 +17,7 @@ from sagas.runtime.logs import logger
 from sagas.store import database, events
 from sagas.store import sagas as store
 from sagas.store.change import Change, Handled
+from sagas.store.forest import superseded_at
 
 _WHEN_LOCKED = timedelta(seconds=0.05)
 
@@ -30,7 +31,7 @@ def match_next(queue: str) -> bool:
         if event is None:
             return False
         saga = store.holder(event.saga_type, event.key)
-        if saga is None:
+        if saga is None or ((since := superseded_at(saga)) is not None and since <= event.created_at):
             if event.created_at + ttl > now:
                 events.postpone(event, event.created_at + ttl, None)
             else:

@@ -1,6 +1,6 @@
 """The rows of a tree that is not stored, for `run(durable=False)`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from uuid import UUID
 
@@ -40,7 +40,7 @@ class Memory(Forest):
         failed = self.in_state(row, p, SagaState.FAILED)
         return Census(
             active=sum(p.undoing or (child.position or 0) < p.released for child in self.in_state(row, p, *ACTIVE)),
-            untold=bool(self.going_forward(row, p)),
+            untold=bool(self.going_forward(row, p, 1)),
             completed=bool(self.in_state(row, p, SagaState.COMPLETED)),
             failure=describe_failure(failed[0]) if failed else "",
         )
@@ -48,14 +48,14 @@ class Memory(Forest):
     def next_to_release(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         return self._groups[row.id, p.index][p.released - count : p.released]
 
-    def going_forward(self, row: SagaInstance, p: Progress) -> list[SagaInstance]:
-        return [child for child in self.in_state(row, p, *ACTIVE, SagaState.FAILED) if child.reason is None]
+    def going_forward(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
+        return [child for child in self.in_state(row, p, *ACTIVE, SagaState.FAILED) if child.reason is None][:count]
 
     def last_completed(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         return self.in_state(row, p, SagaState.COMPLETED)[::-1][:count]
 
-    def holding_hooks(self, root: SagaInstance) -> list[SagaInstance]:
-        return [row for row in self.rows.values() if progress_of(row).hook_held]
+    def holding_hooks(self, root: SagaInstance) -> Iterable[list[SagaInstance]]:
+        return [[row for row in self.rows.values() if progress_of(row).hook_held]]
 
-    def unended(self, root: SagaInstance) -> list[SagaInstance]:
-        return [row for row in self.rows.values() if row is not root and row.state not in ENDED]
+    def unended(self, root: SagaInstance) -> Iterable[list[SagaInstance]]:
+        return [[row for row in self.rows.values() if row is not root and row.state not in ENDED]]

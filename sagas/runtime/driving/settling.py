@@ -24,12 +24,13 @@ from sagas.store.forest import KeyHeld
 def settling(tenure: Tenure, report: Report) -> Decide:
     assert tenure.blueprint is not None
     position, polls, rules = tenure.progress.position, tenure.progress.polls, tenure.blueprint.rules
-    was_resolved = tenure.progress.state == SagaState.RESOLVED
+    was_resolved, was_joining = tenure.progress.state == SagaState.RESOLVED, tenure.progress.joining
 
     def decide(move: Move) -> Action:
         p = move.progress
         p.alone = False
-        if p.position != position or p.polls != polls or (p.state == SagaState.RESOLVED and not was_resolved):
+        has_moved = (p.position, p.polls, p.joining) != (position, polls, was_joining)
+        if has_moved or (p.state == SagaState.RESOLVED and not was_resolved):
             return advance(move, rules)  # An operator or a late finisher has overtaken the action.
         return settle(move, rules, report.outcome, stall_timeout=config().STALL_TIMEOUT)
 

@@ -67,6 +67,12 @@ class Shift:
     def leave_room(self) -> None:
         pass
 
+    def reserve_connection(self) -> None:
+        """Wait until an atomic step could begin its transaction at once. That holds until the action has ended."""
+
+    def has_connection(self) -> bool:
+        return True
+
     def atomic_turn(self) -> AbstractContextManager[Any]:
         """Entered around an atomic step's transaction."""
         return nullcontext()

@@ -181,15 +181,15 @@ class Tenure(Drafter):
             return self.shift.books.write(self.row, change)
         if trees.is_plain_end(self.progress, change):
             return self.shift.books.end_child(self.row, change)
-        return self.shift.books.call(partial(self.write_here, change, wait=False))
+        return self.shift.books.call(partial(self.write_here, change))
 
-    def write_here(self, change: Change, *, wait: bool) -> bool:
-        """On this thread's connection."""
+    def write_here(self, change: Change) -> bool:
+        """Write on this thread's connection, with no wait for a lock."""
         if not trees.concerns_others(self.progress, change):
-            return store.write(self.row, change)
+            return store.write_many([(self.row, change)])[0]
         try:
             with database.brief(savepoint=True):
-                ripple = trees.Ripple(Forest(wait=wait), self.progress, change.move.now)
+                ripple = trees.Ripple(Forest(wait=False), self.progress, change.move.now)
                 ripple.forest.lock([self.row.id])
                 ripple.commit(self.row, self.progress, change)
         except Busy:

@@ -14,14 +14,16 @@ from sagas.engine.actions import Action, Do
 from sagas.engine.family import Order
 from sagas.engine.move import Move
 from sagas.engine.planner import advance, rest
-from sagas.engine.progress import Progress
+from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
 from sagas.store import database
 from sagas.store.change import Change, Write
-from sagas.store.forest import Busy, Forest
+from sagas.store.forest import PART, Busy, Forest
 
 _PLEDGE_AGAIN = timedelta(seconds=1)
+#: One commit moves about this many children. A parent that has more to move stays due, and the next commit goes on.
+_MOST_IN_A_COMMIT = 500
 
 
 def concerns_others(before: Progress, change: Change) -> bool:
@@ -95,15 +97,17 @@ class Ripple:
         """As `advance`, but it also does whatever is to be done to the saga's children."""
         p = move.progress
         while (action := advance(move, rules)).do is Do.TEND:
-            match family.tend(move, rules, self.forest.census(row, p)):
+            if len(self._written) >= _MOST_IN_A_COMMIT:
+                return Action(Do.REST, self._now)
+            match family.tend(move, rules, self.forest.census(row, p), PART):
                 case Order.WAIT, _:
                     return rest(p, None)
                 case Order.RELEASE, count:
-                    self._release(self.forest.next_to_release(row, p, count))
-                case Order.RECALL, _:
-                    self._recall(self.forest.going_forward(row, p))
+                    self._release(self.forest.next_to_release(row, p, count), p.brood)
+                case Order.RECALL, count:
+                    self._recall(p, self.forest.going_forward(row, p, count))
                 case Order.UNDO, count:
-                    self._recall(self.forest.last_completed(row, p, count))
+                    self._recall(p, self.forest.last_completed(row, p, count))
         return action
 
     def proceed(self, row: SagaInstance, move: Move, rules: SagaRules) -> Action:
@@ -113,33 +117,39 @@ class Ripple:
                 return rest(move.progress, move.now + _PLEDGE_AGAIN)
         return action
 
-    def _release(self, children: Sequence[SagaInstance]) -> None:
+    def _release(self, children: Sequence[SagaInstance], total: int) -> None:
         writes = [self._as_it_is(child, p := progress_of(child), Move(p, self._now)) for child in children]
-        for number, (_, change) in enumerate(reversed(writes)):
-            change.columns["due_at"] = self._now - timedelta(microseconds=number)  # So they are claimed in order.
+        for child, change in writes:
+            # The times lie just in the past, and rise with the position, so that the children are claimed in order.
+            change.columns["due_at"] = self._now - timedelta(microseconds=total - 1 - (child.position or 0))
         self._write(writes)
 
-    def _recall(self, children: Sequence[SagaInstance]) -> None:
+    def _recall(self, parent: Progress, children: Sequence[SagaInstance]) -> None:
         writes = []
         for child in children:
             move = Move(was := progress_of(child), self._now)
             if not was.backward:
-                family.recall(move, held=child.token is not None)
-                writes.append(self._settled(child, was, move))
+                family.recall(move, parent, held=child.token is not None)
+                writes.append(write := self._settled(child, was, move))
+                if was.is_branch and parent.mark(parent.index) == Mark.DONE:
+                    # The join has taken the changes up to here, so later ones are counted from here.
+                    write[1].columns["input_json"] = child.context_json
         self._write(writes)
 
     def _close(self, root: SagaInstance, p: Progress) -> None:
         if p.state not in (SagaState.COMPLETED, SagaState.RESOLVED) or not p.has_groups:
             return
-        writes, is_completed = [], p.state == SagaState.COMPLETED
-        for row in self.forest.holding_hooks(root) if is_completed else self.forest.unended(root):
-            move = Move(was := progress_of(row), self._now)
-            if is_completed:
-                move.progress.hook_held = False
-            else:
-                repairs.resolve(move)
-            writes.append(self._settled(row, was, move))
-        self._write(writes)
+        is_completed = p.state == SagaState.COMPLETED
+        for part in self.forest.holding_hooks(root) if is_completed else self.forest.unended(root):
+            writes = []
+            for row in part:
+                move = Move(was := progress_of(row), self._now)
+                if is_completed:
+                    move.progress.hook_held = False
+                else:
+                    repairs.resolve(move)
+                writes.append(self._settled(row, was, move))
+            self._write(writes)
 
     def _as_it_is(self, row: SagaInstance, was: Progress, move: Move) -> Write:
         return row, Change.of(row, was, move)
@@ -159,7 +169,7 @@ class Ripple:
         if blueprint is None:
             return {"due_at": self._now if p.state in ACTIVE or p.hook or p.outlasts_locks else None}
         action = self.tend(row, move, blueprint.rules)
-        rests = action.do is Do.REST and not (p.outlasts_locks or p.lacks_locks)
+        rests = action.do is Do.REST and not (p.outlasts_locks or p.lacks_locks or row.retried_with)
         due = action.until if rests else min(row.due_at or self._now, self._now)
         return {"due_at": due, "queue": blueprint.queue_of("" if p.hook else p.step)}
 

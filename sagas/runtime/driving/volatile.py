@@ -103,7 +103,8 @@ def _drive(row: SagaInstance, memory: Memory, variables: Context) -> None:
             return
         attempt = ATTEMPTS.get(action.do, Attempt)(Subject(row, move.progress, blueprint, stored, this_process()))
         if isinstance(attempt, Join):
-            attempt.children = partial(memory.in_state, row, move.progress, SagaState.COMPLETED)
+            ended = SagaState.COMPENSATED if move.progress.undoing else SagaState.COMPLETED
+            attempt.children = partial(memory.in_state, row, move.progress, ended)
         if action.do is Do.LISTEN:
             report = attempt.raised(_cannot_wait(blueprint, f"at {move.progress.step or move.progress.phase}"))
         else:

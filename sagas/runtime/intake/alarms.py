@@ -22,9 +22,11 @@ def spread(tidings: Tidings) -> None:
     for switch in tidings.switches:
         name, state = switch.gate.name, "closed" if switch.closed else "open"
         level, error = logging.ERROR if switch.closed else logging.WARNING, switch.error.partition("\n")[0]
-        logger.log(level, "%s", f"The gate {name!r} is {state}. {error}".strip(), extra={"saga_gate": name})
+        scope = "" if switch.value is None else f" for {switch.value!r}"
+        logger.log(level, "%s", f"The gate {name!r} is {state}{scope}. {error}".strip(), extra={"saga_gate": name})
         try:
-            gate_state_changed.send_robust(Gate, gate=switch.gate, state=state, error=switch.error)
+            if switch.value is None:
+                gate_state_changed.send_robust(Gate, gate=switch.gate, state=state, error=switch.error)
             if switch.is_mailed and config().ESCALATION_EMAILS:
                 _mail(switch)
         except (Exception, SystemExit):
@@ -32,7 +34,8 @@ def spread(tidings: Tidings) -> None:
 
 
 def _mail(switch: Switch) -> None:
-    subject = _("Gate closed: %(gate)s") % {"gate": switch.gate.name}
+    subject = _("Gate closed: %(gate)s") if switch.value is None else _("Gate closed for %(value)s: %(gate)s")
+    subject %= {"gate": switch.gate.name, "value": switch.value}
     advice = _(
         "Sagas wait at it, and it opens by itself once a probe gets an answer. "
         "If it closes again within an hour, no more mail is sent."

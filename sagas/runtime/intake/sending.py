@@ -31,8 +31,12 @@ def _new_row(event: Event, key: Key, event_id: Key | None, *, as_stored: bool = 
     )
 
 
-def send(blueprint: Blueprint, key: Key, event: Event, event_id: Key | None, *, as_stored: bool = False) -> SagaEvent:
-    row = _new_row(event, key, event_id, as_stored=as_stored)
+def send(
+    blueprint: Blueprint, key: Key, event: Event, event_id: Key | None, *, wait_id: str | None = None
+) -> SagaEvent:
+    """With `wait_id`, only that wait can take the event, and `key` is its saga's stored key."""
+    row = _new_row(event, key, event_id, as_stored=wait_id is not None)
+    row.wait_id = wait_id
     if row.name not in blueprint.events:
         known = ", ".join(blueprint.events) or "no events"
         raise InvalidEvent(f"{blueprint.name} does not listen for {row.name}. It listens for {known}.")

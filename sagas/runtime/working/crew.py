@@ -17,9 +17,8 @@ from sagas.runtime.working.dispatch import Assignment, Dispatch, News
 from sagas.runtime.working.duty import Duty, PostedSlice
 from sagas.runtime.working.lending import Lender
 from sagas.runtime.working.post import Post
-from sagas.runtime.working.seat import Seat
+from sagas.runtime.working.seat import Seat, WriteLock
 from sagas.runtime.working.slots import Slots
-from sagas.runtime.working.turnstile import Turnstile
 from sagas.runtime.working.warden import Warden
 from sagas.store import database
 
@@ -35,8 +34,8 @@ class Crew(Duty):
     def __init__(self, post: Post, concurrency: int, connections: int) -> None:
         super().__init__(post, Books())
         self._lender = Lender(connections)
-        self._write_lock = Turnstile(1) if database.connection().vendor == "sqlite" else None
-        self._coordinator = Coordinator(self._write_lock, self._lender.distrust)
+        self._write_lock = WriteLock() if database.connection().vendor == "sqlite" else None
+        self._coordinator = Coordinator(self._write_lock.writers if self._write_lock else None, self._lender.distrust)
         self._slots = Slots(concurrency, self._new_seat, self._on_room)
         self._dispatch = Dispatch(self._slots, post.is_closing)
         self._warden = Warden(post)

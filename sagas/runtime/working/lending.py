@@ -82,15 +82,24 @@ class Borrower:
                 db = _borrowing(load_backend(settings["ENGINE"]).DatabaseWrapper)(settings, alias)
                 db.borrower, connections[alias] = self, db
 
-    def opening(self, db: Any) -> None:
+    def reserve(self) -> None:
         if self._ticket is None:
             self._ticket = self.lender.places.join()
             with self._waiting():
                 self._ticket.admitted.wait()
+
+    def has_place(self) -> bool:
+        return self._ticket is not None
+
+    def opening(self, db: Any) -> None:
+        self.reserve()
         self._open.add(db)
 
     def closed(self, db: Any) -> None:
         self._open.discard(db)
+        self._leave_if_unused()
+
+    def _leave_if_unused(self) -> None:
         if not self._open and self._ticket is not None:
             self._ticket.leave()
             self._ticket = None
@@ -101,6 +110,7 @@ class Borrower:
                 db.close()
             db.queries_log.clear()  # With DEBUG on, each thread would keep thousands.
             self.closed(db)
+        self._leave_if_unused()
 
     def forfeit(self, *, roll_back: bool) -> None:
         """Called on another thread, for an attempt that is stuck: its place, and its locks, are needed."""

@@ -1,0 +1,100 @@
+"""Retrying the stuck descendants of a saga that an operator has retried.
+
+A few are retried in the operator's own transaction. Many are only marked there, and each is retried by the worker
+that claims it. Its parent counts a marked child as active, and so waits for it.
+"""
+
+from contextlib import suppress
+from uuid import UUID
+
+from django.db.models import Case, F, QuerySet, Value, When
+
+from sagas import _clock
+from sagas.definition import registry
+from sagas.definition.states import SagaState
+from sagas.engine import repairs
+from sagas.engine.move import Move
+from sagas.errors import UnknownSagaType
+from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.progress import progress_of
+from sagas.runtime.calling.report import Offspring
+from sagas.runtime.driving.trees import Ripple
+from sagas.runtime.intake.announcing import after_commit, announce, wake_when_due
+from sagas.runtime.intake.children import new_child
+from sagas.runtime.intake.waking import wake
+from sagas.store import database
+from sagas.store.change import Change, Entry
+from sagas.store.forest import Busy, Forest, KeyHeld, children_of
+
+
+def leave_to_workers(ancestor: SagaInstance, stuck: QuerySet[SagaInstance]) -> None:
+    """Mark the stuck descendants and make them due, in one statement. The caller has locked their root."""
+    due_at = Case(When(token=None, then=Value(_clock.now())), default=F("due_at"))
+    stuck.update(retried_with=ancestor.pk, due_at=due_at, version=F("version") + 1)
+    for queue in stuck.order_by().values_list("queue", flat=True).distinct():
+        after_commit(wake, queue)
+
+
+def retry_marked(saga: SagaInstance) -> None:
+    """Retry a marked saga, unless a row of its tree is locked just now.
+
+    Its marked ancestors go first. The saga's own retry would resume them before they had replaced any child.
+    """
+    kin = progress_of(saga).kin
+    ancestors = SagaInstance.objects.filter(pk__in=kin.ancestors if kin else (), retried_with__isnull=False)
+    with suppress(Busy), database.brief(savepoint=True):
+        for row in *ancestors.order_by("pk"), saga:
+            # If a child cannot be replaced, its parent fails again and shows why it stopped.
+            with suppress(KeyHeld, UnknownSagaType), database.atomic():
+                replace_compensated(*_lock(row))
+            _retry(*_lock(row))
+
+
+def _lock(saga: SagaInstance) -> tuple[SagaInstance, Ripple]:
+    ripple = Ripple(Forest(wait=False), progress_of(saga), _clock.now())
+    return ripple.forest.lock([saga.pk])[0], ripple
+
+
+def _retry(row: SagaInstance, ripple: Ripple) -> None:
+    if (ancestor_id := row.retried_with) is None:
+        return
+    row.retried_with, entries = None, []
+    move = Move(before := progress_of(row), _clock.now())
+    if not repairs.why_not_retry(before):
+        step = before.step if before.state == SagaState.FAILED else before.action_name
+        entries.append({**_operators_entry(ancestor_id), "step": step, "started_at": move.now})
+        repairs.retry(move)
+    columns = ripple.schedule(row, move) if row.token is None else {}
+    change = Change.of(row, before, move, entries)
+    change.columns.update(columns, retried_with=None)
+    ripple.commit(row, before, change)
+    change.apply_to(row)
+    announce(row, change)
+
+
+def _operators_entry(ancestor_id: UUID) -> Entry:
+    kind = {"kind": HistoryEntry.Kind.OPERATION.value, "outcome": HistoryEntry.Outcome.RETRY.value}
+    return {**kind, **(HistoryEntry.objects.filter(saga=ancestor_id, **kind).values("actor", "note").last() or {})}
+
+
+def replace_compensated(row: SagaInstance, ripple: Ripple) -> None:
+    """In a sealed saga, a child that has undone itself is tried again as a new one, with new idempotency keys."""
+    if not (p := progress_of(row)).halted or p.state != SagaState.FAILED:
+        return
+    blueprint, children, move = registry.lookup(row.saga_type), children_of(row, p.index), Move(p, _clock.now())
+    new = []
+    for old in children.filter(state=SagaState.COMPENSATED):
+        key = None if old.key.endswith(str(old.pk)) or old.owner_id else old.key
+        new.append(child := new_child(row, p, blueprint, old.position or 0, Offspring(old.input_json, key)))
+        child.due_at, child.restarted_from = move.now, old
+    children.filter(state=SagaState.COMPENSATED).update(position=None, version=F("version") + 1)
+    # One that is still undoing itself is replaced by a later retry.
+    if not children.filter(reason__isnull=False).exists():
+        move.progress.halted = ""
+    change = Change.of(row, p, move)
+    change.children = new
+    ripple.commit(row, p, change)
+    change.apply_to(row)
+    announce(row, change)
+    for child in new[:1]:
+        wake_when_due(child)

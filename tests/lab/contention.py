@@ -1,0 +1,50 @@
+"""Sagas that compete for an event, a connection or a row, for worker processes that import this."""
+
+from sagas import Gate, Parallel, Saga, Step, WaitFor
+from tests.lab import journal
+from tests.lab.models import Write
+from tests.lab.sagas import Go
+from tests.lab.script import Script, Scripted
+
+
+class Approval(WaitFor[Script, Go]):
+    def receive(self, ctx, event):
+        journal.note(ctx.saga.key, "receive")
+
+
+class TwoApprovals(Saga[Script]):
+    name = "lab.two_approvals"
+    steps = [Parallel(Approval(name="Finance"), Approval(name="Legal"))]
+
+
+class Booking(Saga[Script]):
+    name = "lab.booking"
+    steps = [Scripted("A", atomic=True)]
+
+
+LEDGER = Gate("ledger", rate="10/s", per=lambda ctx: "one")
+
+
+class GatedBooking(Saga[Script]):
+    name = "lab.gated_booking"
+    steps = [Scripted("A", atomic=True, gate=LEDGER)]
+
+
+class Touch(Step[Script]):
+    """Updates its order, or adds a line that refers to it. Its first attempt then waits to be released."""
+
+    atomic = True
+
+    def execute(self, ctx):
+        order = Write.objects.filter(key=ctx.saga.key, parent=None)
+        if "line" in ctx.script:
+            Write.objects.create(key=ctx.saga.key, action="line", parent=order.get())
+        else:
+            order.update(action="touched")
+        journal.note(ctx.saga.key, "touch")
+        journal.await_release(ctx.saga.key)
+
+
+class Touching(Saga[Script]):
+    name = "lab.touching"
+    steps = [Touch()]
