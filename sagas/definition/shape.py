@@ -1,6 +1,6 @@
 """The shape of a plan. It is stored with each saga, so that no deploy changes it: only ever add to this format."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from enum import StrEnum
 from functools import cached_property
@@ -35,6 +35,7 @@ class Node:
 
 
 PLAIN = Node()
+_OPTIONAL = {"optional": True}
 
 
 class Shape(Mapping[int, Node]):
@@ -71,6 +72,11 @@ class Shape(Mapping[int, Node]):
 
     def __repr__(self) -> str:
         return f"Shape({self.data!r})"
+
+    def without_optional(self, is_settled: Callable[[int], bool]) -> "Shape":
+        """Leaves out the settled steps whose node says only that they are optional."""
+        kept = {key: values for key, values in self.data.items() if values != _OPTIONAL or not is_settled(int(key))}
+        return Shape(kept) if len(kept) < len(self.data) else self
 
     @cached_property
     def has_groups(self) -> bool:

@@ -88,7 +88,9 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
             move.go_to(len(p.plan))
             p.target_phase, p.target_state, p.trigger = outcome.phase, outcome.state, outcome.trigger
             if outcome.steps.plan:
-                p.plan, p.shape = Layout(p.plan, p.shape).then(outcome.steps)
+                # Once a visit has succeeded, it no longer matters that it was optional, and the row stays smaller.
+                shape = p.shape.without_optional(lambda index: p.mark(index) == Mark.DONE)
+                p.plan, p.shape = Layout(p.plan, shape).then(outcome.steps)
                 p.event = outcome.event
         case Ignored():
             p.declined = outcome.declined

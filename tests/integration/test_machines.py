@@ -271,3 +271,4 @@ def test_an_event_decodes_none_of_the_earlier_visits(monkeypatch):
     Machine.send("k", Go())
     drain()
     assert (ran("k"), fresh(saga).current_step_index, len(decoded) < 5) == (["note"], visits + 1, True)
+    assert json.loads(fresh(saga).shape_json) == {str(visits): {"optional": True}}
