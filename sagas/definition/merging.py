@@ -5,8 +5,9 @@ value, and no message names a value.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pydantic import BaseModel
@@ -77,10 +78,10 @@ def merge_branches(
 def _clash(start: _Version, first: _Version, second: _Version, field: str) -> str:
     """Why two branches' changes to one field cannot both stand, or ''."""
     if all(each.differs(start, field, whole=False) for each in (first, second)):
-        if first.differs(second, field, whole=False):
+        if not _same(*(each.known.data.get(field, ABSENT) for each in (first, second))):
             return f"gave `{field}` different values"
-        if _has_resized_list(parts_of(start.value).get(field), parts_of(first.value).get(field)):
-            return f"both added to or removed from a list in `{field}`"
+        if _has_grown_list(parts_of(start.value).get(field), parts_of(first.value).get(field)):
+            return f"both added to a list in `{field}`"
         is_understood = not first.differs(second, field)
     elif field in start.known.data:
         is_understood = False
@@ -88,64 +89,91 @@ def _clash(start: _Version, first: _Version, second: _Version, field: str) -> st
         before, after = (each.whole.data.get(field, []) for each in (start, first))
         # Two branches can both have dropped a field's old name.
         is_gone = field not in first.whole.data
-        is_understood = not first.differs(second, field) and (is_gone or not _has_resized_list(before, after))
+        is_understood = not first.differs(second, field) and (is_gone or not _has_grown_list(before, after))
     if not is_understood:
         raise InvalidContext(f"Two branches changed `{field}`, which this code does not fully know.")
     return ""
 
 
-def _has_resized_list(before: Any, after: Any) -> bool:
+def _has_grown_list(before: Any, after: Any) -> bool:
     """Two equal appends give two equal lists, and taking either one would lose an item."""
     if isinstance(before, set | frozenset) or before is None:
         return False
     old, new = parts_of(before), parts_of(after)
-    if isinstance(before, Sequence) and len(old) != len(new):
+    if isinstance(before, Sequence) and len(old) < len(new) and all(item in after for item in before):
         return True
     # A list under a new key counts as having grown from an empty one.
     old = {key: [] for key, item in new.items() if isinstance(item, list)} | dict(old)
-    return any(_has_resized_list(old.get(key), item) for key, item in new.items())
+    return any(_has_grown_list(old.get(key), item) for key, item in new.items())
 
 
 def replay_branches(
     model: type[BaseModel], current: Document, branches: Sequence[tuple[Document, Document]]
-) -> Document | Conflict:
-    """Apply each branch's changes, from its first context to its second, as if the branches had run in this order."""
-    merged = _Version(model, current, current).whole
+) -> tuple[Document, str]:
+    """Apply each branch's changes, from its first context to its second, as if the branches had run in this order.
+
+    Returns the context, and a note for the history if some change could not be kept.
+    """
+    merged, overwritten = _Version(model, current, current).whole, set[str]()
     for base, stored in branches:
-        before, after = _Version(model, base, base), _Version(model, stored, base)
-        changed = [field for field in before.whole.data | after.whole.data if after.differs(before, field)]
-        data = {
-            field: _replay(*(each.data.get(field, ABSENT) for each in (before.whole, after.whole, merged)))
-            for field in changed
-        }
+        before, after, data = _Version(model, base, base), _Version(model, stored, base), {}
+        for field in before.whole.data | after.whole.data:
+            if after.differs(before, field):
+                old, new, now = (each.data.get(field, ABSENT) for each in (before.whole, after.whole, merged))
+                data[field] = _replay(old, new, now, partial(overwritten.add, field))
         secrets = tuple(dict.fromkeys((*merged.secrets, *after.whole.secrets)))
         replayed = Document.of({field: value for field, value in data.items() if value is not ABSENT}, secrets)
-        merged = _with_fields(merged, dict.fromkeys(changed, replayed))
+        merged = _with_fields(merged, dict.fromkeys(data, replayed))
     try:
         result = _Version(model, merged, current)
         codec.dump(result.value)
     except InvalidContext as error:
-        return Conflict(f"What the branches stored was not taken over, as it does not fit together. {error}")
-    return result.whole
+        unchanged = _Version(model, current, current).whole
+        return unchanged, f"What the branches stored was not taken over, as it does not fit together. {error}"
+    names = ", ".join(f"`{field}`" for field in sorted(overwritten))
+    return result.whole, f"A branch's value replaced another change that it had not seen, in {names}." * bool(names)
 
 
-def _replay(before: Any, after: Any, current: Any) -> Any:
+def _replay(before: Any, after: Any, current: Any, on_overwrite: Callable[[], None]) -> Any:
     if _same(before, after):
         return current
     if _same(before, current):
         return after
     if all(isinstance(each, dict) for each in (before, after, current)):
-        parts = {key: _replay(*(each.get(key, ABSENT) for each in (before, after, current))) for key in current | after}
+        parts = {
+            key: _replay(before.get(key, ABSENT), after.get(key, ABSENT), current.get(key, ABSENT), on_overwrite)
+            for key in current | after
+        }
         return {key: part for key, part in parts.items() if part is not ABSENT}
-    if all(isinstance(each, list) for each in (before, after, current)) and len(before) != len(after):
-        added, kept = list(after), list(current)
-        for item in before:
-            if item in added:
-                added.remove(item)
-            elif item in kept:
-                kept.remove(item)
-        return kept + added
+    if all(isinstance(each, list) for each in (before, after, current)):
+        return _replay_list(before, after, current, on_overwrite)
+    on_overwrite()
     return after
+
+
+def _replay_list(before: list[Any], after: list[Any], current: list[Any], on_overwrite: Callable[[], None]) -> Any:
+    """Edit, remove and add the items that the branch did, and keep all the others."""
+    gone, new = _unmatched(before, after), _unmatched(after, before)
+    result, elsewhere = dict(enumerate(current)), _unmatched(current, before)
+    for index, item in gone.items():
+        place = next((at for at, each in result.items() if each == item), None)
+        if place is None and isinstance(item, dict | list) and index in elsewhere:
+            place = index  # Somebody else has edited this item too.
+        if place is not None and index in new:
+            result[place] = _replay(item, new.pop(index), result[place], on_overwrite)
+        elif place is not None:
+            del result[place]
+    return [*result.values(), *new.values()]
+
+
+def _unmatched(items: list[Any], others: list[Any]) -> dict[int, Any]:
+    """By index, the items that have no equal partner among the others. Items that have not moved pair first."""
+    moved = {index: item for index, item in enumerate(items) if others[index : index + 1] != [item]}
+    free = [item for index, item in enumerate(others) if items[index : index + 1] != [item]]
+    for index, item in list(moved.items()):
+        if item in free:
+            free.remove(moved.pop(index))
+    return moved
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -111,8 +111,9 @@ def recall(move: Move, parent: Progress, *, held: bool) -> None:
 
 
 def _tell_cause(child: Progress, reason: Reason | None, error: str) -> None:
-    if child.is_branch:
-        child.owner_cause = reason or "", error
+    """There is no reason while an optional group is undone, and then the branch keeps its own."""
+    if child.is_branch and reason is not None:
+        child.owner_cause = reason, error
 
 
 def _coming_cause(p: Progress) -> tuple[Reason | None, str]:

@@ -1,5 +1,6 @@
 """What giving up its locks does to a saga's progress. Each function returns the names that the store is to free."""
 
+from sagas.definition.states import SagaState
 from sagas.engine.progress import Grip, Progress
 
 
@@ -15,7 +16,7 @@ def withdraw_from_locks(p: Progress) -> tuple[str, ...]:
     """The saga is paused before it has its locks, so it must keep nobody waiting behind it."""
     names = p.locks or () if p.grip is Grip.WAITING else ()
     p.grip = Grip.NONE
-    if not p.marks:
+    if not (p.backward or p.reopened or p.kin or p.state == SagaState.FAILED):
         # It names them again once it is resumed. A saga that knows its names and is in no line has been reopened,
         # and would go ahead of all others.
         p.locks = None

@@ -129,7 +129,7 @@ class Progress:
     allowance: float | None = None
     #: Its ancestors know that the current, irreversible, attempt may be under way.
     pledged: bool = False
-    #: For a branch that is undone because its saga turned back: that saga's reason, or '', and its original error.
+    #: For a branch that is undone because its saga turned back: that saga's reason and its original error.
     owner_cause: tuple[str, str] | None = None
     #: `on_completed` waits for the root.
     hook_held: bool = False
@@ -208,7 +208,7 @@ class Progress:
         if self.owner_cause is None or not self.backward:
             return self.reason, self.original_error
         reason, error = self.owner_cause
-        return Reason(reason) if reason else None, error
+        return Reason(reason), error
 
     @property
     def lacks_locks(self) -> bool:

@@ -11,6 +11,11 @@ class Migration(migrations.Migration):
     operations = [
         migrations.AddField(
             model_name="barrier",
+            name="value_mailed_at",
+            field=models.DateTimeField(null=True),
+        ),
+        migrations.AddField(
+            model_name="barrier",
             name="outage_lane",
             field=sagas.models.fields.ExactCharField(max_length=255, null=True),
         ),

@@ -43,7 +43,9 @@ class Barrier(models.Model):
     prober = models.UUIDField(null=True)
     probed_lane = ExactCharField(max_length=MAX_KEY_LENGTH, blank=True)
     probe_at = models.DateTimeField(null=True)
+    #: When the last mail was sent about the whole gate, and about one of its values.
     mailed_at = models.DateTimeField(null=True)
+    value_mailed_at = models.DateTimeField(null=True)
     #: While sagas wait: when the sweep is to see that none has been overlooked.
     due_at = models.DateTimeField(null=True)
 

@@ -52,7 +52,7 @@ class Forest:
         found: dict[str, SagaInstance] = {}
         for first in range(0, len(ids), _BATCH):
             rows = SagaInstance.objects.filter(pk__in=ids[first : first + _BATCH]).defer("input_json").order_by("pk")
-            found.update((str(row.pk), row) for row in rows.select_for_update(skip_locked=not self._wait))
+            found.update((str(row.pk), row) for row in store.locking(rows, skip_locked=not self._wait))
         if len(found) < len(ids):
             raise Busy
         return [found[str(pk)] for pk in ids]

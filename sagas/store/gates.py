@@ -134,19 +134,20 @@ class Gateway:
         barrier.outages, barrier.error = min(barrier.outages + 1, _ENDLESS - 1), outage
         if barrier.closed_at is None and barrier.outages >= most:
             barrier.closed_at, barrier.probe_at = self._now, self._now + self._gate._probe_interval
-            self._record(BarrierEntry.What.CLOSED, Switch(self._gate, True, outage, self._is_time_to_mail()))
+            if is_mailed := self._is_time_to_mail(barrier.mailed_at):
+                barrier.mailed_at = self._now
+            self._record(BarrierEntry.What.CLOSED, Switch(self._gate, True, outage, is_mailed))
 
     def _count_for_lane(self, lane: Lane, outage: str, most: int) -> None:
         lane.outages, lane.error = min(lane.outages + 1, _ENDLESS - 1), outage
         if lane.tripped_at is None and lane.outages >= most and self._barrier.closed_at is None:
             lane.tripped_at, lane.probe_at = self._now, self._now + self._gate._probe_interval
-            self._usher.tidings.switches.append(Switch(self._gate, True, outage, self._is_time_to_mail(), lane.name))
+            if is_mailed := self._is_time_to_mail(self._barrier.value_mailed_at):
+                self._barrier.value_mailed_at = self._now
+            self._usher.tidings.switches.append(Switch(self._gate, True, outage, is_mailed, lane.name))
 
-    def _is_time_to_mail(self) -> bool:
-        barrier = self._barrier
-        if is_time := barrier.mailed_at is None or self._now - barrier.mailed_at >= _BETWEEN_MAILS:
-            barrier.mailed_at = self._now
-        return is_time
+    def _is_time_to_mail(self, last: datetime | None) -> bool:
+        return last is None or self._now - last >= _BETWEEN_MAILS
 
     def _open_lane(self, lane: Lane) -> None:
         if lane.tripped_at is not None:

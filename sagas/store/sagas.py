@@ -12,6 +12,7 @@ from typing import Any
 from uuid import UUID
 
 from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.models import QuerySet
 from django.utils.dateparse import parse_datetime
 
 from sagas._conf import config
@@ -80,10 +81,15 @@ def holder(saga_type: str, key: str) -> SagaInstance | None:
     return next(iter(found), None)
 
 
+def locking(rows: QuerySet[SagaInstance], *, skip_locked: bool = False) -> QuerySet[SagaInstance]:
+    """On PostgreSQL, this lock does not keep a step from storing a foreign key to the saga."""
+    return rows.select_for_update(skip_locked=skip_locked, no_key=connection().features.has_select_for_no_key_update)
+
+
 def read(saga_id: UUID, *, lock: bool = False, skip_locked: bool = False) -> SagaInstance | None:
     rows = SagaInstance.objects.filter(pk=saga_id).defer("input_json")
     if lock:
-        rows = rows.select_for_update(skip_locked=skip_locked)
+        rows = locking(rows, skip_locked=skip_locked)
     return next(iter(rows), None)
 
 

@@ -415,6 +415,13 @@ def test_a_single_outage_elsewhere_does_not_trip_the_gate_beside_a_value_that_ha
     assert Barrier.objects.get().closed_at is None
 
 
+def test_a_values_mail_does_not_silence_the_one_for_the_whole_gate(configure, mailoutbox):
+    configure(ESCALATION_EMAILS=["ops@example.com"])
+    start(shops(set("abc"), trip_after=1)[1], ["a1", "b1", "c1"])
+    drain()
+    assert [message.subject for message in mailoutbox] == ["Gate closed for a: pay", "Gate closed: pay"]
+
+
 def test_the_whole_gate_trips_when_the_outages_span_several_values():
     pay, declared = shops(refused := set("abcd"))
     sagas = start(declared, ["a1", "b1", "c1", "d1"])

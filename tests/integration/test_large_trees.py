@@ -51,6 +51,16 @@ def test_each_child_is_retried_once_and_the_root_fails_again_if_the_cause_remain
     assert not SagaInstance.objects.exclude(retried_with=None, due_at=None).exists()
 
 
+def test_children_that_a_worker_of_an_earlier_release_lets_go_need_attention_and_can_be_retried_again():
+    operations.retry(saga := stuck_undos())
+    saga.children.update(due_at=None)
+    drain()
+    assert list(SagaInstance.objects.needs_attention()) == [saga]
+    operations.retry(saga)
+    drain()
+    assert fresh(saga).state == "compensated"
+
+
 def test_a_child_that_is_marked_done_before_a_worker_comes_is_not_retried():
     operations.retry(saga := stuck_undos())
     operations.mark_done(saga.children.get(position=0))

@@ -272,3 +272,20 @@ def test_an_event_decodes_none_of_the_earlier_visits(monkeypatch):
     drain()
     assert (ran("k"), fresh(saga).current_step_index, len(decoded) < 5) == (["note"], visits + 1, True)
     assert json.loads(fresh(saga).shape_json) == {str(visits): {"optional": True}}
+
+
+def test_no_event_overtakes_one_that_is_left_for_the_next_phase():
+    class Machine(StateMachine[Script]):
+        name, phases, initial, final = "test.machine", Phase, Phase.NEW, Phase.CLOSED
+        transitions = [
+            Transition(Phase.NEW, after=0, to=Phase.OPEN),
+            Transition([Phase.NEW, Phase.OPEN], on=Paid, step=Final("pay"), to=Phase.OPEN),
+            Transition(Phase.OPEN, on=Go, step=Final("go"), to=Phase.OPEN),
+            Transition(Phase.OPEN, on=Closed, to=Phase.CLOSED),
+        ]
+
+    for event in Go(), Paid():
+        Machine.send("k", event)
+    Machine.start({}, key="k")
+    drain()
+    assert ran("k") == ["go", "pay"]

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field, SecretStr, model_validator
 from sagas import Parallel, SagaContext, Sleep, Step, SubSaga, WaitFor, operations
 from sagas.definition import registry
 from sagas.definition.document import Document
+from sagas.engine import family
 from sagas.runtime.driving.claiming import Claimer
 from sagas.runtime.driving.driver import drive
 from sagas.runtime.driving.matching import match_next
@@ -94,11 +95,13 @@ def test_a_set_that_no_step_changes_is_in_no_history_and_costs_no_unknown_field(
         (lambda ctx: ctx.by_shop.setdefault("a", []).append("x"), "by_shop"),
         (lambda ctx: ctx.seats.add(1), None),
         (sets(status="paid"), None),
+        (lambda ctx: ctx.log.clear(), None),
+        (sets(log=["a", "b"]), None),
     ],
 )
 def test_two_equal_appends_are_a_conflict_and_two_equal_values_are_not(change, field):
-    saga = declare(Parallel(Does("A", change), Does("B", change), name="P"), context=Order).run({})
-    conflict = f"The branches A and B of P both added to or removed from a list in `{field}`."
+    saga = declare(Parallel(Does("A", change), Does("B", change), name="P"), context=Order).run({"log": ["0"]})
+    conflict = f"The branches A and B of P both added to a list in `{field}`."
     assert (saga.state, saga.original_error) == (("compensated", conflict) if field else ("completed", ""))
 
 
@@ -267,3 +270,54 @@ def test_the_hook_and_earlier_undos_see_what_branches_stored_that_were_never_joi
     first = Does("First", undo=seen.append)
     declare(first, group, context=Order, on_compensated=lambda self, ctx: seen.append(ctx)).run({})
     assert [(ctx.log, ctx.total, ctx.status) for ctx in seen] == [(["undo A"], 5, "held")] * 2
+
+
+class Charge(BaseModel):
+    what: str
+    id: UUID = Field(default_factory=uuid4)
+    refunded: bool = False
+
+
+class Trip(SagaContext):
+    charges: list[Charge] = []
+    deposit: Charge | None = None
+    refunded: int = 0
+
+
+def test_new_models_that_differ_only_in_their_defaults_conflict():
+    branches = (Does(name, lambda ctx: setattr(ctx, "deposit", Charge(what="car"))) for name in "AB")
+    assert "gave `deposit` different values" in declare(Parallel(*branches), context=Trip).run({}).original_error
+
+
+def test_the_way_back_keeps_every_item_of_a_list_and_notes_a_value_that_it_replaced():
+    def refunds(index):
+        def undo(ctx):
+            ctx.charges[index].refunded = True
+            ctx.refunded += 5 + index
+
+        return undo
+
+    fee = Does("Fee", lambda ctx: ctx.charges.append(Charge(what="fee")))
+    steps = Parallel(Does("A", undo=refunds(0)), Does("B", undo=refunds(1))), fee, Does("Z", declined)
+    saga = declare(*steps, context=Trip).run({"charges": [{"what": "hotel"}, {"what": "car"}]})
+    charges = [(charge.what, charge.refunded) for charge in saga.context.charges]
+    assert (charges, saga.context.refunded) == ([("hotel", True), ("car", True), ("fee", False)], 5)
+    assert saga.history.last().note == "A branch's value replaced another change that it had not seen, in `refunded`."
+
+
+def test_a_branch_that_an_earlier_release_recalled_adds_nothing_twice(monkeypatch):
+    saga = declare(Parallel(Does("A", logs("A"))), Waits(), context=Order).start({})
+    drain()
+    before = saga.children.get().input_json
+    monkeypatch.setattr(family, "_tell_cause", lambda *args: None)
+    operations.cancel(saga)
+    saga.children.update(input_json=before)
+    drain()
+    assert (fresh(saga).state, fresh(saga).context.log) == ("compensated", ["A"])
+
+
+def test_an_undo_in_an_optional_group_is_told_that_its_group_turned_back():
+    seen = []
+    group = Parallel(Does("A", undo=lambda ctx: seen.append(ctx.saga.last_error)), Does("B", declined))
+    group.optional = True
+    assert (declare(group, context=Order).run({}).state, seen) == ("completed", [family.RECALLED])

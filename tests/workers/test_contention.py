@@ -13,6 +13,7 @@ from tests.lab.models import Write
 from tests.lab.sagas import Go, Plain
 from tests.support.database import only_on, sql
 from tests.support.sagas import ended, fresh, scripted
+from tests.support.threads import in_threads
 from tests.support.waiting import eventually
 
 
@@ -107,3 +108,15 @@ def test_so_does_one_that_has_locked_a_row_which_the_steps_foreign_key_names(wor
         eventually(lambda: sql("SELECT 1 FROM pg_locks WHERE NOT granted"))
         operations.cancel(saga)
     assert (ended(saga).reason, fresh(saga).history.filter(outcome="interrupted").count()) == ("cancelled", 0)
+
+
+@only_on("postgresql")
+def test_a_saga_that_is_being_cancelled_can_still_be_named_by_a_foreign_key(transactional_db):
+    saga = Plain.start({})
+
+    def check_as_a_foreign_key_does(number):
+        return sql("SELECT id FROM sagas_sagainstance FOR KEY SHARE NOWAIT")
+
+    with transaction.atomic():
+        operations.cancel(saga)
+        assert in_threads(check_as_a_foreign_key_does, 1) == [[(saga.pk,)]]

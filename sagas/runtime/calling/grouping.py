@@ -15,6 +15,7 @@ from sagas.definition.event import Event
 from sagas.definition.groups import MAX_CHILDREN, MAX_LEVELS, ForEach, SubSaga
 from sagas.definition.names import clean_key
 from sagas.definition.result import Result
+from sagas.definition.states import Reason
 from sagas.definition.step import overrides
 from sagas.engine.actions import Do, Forked, Outcome, Stalled, Succeeded
 from sagas.errors import InvalidArgument, InvalidContext, UnknownSagaType
@@ -134,28 +135,24 @@ class Join(_OfGroup):
             return self._storing(self._merged)
         return super()._keeping(context, outcome, word)
 
-    def _storing(self, merged: Document) -> Report:
+    def _storing(self, merged: Document, note: str = "") -> Report:
         changes = self.subject.context.describe_changes(merged)
-        report = self.report(Succeeded(), HistoryEntry.Outcome.JOINED, changes_json=changes)
+        report = self.report(Succeeded(), HistoryEntry.Outcome.JOINED, changes_json=changes, note=note)
         report.context = merged
         return report
 
     def _merge_back(self) -> Report:
         """It cannot fail, since every undo of the group has succeeded."""
-        p = self.progress
-        is_past_join = len(p.marks) > p.index + 1
         branches = [
             (Document.parse(child.input_json), Document.parse(child.context_json))
             for child in reversed(self.children())
-            # A worker of an earlier release keeps no record of a branch's context as the join saw it.
-            if not is_past_join or progress_of(child).owner_cause is not None
+            # An earlier release recalls a branch with no record of the context that the join saw.
+            if child.reason != Reason.CANCELLED or progress_of(child).owner_cause is not None
         ]
         current = Document.parse(self.subject.row.context_json)
-        merged = merging.replay_branches(self.subject.blueprint.context_type, current, branches)
-        if isinstance(merged, merging.Conflict):
-            return self.report(Succeeded(), HistoryEntry.Outcome.JOINED, note=storable(merged.message))
-        report = self._storing(merged)
-        report.recorded = bool(report.entry and report.entry["changes_json"])
+        merged, note = merging.replay_branches(self.subject.blueprint.context_type, current, branches)
+        report = self._storing(merged, note=storable(note))
+        report.recorded = bool(note or (report.entry and report.entry["changes_json"]))
         return report
 
 

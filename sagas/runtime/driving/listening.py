@@ -133,10 +133,11 @@ def _look_in_phase(attempt: Attempt, graph: PhaseGraph, read: Read) -> Report:
         verdict = _judge(attempt, graph, row)
         if isinstance(verdict, Report):
             return verdict
-        if is_passing:
-            has_left_events = True
-        elif row.name in deferred and row.wait_id is None:
+        if row.name in deferred and row.wait_id is None:
             declined.append(row.pk)
+        elif is_passing:
+            has_left_events = True
+            break  # No later event may overtake it.
         else:
             return _handle(attempt, row, Ignored(tuple(declined)), verdict)
     outcome = _take_timer(attempt, graph)
