@@ -107,12 +107,19 @@ def mending() -> Iterator[None]:
 def mend(db: BaseDatabaseWrapper, error: Error) -> None:
     if db.connection is None:
         return
-    read_only = is_refusal(error)
+    needs_new_session = is_refusal(error) or _is_outdated_statement(error)
     if db.in_atomic_block:
-        if read_only:
+        if needs_new_session:
             db.close_at = 0  # Django closes it at the end of the request.
-    elif read_only or not _is_usable(db):
+    elif needs_new_session or not _is_usable(db):
         disconnect(db)
+
+
+def _is_outdated_statement(error: BaseException) -> bool:
+    """Whether PostgreSQL refused a prepared statement, because a column that it returns has changed its type."""
+    # The code is shared with other errors, and the message is in the server's language.
+    function = getattr(getattr(error.__cause__, "diag", None), "source_function", None)
+    return sqlstate(error) == "0A000" and function == "RevalidateCachedQuery"
 
 
 def is_refusal(error: BaseException) -> bool:
@@ -203,13 +210,13 @@ def is_trouble(error: BaseException, outer: BaseException | None = None) -> bool
 
 
 def is_worth_repeating(error: Exception) -> bool:
-    """For our own statements, which are never to blame for a statement timeout or a full disk."""
+    """For our own statements, which are never to blame for a statement timeout, a full disk or a migration."""
     overloaded = (
         (sqlstate(error) or "").startswith(("53", "57014", "58"))
         or error.args[:1] in [(1021,), (1114,), (1317,), (1969,), (3024,)]
         or getattr(error.__cause__, "sqlite_errorname", "").startswith(("SQLITE_FULL", "SQLITE_IOERR"))
     )
-    return overloaded or is_trouble(error)
+    return overloaded or _is_outdated_statement(error) or is_trouble(error)
 
 
 def _raised_by(error: Error) -> BaseDatabaseWrapper | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from django.db import connections
+from django.db import ProgrammingError, connections
 
 from sagas.store import database
 from sagas.store.silence import twin_of
@@ -31,6 +31,11 @@ class Dedicated:
         usual, connections[alias] = connections[alias], self.db
         try:
             yield
+        except ProgrammingError:
+            # A prepared statement keeps the types of its parameters, which an altered column may no longer accept.
+            if self._prepares and not self.db.in_atomic_block:
+                database.disconnect(self.db)
+            raise
         finally:
             connections[alias] = usual
 

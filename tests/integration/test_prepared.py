@@ -3,15 +3,17 @@
 import contextlib
 
 import pytest
+from django.db import NotSupportedError, ProgrammingError
 
 from sagas.models import SagaInstance
 from sagas.runtime.working.duty import Duty
 from sagas.runtime.working.post import Post
-from sagas.store import dedicated
+from sagas.store import database, dedicated
 from sagas.testing.factories import SagaInstanceFactory
+from tests.lab.sagas import Plain
 from tests.lab.script import Scripted
 from tests.support.database import only_on, sql
-from tests.support.sagas import declare, outcomes
+from tests.support.sagas import declare, ended, outcomes
 
 pytestmark = [pytest.mark.django_db(transaction=True), only_on("postgresql")]
 
@@ -48,3 +50,54 @@ def test_a_plan_made_for_a_tiny_table_does_not_outlast_its_growth(duty, monkeypa
     before = rows_scanned()
     run_ten(duty)
     assert rows_scanned() - before < 1000
+
+
+@pytest.fixture
+def alter():
+    """Changes the type of a column that every claim returns."""
+    statement = "ALTER TABLE sagas_sagainstance ALTER COLUMN ticket TYPE varchar({})"
+    yield lambda: sql(statement.format(600))
+    sql(statement.format(500))
+
+
+@pytest.mark.parametrize("concurrency", [1, 4])
+def test_a_worker_goes_on_after_a_column_has_changed_its_type(alter, cluster, concurrency):
+    cluster.settings["CONCURRENCY"] = concurrency
+    cluster.worker()
+    for _ in range(6):
+        ended(Plain.start({}))
+    alter()
+    for _ in range(3):
+        assert outcomes(ended(Plain.start({}))) == ["succeeded"] * 3
+    assert "Traceback" not in cluster.log.read_text()
+
+
+def test_a_step_is_not_blamed_for_a_column_that_changed_while_it_ran(alter, duty):
+    def read():
+        return sql("SELECT ticket FROM sagas_sagainstance WHERE key = %s", "k")
+
+    for _ in range(4):
+        duty.books.call(read)
+    alter()
+    with pytest.raises(NotSupportedError) as outdated:
+        duty.books.call(read)
+    assert (database.is_worth_repeating(outdated.value), duty.books.call(read)) == (True, [])
+    with pytest.raises(NotSupportedError) as unsupported:
+        sql("SELECT count(*) FROM sagas_sagainstance FOR UPDATE")
+    assert not database.is_worth_repeating(unsupported.value)
+
+
+def test_a_statement_is_prepared_again_when_its_parameter_no_longer_fits(duty):
+    def read():
+        return sql("SELECT 1 FROM altered WHERE value = %s", "1")
+
+    sql("CREATE TABLE altered (value text)")
+    try:
+        for _ in range(4):
+            duty.books.call(read)
+        sql("ALTER TABLE altered ALTER COLUMN value TYPE integer USING value::integer")
+        with pytest.raises(ProgrammingError):
+            duty.books.call(read)
+        assert duty.books.call(read) == []
+    finally:
+        sql("DROP TABLE altered")
