@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from urllib.parse import urlencode
 
 from django.contrib import admin
+from django.contrib.admin.views.main import ChangeList
 from django.core.paginator import Paginator
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
@@ -14,6 +15,7 @@ from django.urls import reverse
 
 from sagas._language import is_untranslated
 from sagas.admin import _themes
+from sagas.admin._lookups import reads_private_column
 from sagas.store.statistics import count_up_to
 
 if TYPE_CHECKING:
@@ -38,6 +40,13 @@ class CappedPaginator(_Paginator):
     @property
     def capped(self) -> bool:
         return self._counted > self.most
+
+
+class ReadOnlyChangeList(ChangeList):
+    def get_ordering_field(self, field_name: Any) -> Any:
+        # Django sorts by any column that the address names, whatever `sortable_by` says.
+        field: Any = super().get_ordering_field(field_name)
+        return None if isinstance(field, str) and reads_private_column(self.model, field.lstrip("-")) else field
 
 
 class ReadOnlyAdmin(_ModelAdmin):
@@ -65,6 +74,12 @@ class ReadOnlyAdmin(_ModelAdmin):
 
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return False
+
+    def lookup_allowed(self, lookup: str, value: str, request: Any = None) -> bool:
+        return not reads_private_column(self.model, lookup) and super().lookup_allowed(lookup, value, request)
+
+    def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[ChangeList]:
+        return ReadOnlyChangeList
 
     def url(self, name: str, *args: Any, model: str = "sagainstance") -> str:
         return reverse(f"admin:sagas_{model}_{name}", args=args, current_app=self.admin_site.name)

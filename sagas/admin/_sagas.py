@@ -16,6 +16,7 @@ from django.utils.translation import gettext_lazy as _
 
 from sagas import _clock
 from sagas.admin import _bulk, _detail, _display, _filters, _holds, _overview, _single, _types
+from sagas.admin._base import ReadOnlyChangeList
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition.states import ACTIVE, SagaState
@@ -31,7 +32,7 @@ from sagas.store.statistics import count_up_to
 _MOST_COUNTED = 1_000
 
 
-class _SagaChangeList(ChangeList):
+class _SagaChangeList(ReadOnlyChangeList):
     def get_queryset(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         return super().get_queryset(request, *args, **kwargs).defer("context_json", "input_json")
 
