@@ -5,6 +5,7 @@ import re
 import traceback
 import unicodedata
 from collections.abc import Iterable
+from http import HTTPStatus
 
 MAX_ERROR_LENGTH = 4_000
 MAX_TRACEBACK_LENGTH = 16_000
@@ -18,6 +19,35 @@ _VARYING = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
+
+_STATUS_LINES = "|".join(f"{status.value}\\W{{1,3}}{re.escape(status.phrase)}" for status in HTTPStatus)
+#: Each alternative has one group, which holds a status or an error code. Only the words around it tell it from an id.
+_CODE = re.compile(
+    rf"""
+    (?:
+      # HTTP 402, HTTP/1.1 503, HTTPError: 402, Http404, <Response [402]>, returned 503
+        (?: http(?:/[\d.]{{1,3}}|\w{{0,12}}(?:error|exception))? | response | (?:response|api)(?:error|exception)
+          | \b(?:returned|responded|replied|answered|failed)(?:\ with)?(?:\ an?)?
+        ) [\ :=(\['"]{{0,4}} ([1-5]\d\d)
+      # 402 Client Error, 503 Service Unavailable
+      | \b(?=[1-5]\d\d\ (?:client\ |server\ )?(?:error|response|status)\b | (?-i:{_STATUS_LINES})) (\d+)
+      # status=402, "code": "E1042", [Errno 111], SQLSTATE[23505], exit status 2
+      | (?: status | errno | sqlstate | (?-i:Code) | (?<![a-z])code | (?:status|error|exit|return)code )
+        [\ :=#(\['"]{{1,5}} (-?[a-z]{{0,5}}[-_]?\d[a-z\d]{{0,5}})
+      # Error 111, WinError 10061, An error occurred (404). A number after "KeyError:" is a value.
+      | (?: error\ \#? | (?:error|exception|occurred):?\ ?[(\[] ) (-?[a-z]{{0,3}}\d{{1,5}})
+      # ORA-00942, E11000, StatusCode.UNAVAILABLE
+      | \b(?-i:(ORA-\d{{5}} | E\d{{3,5}} | ERR[-_]?\d{{1,5}} | StatusCode\.[A-Z_]+))
+    ) (?! \w | [-.,:/]\w | \ ?(?:ms|s|seconds|bytes|rows|items)\b )
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+#: These codes are a customer's data, and say nothing of the cause.
+_OTHER_CODE = re.compile(
+    r"(?:zip|post|postal|area|sort|promo|coupon|discount|voucher|product|item|booking|tracking|verification)[ _-]?code",
+    re.IGNORECASE,
+)
+_FOLDED_LENGTH = 300
 
 
 def _escape(character: str) -> str:
@@ -45,6 +75,11 @@ def printable(text: str) -> str:
     return "".join(_escape(c) if unicodedata.category(c) in {"Cc", "Cf", "Cs", "Zl", "Zp"} else c for c in text)
 
 
+def printable_lines(text: str) -> str:
+    """As `printable`, for the body of a mail. It keeps line breaks, tabs, and the joiners that some scripts need."""
+    return re.sub("[^\n\t\u200c\u200d]+", lambda match: printable(match[0]), text.replace("\r\n", "\n"))
+
+
 def describe_exception(error: BaseException) -> str:
     """As the last line of a traceback, but with no module before the class's name."""
     text = "".join(traceback.format_exception_only(error)).strip()
@@ -56,8 +91,14 @@ def format_traceback(error: BaseException) -> str:
 
 
 def fold(message: str) -> str:
-    """The first line of an error without its ids and numbers, so that one cause reads the same."""
-    return _VARYING.sub("#", message.strip().partition("\n")[0][:300])
+    """The same text for all errors of one cause: the first line without its numbers, and then the error's codes.
+
+    Ids, amounts and times are left out. Status and error codes are kept, from whichever line they are on.
+    """
+    message = message.strip()
+    line = _VARYING.sub("#", message.partition("\n")[0][:_FOLDED_LENGTH])
+    found = _CODE.finditer(_OTHER_CODE.sub("", message[:MAX_ERROR_LENGTH]))
+    return " ".join([line, *dict.fromkeys(match[match.lastindex or 0] for match in found)])
 
 
 def suggest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:

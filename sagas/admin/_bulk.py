@@ -22,8 +22,10 @@ from sagas.models.ids import id_at
 from sagas.operations import _batches, _bulk
 from sagas.operations._escalation import MOST_IN_A_MAIL, mail_about, no_mail
 from sagas.runtime.intake.announcing import after_commit
+from sagas.store.statistics import count_errors
 
 _MOST_LISTED = 10
+_MOST_ERRORS = 20
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,20 @@ def act(
         "is_bulk": True,
         "total": total,
         "applicable": applicable,
+        **_errors(repair, candidates, applicable),
         "sample": candidates[:_MOST_LISTED],
         "unlisted": max(applicable - _MOST_LISTED, 0),
         "back_url": request.get_full_path(),
     }
     return admin.page(request, "confirm.html", context)
+
+
+def _errors(repair: Repair, candidates: QuerySet[SagaInstance], applicable: int) -> dict[str, Any]:
+    """The different errors in a selection, so that an operator sees a rare one before acting on all of them."""
+    errors = count_errors(candidates, original=repair.name == "restart")[:_MOST_ERRORS]
+    if not any(message for message, _count in errors):
+        return {}
+    return {"error_counts": errors, "with_other_errors": max(applicable - sum(count for _message, count in errors), 0)}
 
 
 def _apply(

@@ -13,7 +13,7 @@ from django.urls import NoReverseMatch, reverse
 from django.utils.translation import gettext as _
 
 from sagas._conf import config
-from sagas._text import printable
+from sagas._text import printable, printable_lines
 from sagas.errors import InvalidArgument
 from sagas.models import SagaInstance
 from sagas.models.instance import MAX_TICKET_LENGTH
@@ -109,7 +109,7 @@ def _body(rows: Sequence[SagaInstance], count: int, actor: str, note: str) -> st
         parts.append("\n".join(map(printable, lines)))
     if count > len(rows):
         parts.append(_("And %(count)d more.") % {"count": count - len(rows)})
-    return "\n\n".join(filter(None, parts))
+    return printable_lines("\n\n".join(filter(None, parts)))
 
 
 def _link(row: SagaInstance) -> str:

@@ -1,20 +1,25 @@
 """Figures about all sagas, each in a time that does not grow with their number."""
 
+from collections import Counter
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from django.db.models import Count, Max, Min, QuerySet
-from django.db.models.functions import TruncHour
+from django.db.models import Count, Max, Min, Q, QuerySet
+from django.db.models.functions import Left, TruncHour
 
 from sagas import _clock
+from sagas._text import fold
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
-from sagas.models.progress import PROGRESS_COLUMNS
+from sagas.models.progress import PROGRESS_COLUMNS, progress_of
 from sagas.store.columns import BY_A_CHILD
 from sagas.store.database import connection
 
 Sagas = QuerySet[SagaInstance]
+
+#: `count_errors` reads no more different messages than this, and no more characters of each.
+_MOST_MESSAGES, _MESSAGE_LENGTH = 10_000, 1_000
 
 
 def count_up_to(rows: QuerySet[Any], most: int) -> int:
@@ -76,6 +81,28 @@ def _groups(sagas: Sagas, digest_field: str, most: int) -> list[FailureGroup]:
         for digest, size, first, last in groups
         if digest in examples  # Or it has been repaired between the two queries.
     ]
+
+
+def count_errors(sagas: Sagas, *, original: bool) -> list[tuple[str, int]]:
+    """One message for each cause, with its number of sagas, the commonest first. It takes at most two queries.
+
+    `original` asks for the errors that turned the sagas back, in place of those that they are stuck on.
+    """
+    rows = SagaInstance.objects.filter(pk__in=sagas.order_by().values("pk"))
+    messages: Counter[str] = Counter()
+    if not original:
+        has_failed_hook = Q(failure__isnull=False) & ~Q(state=SagaState.FAILED)
+        with_hooks = rows.filter(has_failed_hook).only(*PROGRESS_COLUMNS)[:_MOST_MESSAGES]
+        messages.update(progress_of(row).hook_error for row in with_hooks)
+        rows = rows.exclude(has_failed_hook)
+    texts = rows.annotate(message=Left("original_error" if original else "last_error", _MESSAGE_LENGTH))
+    for message, size in texts.values_list("message").annotate(size=Count("*")).order_by("-size")[:_MOST_MESSAGES]:
+        messages[message] += size
+    examples: dict[str, str] = {}
+    causes: Counter[str] = Counter()
+    for message, size in messages.most_common():
+        causes[examples.setdefault(fold(message), message)] += size
+    return causes.most_common()
 
 
 def outcomes_by_hour(sagas: Sagas, since: datetime, most: int) -> tuple[list[Any], datetime | None]:
