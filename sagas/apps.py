@@ -1,6 +1,6 @@
 from importlib import import_module
 
-from django.apps import AppConfig
+from django.apps import AppConfig, apps
 from django.conf import settings
 from django.db.models.signals import post_delete
 from django.utils.module_loading import autodiscover_modules
@@ -13,10 +13,15 @@ class SagasConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
+        from sagas.models import SagaInstance
+        from sagas.store.deletion import clean_up_after
         from sagas.store.sagas import unassign
 
         import_module("sagas.checks")
         # A forking worker would otherwise import the runtime again for every job.
         import_module("sagas.runtime.jobs")
         post_delete.connect(unassign, sender=settings.AUTH_USER_MODEL)
+        for model in apps.get_models():
+            if model._meta.concrete_model is SagaInstance:  # A proxy sends the signal under its own name.
+                post_delete.connect(clean_up_after, sender=model)
         autodiscover_modules("sagas")

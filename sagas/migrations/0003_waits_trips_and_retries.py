@@ -49,6 +49,20 @@ class Migration(migrations.Migration):
             name="retried_with",
             field=models.UUIDField(null=True),
         ),
+        # Only `on_delete` changes, so this runs no SQL.
+        migrations.AlterField(
+            model_name="sagainstance",
+            name="parent",
+            field=models.ForeignKey(
+                db_constraint=False,
+                db_index=False,
+                null=True,
+                on_delete=models.CASCADE,
+                related_name="children",
+                to="sagas.sagainstance",
+                verbose_name="parent",
+            ),
+        ),
         migrations.AddIndex(
             model_name="lane",
             index=sagas.models.fields.SparseIndex(

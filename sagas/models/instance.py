@@ -1,7 +1,8 @@
+import logging
 from typing import Any, Self, cast
 
 from django.conf import settings
-from django.db import models
+from django.db import models, transaction
 from django.db.models.functions import Coalesce
 from django.utils.translation import gettext_lazy as _
 
@@ -11,14 +12,14 @@ from sagas.definition import codec, registry
 from sagas.definition.context import SagaInfo, attach
 from sagas.definition.document import Document
 from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
-from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.definition.states import ACTIVE, ENDED, Reason, SagaState
 from sagas.models.about import MAX_REFERENCE_LENGTH, reference_to
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
 from sagas.models.holds import MAX_BARRIER_LENGTH, Place
 from sagas.models.ids import new_id
 from sagas.models.outline import SagaProgress, outline
 from sagas.models.progress import info_of, progress_of
-from sagas.models.routing import PrimaryQuerySet
+from sagas.models.routing import PrimaryQuerySet, write_alias
 from sagas.models.typed import C_co, OfContext
 
 STATE_LABELS = {
@@ -37,6 +38,10 @@ REASON_LABELS = {
     Reason.EXPIRED.value: _("Expired"),
 }
 MAX_TICKET_LENGTH = 500
+#: Nothing more will run for such a saga. A hook that is still owed keeps `due_at` or `barrier` set, and one that was
+#: given up on keeps `failure`.
+IS_OVER = models.Q(state__in=sorted(ENDED), due_at=None, failure=None, barrier=None)
+_IDS_AT_ONCE = 500
 
 
 class _Few(models.Subquery):
@@ -63,12 +68,49 @@ class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
         """The roots of the trees in which any saga is troubled. Most sagas are a tree of one."""
         return self._roots_of(_is_troubled())
 
+    def delete(self) -> tuple[int, dict[str, int]]:
+        """Each saga goes with its descendants. A child of a tree that is not over stays, unless its root goes too."""
+        if self.query.is_sliced or self.query.combinator or self.query.distinct_fields or self.query.values_select:
+            return super().delete()  # Django refuses these, and says why.
+        with transaction.atomic(using=self.db):
+            needed = _lock_trees(self)
+            if needed:
+                logging.getLogger("sagas").warning(
+                    "The children of %d unfinished sagas were not deleted. Delete their roots instead.", len(needed)
+                )
+            deleted = super(SagaQuerySet, self.exclude(root__in=needed)).delete()
+        self._result_cache = None
+        return deleted
+
+    # As in Django, a template cannot call it, and the manager does not have it.
+    delete.alters_data = True  # type: ignore[attr-defined]
+    delete.queryset_only = True  # type: ignore[attr-defined]
+
     def _roots_of(self, condition: models.Q) -> Self:
         members = type(self)(self.model).filter(condition).annotate(tree=Coalesce("root_id", "id"))
         return self.filter(pk__in=_Few(members.values("tree")))
 
     def _troubled(self) -> Self:
         return self.filter(_is_troubled())
+
+
+def _lock_trees(doomed: SagaQuerySet) -> list[Any]:
+    """Locks the trees of sagas that are about to be deleted, so that no worker adds a child or an entry meanwhile.
+
+    Returns the roots that are to stay, and whose trees are not over, so that they still need their children.
+    """
+    sagas = SagaInstance.objects.using(doomed.db)
+    root_of = dict(doomed.order_by().values_list("pk", "root_id"))
+    trees = sorted({root or pk for pk, root in root_of.items()})
+    needed: list[Any] = []
+    for first in range(0, len(trees), _IDS_AT_ONCE):
+        ids = trees[first : first + _IDS_AT_ONCE]
+        roots = list(sagas.filter(pk__in=ids).order_by("pk").select_for_update().values_list("pk", flat=True))
+        list(sagas.filter(root__in=ids).order_by("pk").select_for_update().values_list("pk"))
+        if staying := [pk for pk in roots if pk not in root_of]:
+            members = sagas.filter(models.Q(pk__in=staying) | models.Q(root__in=staying))
+            needed += members.exclude(IS_OVER).values_list(Coalesce("root_id", "id"), flat=True).distinct()
+    return needed
 
 
 def _is_troubled() -> models.Q:
@@ -118,7 +160,7 @@ class SagaInstance(models.Model, OfContext[C_co]):
 
     parent = models.ForeignKey(
         "self",
-        models.DO_NOTHING,
+        models.CASCADE,
         verbose_name=_("parent"),
         null=True,
         related_name="children",
@@ -207,6 +249,18 @@ class SagaInstance(models.Model, OfContext[C_co]):
         if self.owner_id is not None and (kin := progress_of(self).kin):
             return f"{self.saga_type} {self.key}, {kin.label}"
         return f"{self.saga_type} {self.key}"
+
+    def delete(self, using: Any = None, keep_parents: bool = False) -> tuple[int, dict[str, int]]:
+        """Its descendants go too. Nothing is undone. A child is refused until its whole tree is over."""
+        alias = using or write_alias()
+        with transaction.atomic(using=alias):
+            if needed := _lock_trees(SagaInstance.objects.using(alias).filter(pk=self.pk)):
+                raise models.ProtectedError(
+                    f"Cannot delete {self}: it is part of the saga {needed[0]}, which still needs it. "
+                    "Delete that saga, and its whole tree goes with it.",
+                    set(SagaInstance.objects.using(alias).filter(pk__in=needed)),
+                )
+            return super().delete(alias, keep_parents)
 
     @property
     def context(self) -> C_co:

@@ -1,26 +1,48 @@
-"""Deleting what is over, in short transactions."""
+"""Deleting what is over, in short transactions.
 
-from collections.abc import Iterator
+A tree is named by its root's id. Small trees are deleted together, each whole. A large tree is deleted in parts, and
+its root goes before any other saga of it. Every commit that could reopen a tree locks its root, so a tree that has
+lost a part can never run again. If the purge is interrupted, the next one finds the rest by its missing root.
+
+What a project's own model protects is kept, with the whole of its tree.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
+from functools import partial
+from typing import Any, NamedTuple
 from uuid import UUID
 
-from django.db.models import Exists, OuterRef, Q, QuerySet
+from django.db import IntegrityError
+from django.db.models import PROTECT, Count, Exists, ForeignKey, OuterRef, Q, QuerySet
+from django.db.models.deletion import Collector
 
-from sagas.definition.states import ENDED
-from sagas.models import SagaEvent, SagaInstance
+from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.bulk import BulkAction
-from sagas.models.holds import Barrier, BarrierEntry, Lane
+from sagas.models.holds import Barrier, BarrierEntry, Lane, Lock
+from sagas.models.instance import IS_OVER
+from sagas.store import deletion
 from sagas.store.database import atomic
 
-BATCH = 500
+#: One transaction deletes at most this many sagas, and this many of their history entries and events.
+BATCH, RECORDS = 500, 10_000
+
+#: An event that has not been judged yet, or is dead for less long, still has to be seen.
+_OUTLIVES_SAGA = Q(state__in=[SagaEvent.State.PENDING, SagaEvent.State.DEAD])
+
+
+class Purged(NamedTuple):
+    """How many trees or events one batch has deleted, and how many it has kept because they are protected."""
+
+    deleted: int = 0
+    kept: int = 0
 
 
 def purgeable_sagas(before: datetime) -> QuerySet[SagaInstance]:
     """The roots of whole trees that are over."""
-    # A hook that is still owed keeps `due_at` or `barrier` set, and one that was given up on keeps `failure`.
-    is_over = Q(state__in=ENDED, due_at=None, failure=None, barrier=None)
-    unfinished = SagaInstance.objects.filter(root=OuterRef("pk")).exclude(is_over)
-    return SagaInstance.objects.filter(is_over, completed_at__lt=before, parent=None).exclude(Exists(unfinished))
+    unfinished = SagaInstance.objects.filter(root=OuterRef("pk")).exclude(IS_OVER)
+    return SagaInstance.objects.filter(IS_OVER, completed_at__lt=before, parent=None).exclude(Exists(unfinished))
 
 
 def purgeable_events(before: datetime) -> QuerySet[SagaEvent]:
@@ -28,40 +50,205 @@ def purgeable_events(before: datetime) -> QuerySet[SagaEvent]:
     return SagaEvent.objects.filter(state=SagaEvent.State.DEAD, handled_at__lt=before)
 
 
-def purge_sagas(before: datetime) -> Iterator[int]:
-    """Yields the size of each batch once it is deleted."""
-    remaining = purgeable_sagas(before).order_by("completed_at")
-    while batch := list(remaining.values_list("pk", "completed_at")[:BATCH]):
-        with atomic():
-            # Checked again under the lock, since a late finisher can reopen a saga.
-            locked = SagaInstance.objects.filter(pk__in=[pk for pk, _ in batch]).order_by("pk").select_for_update()
-            chosen = purgeable_sagas(before).filter(pk__in=list(locked.values_list("pk", flat=True)))
-            ids = list(chosen.values_list("pk", flat=True))
-            below = SagaInstance.objects.filter(root__in=ids).values_list("pk", flat=True)
-            while descendants := list(below[:BATCH]):
-                _delete(descendants)
-            _delete(ids)
-        yield len(ids)
-        remaining = purgeable_sagas(before).filter(completed_at__gte=batch[-1][1]).order_by("completed_at")
+def purge_sagas(before: datetime, *, dry_run: bool = False) -> Iterator[Purged]:
+    """Yields after each transaction."""
+    delete_whole = _check_trees if dry_run else partial(_delete_trees, before)
+    for trees in _pages_of_trees(before):
+        protected = _directly_protected(trees)
+        yield Purged(kept=len(protected))
+        batches, large = _split_by_size([tree for tree in trees if tree not in protected])
+        for batch in batches:
+            yield from _skipping_protected(delete_whole, batch)
+        for tree in large:
+            try:
+                _check_trees([tree])
+                yield from [Purged(deleted=1)] if dry_run else _delete_in_parts(before, tree)
+            except IntegrityError:
+                yield Purged(kept=1)
 
 
-def _delete(ids: list[UUID]) -> None:
-    # An event that has not been judged yet, or is dead for less long, still has to be seen.
-    kept = SagaEvent.objects.filter(saga__in=ids, state__in=[SagaEvent.State.PENDING, SagaEvent.State.DEAD])
-    kept.update(saga=None)
-    SagaInstance.objects.filter(pk__in=ids).only("pk").delete()
+def _pages_of_trees(before: datetime) -> Iterator[list[UUID]]:
+    """First those whose root is gone already, and then the others, the oldest first."""
+    children = SagaInstance.objects.filter(root__isnull=False, created_at__lt=before)
+    orphans = children.exclude(Exists(SagaInstance.objects.filter(pk=OuterRef("root"))))
+    yield from _parts(list(orphans.values_list("root", flat=True).distinct()))
+    remaining = roots = purgeable_sagas(before).order_by("completed_at", "pk")
+    while page := list(remaining.values_list("pk", "completed_at")[:BATCH]):
+        yield [pk for pk, _ in page]
+        last, ended_at = page[-1]
+        remaining = roots.filter(completed_at__gte=ended_at).exclude(completed_at=ended_at, pk__lte=last)
 
 
-def purge_events(before: datetime) -> Iterator[int]:
-    while ids := list(purgeable_events(before).values_list("pk", flat=True)[:BATCH]):
-        yield SagaEvent.objects.filter(pk__in=ids).delete()[0]
+def _parts(ids: list[UUID]) -> Iterator[list[UUID]]:
+    return (ids[first : first + BATCH] for first in range(0, len(ids), BATCH))
+
+
+def _members(trees: Sequence[UUID]) -> list[UUID]:
+    return [*trees, *SagaInstance.objects.filter(root__in=trees).values_list("pk", flat=True)]
+
+
+def _records(**of_saga: Any) -> list[QuerySet[Any]]:
+    """The history entries and the events that go with these sagas."""
+    events = SagaEvent.objects.filter(**of_saga).exclude(_OUTLIVES_SAGA)
+    return [HistoryEntry.objects.filter(**of_saga).order_by(), events.order_by()]
+
+
+def _rows_of(trees: Sequence[UUID]) -> list[tuple[QuerySet[Any], str]]:
+    """All the rows of these trees, in sets that an index finds, each with the lookup that gives a row's tree."""
+    return [
+        (SagaInstance.objects.filter(pk__in=trees), "pk"),
+        (SagaInstance.objects.filter(root__in=trees), "root"),
+        *((rows, "saga") for rows in _records(saga__in=trees)),
+        *((rows, "saga__root") for rows in _records(saga__root__in=trees)),
+    ]
+
+
+def _directly_protected(trees: Sequence[UUID]) -> set[UUID]:
+    """Finds the common case in a few queries. The rest is found by trying, which takes several for each tree."""
+    protected: set[UUID] = set()
+    for rows, tree in _rows_of(trees):
+        for relation in rows.model._meta.get_fields(include_hidden=True):
+            key = relation.remote_field
+            if isinstance(key, ForeignKey) and key.remote_field.on_delete is PROTECT:
+                referrers = key.model._base_manager.filter(**{key.attname: OuterRef(key.target_field.attname)})
+                protected.update(rows.filter(Exists(referrers)).values_list(tree, flat=True).distinct())
+    return protected
+
+
+def _split_by_size(trees: Sequence[UUID]) -> tuple[list[list[UUID]], list[UUID]]:
+    """Returns batches of trees that fit in one transaction, and the trees that are too large for one."""
+    sagas: Counter[UUID] = Counter()
+    records: Counter[UUID] = Counter()
+    for rows, lookup in _rows_of(trees):
+        (sagas if rows.model is SagaInstance else records).update(dict(rows.values_list(lookup).annotate(Count("pk"))))
+    large = [tree for tree in trees if sagas[tree] > BATCH or records[tree] > RECORDS]
+    return _fill_batches([tree for tree in trees if tree not in large], sagas, records), large
+
+
+def _fill_batches(ids: Sequence[UUID], sagas: Counter[UUID], records: Counter[UUID]) -> list[list[UUID]]:
+    batches: list[list[UUID]] = []
+    saga_count = record_count = 0
+    for pk in ids:
+        saga_count, record_count = saga_count + sagas[pk], record_count + records[pk]
+        if not batches or saga_count > BATCH or record_count > RECORDS:
+            batches.append([])
+            saga_count, record_count = sagas[pk], records[pk]
+        batches[-1].append(pk)
+    return batches
+
+
+def _skipping_protected(delete: Callable[[Sequence[Any]], int], ids: Sequence[Any]) -> Iterator[Purged]:
+    """Halves a batch that is refused, until what is protected stands alone."""
+    try:
+        purged = Purged(deleted=delete(ids))
+    except IntegrityError:  # Django raises a subclass for PROTECT and for RESTRICT.
+        purged = Purged(kept=len(ids))
+    if purged.kept > 1:
+        yield from _skipping_protected(delete, ids[: len(ids) // 2])
+        yield from _skipping_protected(delete, ids[len(ids) // 2 :])
+    else:
+        yield purged
+
+
+class _Collector(Collector):
+    """It leaves out a saga's children, which the caller names itself, and the events that outlive a saga."""
+
+    def related_objects(self, related_model: Any, related_fields: Any, objs: Any) -> Any:
+        rows = super().related_objects(related_model, related_fields, objs)
+        if SagaInstance._meta.get_field("parent") in related_fields:
+            return rows.none()
+        return rows.exclude(_OUTLIVES_SAGA) if related_model is SagaEvent else rows
+
+
+def _collect(rows: QuerySet[Any]) -> Collector:
+    """Deletes nothing yet, but raises as a deletion would if any of the rows is protected."""
+    collector = _Collector(using=rows.db, origin=rows)
+    collector.collect(rows)
+    return collector
+
+
+def _sagas(ids: Sequence[UUID]) -> QuerySet[SagaInstance]:
+    return SagaInstance.objects.filter(pk__in=ids).only(*deletion.COLUMNS)
+
+
+def _check_trees(trees: Sequence[UUID]) -> int:
+    for ids in _parts(_members(trees)):
+        _collect(_sagas(ids))
+    return len(trees)
+
+
+def _lock_if_purgeable(before: datetime, trees: Sequence[UUID]) -> list[UUID]:
+    """The trees are checked again under their roots' locks, since a late finisher can reopen a saga."""
+    roots = set(
+        SagaInstance.objects.filter(pk__in=trees).order_by("pk").select_for_update().values_list("pk", flat=True)
+    )
+    reopened = roots.difference(purgeable_sagas(before).filter(pk__in=roots).values_list("pk", flat=True))
+    return [tree for tree in trees if tree not in reopened]
+
+
+def _delete_trees(before: datetime, trees: Sequence[UUID]) -> int:
+    with atomic():
+        trees = _lock_if_purgeable(before, trees)
+        _delete_sagas(_members(trees))
+    return len(trees)
+
+
+def _delete_sagas(ids: Sequence[UUID]) -> None:
+    SagaEvent.objects.filter(_OUTLIVES_SAGA, saga__in=ids).update(saga=None)
+    _collect(_sagas(ids)).delete()
+
+
+def _delete_in_parts(before: datetime, tree: UUID) -> Iterator[Purged]:
+    for ids in [[tree], *_parts(_members([tree])[1:])]:
+        is_deleted = False
+        while not is_deleted:
+            with atomic():
+                if not _lock_if_purgeable(before, [tree]):
+                    return
+                if is_deleted := not _delete_excess_records(ids):
+                    _delete_sagas(ids)
+            yield Purged()
+    yield Purged(deleted=1)
+
+
+def _delete_excess_records(ids: Sequence[UUID]) -> bool:
+    """If these sagas have more records than one transaction may delete, deletes some of them and returns True."""
+    found = [(rows, list(rows.values_list("pk", flat=True)[: RECORDS + 1])) for rows in _records(saga__in=ids)]
+    if sum(len(pks) for _, pks in found) <= RECORDS:
+        return False
+    rows, pks = max(found, key=lambda each: len(each[1]))
+    for part in _parts(pks[:RECORDS]):
+        rows.model.objects.filter(pk__in=part).delete()
+    return True
+
+
+def purge_events(before: datetime, *, dry_run: bool = False) -> Iterator[Purged]:
+    def delete(ids: Sequence[int]) -> int:
+        collector = _collect(SagaEvent.objects.filter(pk__in=ids))
+        if not dry_run:
+            with atomic():
+                collector.delete()
+        return len(ids)
+
+    remaining = dead = purgeable_events(before).order_by("pk").values_list("pk", flat=True)
+    while ids := list(remaining[:BATCH]):
+        yield from _skipping_protected(delete, ids)
+        remaining = dead.filter(pk__gt=ids[-1])
 
 
 def purge_records(before: datetime) -> None:
-    """Those of bulk actions and of barriers, but for a standing pause's; and lanes with nothing left to remember."""
+    """Deletes old records of bulk actions and of barriers, idle lanes, and the locks of sagas that do not exist.
+
+    The record of a standing pause stays, and so does a lane that has tripped.
+    """
     BulkAction.objects.filter(created_at__lt=before, due_at=None).delete()
     paused = Barrier.objects.filter(paused_at__isnull=False).values("name")
-    idle = Lane.objects.filter(Q(next_at=None) | Q(next_at__lt=before), due_at=None)
+    idle = Lane.objects.filter(Q(next_at=None) | Q(next_at__lt=before), due_at=None, tripped_at=None)
     for rows in BarrierEntry.objects.filter(at__lt=before).exclude(barrier__in=paused), idle:
         while ids := list(rows.values_list("pk", flat=True)[:BATCH]):
             rows.filter(pk__in=ids).delete()
+    # Earlier releases left these behind when a saga was deleted.
+    abandoned = Lock.objects.exclude(Exists(SagaInstance.objects.filter(pk=OuterRef("saga_id"))))
+    while ids := list(abandoned.values_list("pk", flat=True)[:BATCH]):
+        with atomic():
+            deletion.free_locks(Lock.objects.filter(pk__in=ids))

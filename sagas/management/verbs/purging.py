@@ -1,5 +1,4 @@
 import argparse
-from itertools import accumulate
 
 from sagas import _clock
 from sagas.management.progress import ProgressBar
@@ -20,19 +19,24 @@ class Purge(Verb):
     def run(self) -> None:
         database.keep_time()
         before, dry_run = _clock.now() - self.options.older_than, self.options.dry_run
-        counts = {}
+        counts = {"sagas": 0, "events": 0, "kept_sagas": 0, "kept_events": 0}
         for kind, candidates, delete in (
             ("sagas", purge.purgeable_sagas, purge.purge_sagas),
             ("events", purge.purgeable_events, purge.purge_events),
         ):
-            total = candidates(before).count()
-            counts[kind] = total if dry_run else 0
-            if not dry_run:
-                with ProgressBar(self.command.stderr, f"Purging {kind}", total) as bar:
-                    for counts[kind] in accumulate(delete(before)):
-                        bar.move_to(counts[kind])
+            total, label = candidates(before).count(), f"{'Counting' if dry_run else 'Purging'} {kind}"
+            with ProgressBar(self.command.stderr, label, total) as bar:
+                for batch in delete(before, dry_run=dry_run):
+                    counts[kind] += batch.deleted
+                    counts[f"kept_{kind}"] += batch.kept
+                    bar.move_to(min(counts[kind] + counts[f"kept_{kind}"], total))
         if not dry_run:
             purge.purge_records(before)
         verb = "Would delete" if dry_run else "Deleted"
         line = f"{verb} {counts['sagas']:,} sagas and {counts['events']:,} dead events."
+        if counts["kept_sagas"] or counts["kept_events"]:
+            line += (
+                f" {'Would keep' if dry_run else 'Kept'} {counts['kept_sagas']:,} sagas and "
+                f"{counts['kept_events']:,} dead events that other models protect."
+            )
         self.answer({**counts, "dry_run": dry_run}, line)
