@@ -1,1 +1,1 @@
-"""An upgrade from the first release, with its real code. It is slow, so only `.ci/run` runs `cases.py`."""
+"""Upgrades from each release, with its real code. They are slow, so only `.ci/run` runs `cases.py`."""

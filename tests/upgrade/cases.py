@@ -9,26 +9,29 @@ from rq import Queue
 
 from sagas import operations
 from sagas.models import SagaInstance
+from sagas.models.holds import Lock, Place
 from tests.lab.journal import calls, ran, reached
 from tests.lab.sagas import Go
 from tests.support.cluster import ROOT
 from tests.support.pages import text, url
 from tests.support.sagas import ended, outcomes
 from tests.support.waiting import eventually
+from tests.upgrade import trees
 from tests.upgrade.sagas import CARD, InFlight, Overlapping, start
 
 pytestmark = pytest.mark.timeout(300)
-RELEASE = "3243178"
+FIRST, SECOND = "3243178", "83e8b8c"
 STRAIGHT = ["A", "B", "receive", "C"]
 REPEATED = ["A", "B", "B", "receive", "C"]
 
 
 @pytest.fixture(scope="module")
-def export(tmp_path_factory):
+def export(request, tmp_path_factory):
+    """The files of the release whose commit is the parameter, with today's upgrade tests among them."""
     directory = tmp_path_factory.mktemp("release").resolve()
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", request.param], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", directory], input=archive, check=True)
-    shutil.copytree(Path(__file__).parent, directory / "tests/upgrade")
+    shutil.copytree(Path(__file__).parent, directory / "tests/upgrade", dirs_exist_ok=True)
     return directory
 
 
@@ -54,7 +57,7 @@ class Release:
 def release(cluster, export):
     """The database has only the tables that the release makes."""
     cluster.settings["LEASE"] = 3
-    del cluster.settings["CONCURRENCY"]  # The release refuses settings that it does not know.
+    del cluster.settings["CONCURRENCY"]  # The first release refuses settings that it does not know.
     cluster.environment["LAB_IMPORT"] = "tests.upgrade.sagas"
     with connection.schema_editor() as editor:
         for table in connection.introspection.table_names():
@@ -105,7 +108,9 @@ def migrate_under_a_released_worker(cluster, release):
     cluster.kill(worker)
 
 
-@pytest.mark.parametrize("first", ["sagas worker", "rqworker"])
+@pytest.mark.parametrize(
+    ("export", "first"), [(FIRST, "sagas worker"), (FIRST, "rqworker"), (SECOND, "rqworker")], indirect=["export"]
+)
 def test_sagas_in_flight_outlast_an_upgrade(cluster, release, request, first):
     leave_in_flight(cluster, release)
     migrate_under_a_released_worker(cluster, release)
@@ -143,3 +148,80 @@ def test_sagas_in_flight_outlast_an_upgrade(cluster, release, request, first):
     assert calls("failed", "undo A")[-1]["execute_key"] == calls("failed", "A")[0]["idempotency_key"]
     eventually(lambda: wake_ups.isdisjoint(queue.job_ids))
     assert queue.failed_job_registry.count == 0
+
+
+def count(**conditions):
+    return SagaInstance.objects.filter(**conditions).count()
+
+
+def leave_trees_and_lines_in_flight(release):
+    release.manage("shell", "-c", "from tests.upgrade.trees import *; start_all()")
+    reached("undoing", "undo Left")
+    reached("undoing", "undo Right")
+    reached("north-1", "Call")
+    eventually(lambda: count(key="joining", parent__isnull=False, state="waiting") == 2)
+    eventually(lambda: count(key="joining", state="completed") == 1)
+    eventually(lambda: count(key__in=["each/1", "each/2", "holder"], state="waiting") == 3)
+    # These two come later, so that they are second in their lines.
+    release.manage("shell", "-c", "from tests.upgrade.trees import *; start_latecomers()")
+    eventually(lambda: count(key__in=["north-2", "waiter", "paused"], place=Place.WAITING.value) == 3)
+    eventually(lambda: state("south-1") == "completed")
+
+
+@pytest.mark.parametrize("export", [SECOND], indirect=True)
+def test_trees_gates_locks_and_pauses_outlast_an_upgrade(cluster, release):
+    cluster.settings["CONCURRENCY"] = 6
+    cluster.environment["LAB_IMPORT"] = trees.__name__
+    worker = release.worker("default")
+    leave_trees_and_lines_in_flight(release)
+    call_command("migrate", verbosity=0)
+
+    # The released worker goes on, with what today's code starts and sends.
+    trees.start_order("overlapping", answered=True)
+    trees.Gated.start({}, key="west-1")
+    trees.Leaf.send("each/1", Go())
+    assert (ending("west-1"), versions("west-1")) == (("completed", ["Call"]), ["release"])
+    assert (ended(trees.Order.find("overlapping")).state, set(versions("overlapping"))) == ("completed", {"release"})
+    eventually(lambda: state("each/3") == "waiting")
+    cluster.kill(worker)
+
+    cluster.worker()
+    trees.answer("joining")
+    for key in "each/2", "each/3":
+        trees.Leaf.send(key, Go())
+
+    joined = ended(trees.Order.find("joining"))
+    assert (joined.state, sorted(ran("joining"))) == ("completed", ["A", "Left", "Note", "Right", "Z"])
+    assert versions("joining") == ["release"] * 4 + ["today"]
+    assert joined.context.model_dump(exclude={"script", "done"}) == {
+        "left": "set",
+        "right": "set",
+        "note": "set",
+        "seats": [7, 15, 1],
+        "left_answer": "ann",
+        "right_answer": "bob",
+    }
+
+    undone = ended(trees.Order.find("undoing"))
+    undos = [action for action in ran("undoing") if action.startswith("undo")]
+    assert (undone.state, undone.original_error, undos[-1]) == ("compensated", "Z says no", "undo A")
+    assert set(undone.children.values_list("state", flat=True)) == {"compensated"}
+    assert (set(undos), undos.count("undo A")) == ({"undo A", "undo Left", "undo Note", "undo Right"}, 1)
+    before, after = calls("undoing", "undo Left")
+    assert before["idempotency_key"] == after["idempotency_key"]
+    assert after["execute_key"] == calls("undoing", "Left")[0]["idempotency_key"]
+
+    each = ended(trees.Batch.find("each"))
+    assert (each.state, each.context.done) == ("completed", ["R1", "receive", "R2", "receive", "R3", "receive"])
+
+    assert (ending("north-1"), ending("north-2")) == (("completed", ["Call", "Call"]), ("completed", ["Call"]))
+    assert versions("north-2") == ["today"]
+
+    # The lock and the pause have held through all of the above.
+    assert (ran("waiter"), ran("paused")) == ([], [])
+    for key in "holder", "waiter":
+        trees.Locking.send(key, Go())
+    operations.resume(trees.Paused)
+    assert (ending("holder"), ending("waiter")) == (("completed", ["A", "receive"]),) * 2
+    assert (ending("paused"), versions("paused")) == (("completed", ["A"]), ["today"])
+    eventually(lambda: not Lock.objects.exists())

@@ -1,4 +1,4 @@
-"""A user's sagas, which both versions run unchanged. So this can use only what the release has."""
+"""A user's sagas, which all versions run unchanged. So this can use only what the first release has."""
 
 from pydantic import SecretStr
 
