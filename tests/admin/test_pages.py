@@ -218,7 +218,7 @@ def test_an_outage_that_unwound_cleanly_is_grouped_too_and_can_be_restarted(admi
             return Result.failure(ctx.done[0])
 
     declared = declare(Pay("Pay"))
-    errors = {"old": "answered 501", "a": "answered 502", "b": "answered 503", "c": "declined"}
+    errors = {"old": "answered 503 to 1", "a": "answered 503 to 2", "b": "answered 503 to 3", "c": "declined"}
     sagas = {key: declared.start({"done": [error]}, key=key) for key, error in errors.items()}
     drain()
     SagaInstance.objects.filter(key="old").update(completed_at=timezone.now() - timedelta(hours=25))
