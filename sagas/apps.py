@@ -2,7 +2,7 @@ from importlib import import_module
 
 from django.apps import AppConfig, apps
 from django.conf import settings
-from django.db.models.signals import post_delete
+from django.db.models.signals import post_delete, pre_delete
 from django.utils.module_loading import autodiscover_modules
 from django.utils.translation import gettext_lazy as _
 
@@ -14,7 +14,7 @@ class SagasConfig(AppConfig):
 
     def ready(self) -> None:
         from sagas.models import SagaInstance
-        from sagas.store.deletion import clean_up_after
+        from sagas.store.deletion import clean_up, note_deletion
         from sagas.store.sagas import unassign
 
         import_module("sagas.checks")
@@ -23,5 +23,6 @@ class SagasConfig(AppConfig):
         post_delete.connect(unassign, sender=settings.AUTH_USER_MODEL)
         for model in apps.get_models():
             if model._meta.concrete_model is SagaInstance:  # A proxy sends the signal under its own name.
-                post_delete.connect(clean_up_after, sender=model)
+                pre_delete.connect(note_deletion, sender=model)
+                post_delete.connect(clean_up, sender=model)
         autodiscover_modules("sagas")

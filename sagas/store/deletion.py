@@ -1,8 +1,9 @@
 """Removing what a deleted saga leaves in the tables that have no foreign key to it."""
 
 from typing import Any
+from uuid import UUID
 
-from django.db.models import Exists, QuerySet
+from django.db.models import Exists, OuterRef, QuerySet
 
 from sagas import _clock
 from sagas.definition.states import ENDED
@@ -10,22 +11,53 @@ from sagas.models import SagaEvent, SagaInstance
 from sagas.models.holds import Barrier, Lane, Lock
 from sagas.store import barriers
 
-#: What `clean_up_after` reads of a saga. The row is gone by then, so a deferred column cannot be loaded.
-COLUMNS = ("saga_type", "key", "holds_key", "state", "due_at", "barrier")
+#: What `note_deletion` reads of a saga. A caller that loads these saves it a query for each.
+COLUMNS = ("saga_type", "key", "state", "due_at", "barrier")
+_BATCH = 500
 
 
-def clean_up_after(*, instance: SagaInstance, using: str, **kwargs: Any) -> None:
-    """Receives the deletion of a saga, inside its transaction, whichever call or cascade has caused it."""
-    is_loaded = instance.get_deferred_fields().isdisjoint(COLUMNS)
-    if is_loaded and instance.state in ENDED and instance.due_at is None and instance.barrier is None:
-        return  # It has freed its locks, and no event is meant for it any more.
-    free_locks(Lock.objects.using(using).filter(saga_id=instance.pk))
-    if is_loaded and instance.holds_key:
-        # No worker has matched these to the saga yet. They must not reach the next saga that takes its key.
-        address = {"key": instance.key, "saga_type": instance.saga_type}
-        events = SagaEvent.objects.using(using).filter(**address, state=SagaEvent.State.PENDING)
-        # The instance may be out of date, and a restart may have taken its key over already.
-        events.exclude(Exists(SagaInstance.objects.filter(**address, holds_key=True))).delete()
+def note_deletion(*, sender: type, instance: SagaInstance, origin: Any, **kwargs: Any) -> None:
+    """Receives `pre_delete`, whichever call or cascade has caused it.
+
+    Django sends a signal for each saga. They are noted on the deletion's origin, so that a tree costs a few queries.
+    """
+    if deferred := instance.get_deferred_fields().intersection(COLUMNS):
+        try:
+            instance.refresh_from_db(fields=list(deferred))
+        except SagaInstance.DoesNotExist:  # It has been deleted already, with its root for example.
+            return
+    # A saga that has ended and owes nothing has freed its locks, and no event is meant for it any more.
+    if instance.state not in ENDED or instance.due_at is not None or instance.barrier is not None:
+        _noted(instance, origin).setdefault(sender, []).append((instance.pk, instance.saga_type, instance.key))
+
+
+def clean_up(*, sender: type, instance: SagaInstance, origin: Any, **kwargs: Any) -> None:
+    """Receives `post_delete`, inside the transaction. All the sagas are gone when Django sends the first."""
+    deleted = _noted(instance, origin).pop(sender, [])
+    for first in range(0, len(deleted), _BATCH):
+        batch = deleted[first : first + _BATCH]
+        free_locks(abandoned_locks().filter(saga_id__in=[pk for pk, _, _ in batch]))
+        for saga_type in {saga_type for _, saga_type, _ in batch}:
+            _delete_unmatched_events(saga_type, [key for _, its_type, key in batch if its_type == saga_type])
+
+
+def _noted(instance: SagaInstance, origin: Any) -> dict[type, list[tuple[UUID, str, str]]]:
+    attributes = vars(instance if origin is None else origin)
+    noted: dict[type, list[tuple[UUID, str, str]]] = attributes.setdefault("_deleted_sagas", {})
+    return noted
+
+
+def _delete_unmatched_events(saga_type: str, keys: list[str]) -> None:
+    """No worker has matched these to their saga yet, and they must not reach the next saga that takes its key."""
+    events = SagaEvent.objects.filter(key__in=keys, saga_type=saga_type, state=SagaEvent.State.PENDING)
+    # A restart may have taken a key over already.
+    holders = SagaInstance.objects.filter(key=OuterRef("key"), saga_type=saga_type, holds_key=True)
+    events.exclude(Exists(holders)).delete()
+
+
+def abandoned_locks() -> QuerySet[Lock]:
+    """The rows of sagas that do not exist."""
+    return Lock.objects.exclude(Exists(SagaInstance.objects.filter(pk=OuterRef("saga_id"))))
 
 
 def free_locks(locks: QuerySet[Lock]) -> None:

@@ -248,7 +248,6 @@ def purge_records(before: datetime) -> None:
         while ids := list(rows.values_list("pk", flat=True)[:BATCH]):
             rows.filter(pk__in=ids).delete()
     # Earlier releases left these behind when a saga was deleted.
-    abandoned = Lock.objects.exclude(Exists(SagaInstance.objects.filter(pk=OuterRef("saga_id"))))
-    while ids := list(abandoned.values_list("pk", flat=True)[:BATCH]):
+    while ids := list(deletion.abandoned_locks().values_list("pk", flat=True)[:BATCH]):
         with atomic():
             deletion.free_locks(Lock.objects.filter(pk__in=ids))

@@ -95,12 +95,13 @@ def test_deleting_a_saga_that_waits_for_a_lock_takes_it_out_of_the_line():
     assert list(Lock.objects.values_list("saga_id", flat=True)) == [holder.pk]
 
 
-def test_an_event_for_a_deleted_saga_does_not_reach_the_next_one_with_its_key():
+@each_way
+def test_an_event_for_a_deleted_saga_does_not_reach_the_next_one_with_its_key(delete):
     parent, child = declare_tree()
     root = parent.start({}, key="k")
     drain()
     child.send("k/1", Go())
-    root.delete()
+    delete(root)
     assert sizes() == [0, 0, 0]
 
 
@@ -128,6 +129,14 @@ def test_a_child_that_its_tree_still_needs_is_not_deleted(caplog):
 def test_a_child_of_a_tree_that_is_over_goes_with_its_descendants():
     finished_tree("k").children.first().delete()
     assert (SagaInstance.objects.count(), SagaEvent.objects.count()) == (5, 2)
+
+
+def test_deleting_a_tree_takes_no_query_for_each_child(django_assert_max_num_queries):
+    root = declare(Each(declare(Await(), name="test.child", context=Item), count=60)).start({})
+    drain()
+    with django_assert_max_num_queries(30):
+        root.delete()
+    assert sizes() == [0, 0, 0]
 
 
 def test_the_manager_still_has_no_delete():
