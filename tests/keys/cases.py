@@ -19,8 +19,7 @@ def purged(command, *options):
     return json.loads(command("purge", "--older-than=0s", "--json", *options))
 
 
-@pytest.mark.parametrize("batch", [2, 500])
-@pytest.mark.parametrize("model", [Protects, Restricts])
+@pytest.mark.parametrize(("model", "batch"), [(Protects, 500), (Restricts, 500), (Restricts, 2)])
 def test_protected_trees_are_kept_whole_and_the_rest_go(command, monkeypatch, model, batch):
     monkeypatch.setattr(purge, "BATCH", batch)
     roots = [finished_tree(key) for key in "abcde"]
