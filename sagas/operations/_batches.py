@@ -15,6 +15,7 @@ from sagas.models.progress import progress_of
 from sagas.operations._escalation import escalate
 from sagas.operations._repairs import cancel, resolve, restart, retry
 from sagas.store import database
+from sagas.store import sagas as store
 
 #: A saga's id, version and state.
 Seen: TypeAlias = tuple[UUID | str, int, str]
@@ -29,7 +30,7 @@ def apply(name: str, batch: Sequence[Seen], watermark: int, arguments: dict[str,
     seen, applied = {str(pk): (version, state) for pk, version, state in batch}, []
     with database.atomic():
         # Locked together and in order, so that two bulk actions cannot deadlock.
-        rows = list(SagaInstance.objects.filter(pk__in=list(seen)).order_by("pk").select_for_update())
+        rows = list(store.locking(SagaInstance.objects.filter(pk__in=list(seen)).order_by("pk")))
         since = HistoryEntry.objects.filter(saga__in=list(seen), pk__gt=watermark)
         moved = set(since.exclude(kind="attempt", direction=Direction.HOOK).order_by().values_list("saga", flat=True))
         for row in rows:

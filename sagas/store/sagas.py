@@ -88,9 +88,7 @@ def locking(rows: QuerySet[SagaInstance], *, skip_locked: bool = False) -> Query
 
 def read(saga_id: UUID, *, lock: bool = False, skip_locked: bool = False) -> SagaInstance | None:
     rows = SagaInstance.objects.filter(pk=saga_id).defer("input_json")
-    if lock:
-        rows = locking(rows, skip_locked=skip_locked)
-    return next(iter(rows), None)
+    return next(iter(locking(rows, skip_locked=skip_locked) if lock else rows), None)
 
 
 def new_lease(worker: str, now: datetime, *, shared: bool = False) -> dict[str, Any]:

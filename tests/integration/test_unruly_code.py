@@ -3,6 +3,7 @@
 import contextlib
 import time
 from datetime import timedelta
+from unittest import mock
 
 import pytest
 from django.db import connection, connections, transaction
@@ -13,6 +14,7 @@ from sagas.definition.document import Document
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.runtime import jobs
+from sagas.runtime.driving.leases import Lease
 from sagas.runtime.working.duty import Duty
 from sagas.runtime.working.post import Post
 from sagas.testing import drain
@@ -144,7 +146,8 @@ def overtaken(meanwhile):
             return meanwhile(ctx.saga.id)
 
     saga = declare(Scripted("A"), Frozen("B", irreversible=True, in_doubt_on=())).start({}, key="k")
-    drain()
+    with mock.patch.object(Lease, "is_deserved", return_value=False):  # A frozen process renews nothing.
+        drain()
     return fresh(saga)
 
 

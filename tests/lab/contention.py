@@ -1,13 +1,16 @@
 """Sagas that compete for an event, a connection or a row, for worker processes that import this."""
 
-from sagas import Gate, Parallel, Saga, Step, WaitFor
+from sagas import Event, Gate, Parallel, Saga, Step, WaitFor
 from tests.lab import journal
 from tests.lab.models import Write
-from tests.lab.sagas import Go
 from tests.lab.script import Script, Scripted
 
 
-class Approval(WaitFor[Script, Go]):
+class Approve(Event):
+    pass
+
+
+class Approval(WaitFor[Script, Approve]):
     def receive(self, ctx, event):
         journal.note(ctx.saga.key, "receive")
 
@@ -22,7 +25,7 @@ class Booking(Saga[Script]):
     steps = [Scripted("A", atomic=True)]
 
 
-LEDGER = Gate("ledger", rate="10/s", per=lambda ctx: "one")
+LEDGER = Gate("the-ledger", rate="10/s", per=lambda ctx: "one")
 
 
 class GatedBooking(Saga[Script]):

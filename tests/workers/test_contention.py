@@ -8,9 +8,9 @@ from django.db import transaction
 from sagas import operations
 from sagas.models import SagaEvent, SagaInstance
 from tests.lab import journal
-from tests.lab.contention import LEDGER, Booking, GatedBooking, Touching, TwoApprovals
+from tests.lab.contention import LEDGER, Approve, Booking, GatedBooking, Touching, TwoApprovals
 from tests.lab.models import Write
-from tests.lab.sagas import Go, Plain
+from tests.lab.sagas import Plain
 from tests.support.database import only_on, sql
 from tests.support.sagas import ended, fresh, scripted
 from tests.support.threads import in_threads
@@ -30,7 +30,7 @@ def test_one_event_is_one_approval(worker):
     branches = SagaInstance.objects.exclude(parent=None).filter(token=None, due_at=None)
     eventually(lambda: branches.filter(state="waiting").count() == 20)
     for saga in sagas:
-        TwoApprovals.send(saga.key, Go())
+        TwoApprovals.send(saga.key, Approve())
     eventually(lambda: not SagaEvent.objects.filter(state="pending").exists() and branches.count() == 20)
     assert [journal.ran(saga.key) for saga in sagas] == [["receive"]] * 10
 

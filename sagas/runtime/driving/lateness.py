@@ -39,7 +39,8 @@ def record(saga: SagaInstance, rules: SagaRules, then: Progress, report: Report)
                 change.columns["due_at"] = now
             ripple.commit(row, progress, change)
     except Busy:
-        if store.read(saga.id) is not None:
+        # A purge deletes a large tree's root first, so a child can outlive its root.
+        if all(store.read(pk) is not None for pk in {saga.id, saga.root_id or saga.id}):
             return None
         log(logging.ERROR, saga, then, "%s finished after the saga was purged", then.action_name)
         return []
