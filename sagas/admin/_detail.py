@@ -15,14 +15,13 @@ from sagas.definition.states import ACTIVE, Direction
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.holds import LOCKS, Place
-from sagas.models.progress import progress_of
+from sagas.models.progress import BY_A_CHILD, progress_of
 from sagas.operations._base import WHY_NOT
 from sagas.reporting import holds
 from sagas.reporting.export import events_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
 from sagas.reporting.trees import Drawing
-from sagas.store.columns import BY_A_CHILD
 from sagas.store.forest import descendants_of, label_of, troubled_below
 
 _MOST_ENTRIES = 200
@@ -46,7 +45,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "summary": summarize(row, p, steps),
         "live": row.state in ACTIVE or row.due_at is not None,
         "code_is_gone": blueprint is None,
-        "hook_error": p.hook_error,
+        "hook_error": p.hook.error,
         "buttons": [
             {"name": repair.name, "label": repair.label_for(p), "url": admin.url(repair.name, row.pk)}
             for repair in REPAIRS.values()

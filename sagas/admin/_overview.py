@@ -14,12 +14,11 @@ from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
 from sagas.models.instance import REASON_LABELS, STATE_LABELS
-from sagas.models.progress import progress_of
+from sagas.models.progress import blocker, progress_of, turning_step
 from sagas.reporting import holds
 from sagas.reporting.health import queue_health
 from sagas.reporting.outlines import percentile
 from sagas.store import statistics
-from sagas.store.columns import blocker, turning_step
 
 MOST_GROUPS = 50
 MOST_OUTCOMES = 20_000

@@ -32,7 +32,7 @@ class Repair:
     def label_for(self, p: Progress) -> Text:
         if self.name != "retry":
             return self.label
-        if p.blocked or (p.state != SagaState.FAILED and not p.hook_given_up):
+        if p.children.blocked or (p.state != SagaState.FAILED and not p.hook.given_up):
             return _("Retry what is stuck")
         if p.state != SagaState.FAILED:
             return _("Retry hook")

@@ -213,8 +213,8 @@ class SagaInstanceAdmin(OperatorAdmin):
     @admin.display(description=_("progress"))
     def progress(self, row: SagaInstance) -> str:
         attempt = _("attempt %(attempt)d") % {"attempt": row.attempt} if row.current_step else ""
-        if row.current_step and (p := progress_of(row)).polls and p.not_before and row.state in ACTIVE:
-            attempt = _("pending, next look in %(span)s") % {"span": _display.span(p.not_before - _clock.now())}
+        if row.current_step and (p := progress_of(row)).action.polls and p.action.not_before and row.state in ACTIVE:
+            attempt = _("pending, next look in %(span)s") % {"span": _display.span(p.action.not_before - _clock.now())}
         return _display.two_lines(_position(row), attempt)
 
     @admin.display(description=_("age"))
@@ -227,7 +227,7 @@ class SagaInstanceAdmin(OperatorAdmin):
     @admin.display(description=_("last error"))
     def error(self, row: SagaInstance) -> str:
         of_hook = row.failure and row.state != SagaState.FAILED
-        return Truncator(progress_of(row).hook_error if of_hook else row.last_error).chars(90)
+        return Truncator(progress_of(row).hook.error if of_hook else row.last_error).chars(90)
 
     @admin.display(description=_("assignee"))
     def assigned(self, row: SagaInstance) -> str:

@@ -58,10 +58,10 @@ def _gaps(row: SagaInstance) -> Iterator[tuple[str, str]]:
     p = progress_of(row)
     for index, step in enumerate(p.plan):
         ahead = not p.backward and index >= p.index
-        undoable = p.sealed is None and p.mark(index) in (*OWED, Mark.STUCK)
+        undoable = p.irreversible_index is None and p.mark(index) in (*OWED, Mark.STUCK)
         for name in _with_branches(step, p.shape.get(index, PLAIN)) if ahead or undoable else ():
             if name not in blueprint.steps:
                 yield "sagas.W009", f"the step {name!r} of {row.saga_type}"
-    phase = p.target_phase or p.phase
+    phase = p.transition.phase or p.phase
     if phase and not p.backward and phase not in blueprint.rules.phases:
         yield "sagas.W009", f"the phase {phase!r} of {row.saga_type}"

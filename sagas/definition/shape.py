@@ -1,7 +1,7 @@
 """The shape of a plan. It is stored with each saga, so that no deploy changes it: only ever add to this format."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -34,6 +34,16 @@ class Node:
         return self.kind not in (Kind.STEP, Kind.IF)
 
 
+#: The keys of a stored node, and the attributes that they hold.
+NODE_KEYS = {
+    "kind": "kind",
+    "optional": "optional",
+    "then": "then",
+    "otherwise": "otherwise",
+    "concurrency": "concurrency",
+    "tolerant": "tolerant",
+    "branches": "branches",
+}
 PLAIN = Node()
 _OPTIONAL = {"optional": True}
 
@@ -102,14 +112,14 @@ class Layout(NamedTuple):
 
 
 def _encode(node: Node) -> dict[str, Any]:
-    values = {each.name: value for each in fields(Node) if (value := getattr(node, each.name)) != each.default}
+    values = {key: value for key, name in NODE_KEYS.items() if (value := getattr(node, name)) != getattr(PLAIN, name)}
     if node.branches:
         values["branches"] = [[list(branch.plan), branch.shape.data] for branch in node.branches]
     return values
 
 
 def _decode(values: Mapping[str, Any]) -> Node:
-    known = {each.name: values[each.name] for each in fields(Node) if each.name in values}
+    known = {name: values[key] for key, name in NODE_KEYS.items() if key in values}
     known["kind"] = Kind(values.get("kind", Kind.STEP))
     known["branches"] = tuple(Layout(tuple(plan), Shape(data)) for plan, data in values.get("branches", ()))
     return Node(**known)

@@ -59,22 +59,22 @@ def _stops_the_rest(p: Progress, census: Census) -> bool:
 
 def _going_forward(move: Move, census: Census, most: int) -> tuple[Order, int] | None:
     p = move.progress
-    if p.halted and not p.pledges and (p.sealed is None or p.node.optional):
-        give_up(move, p.halted, keep_unwinding=False)
+    if p.children.first_error and not p.children.reservations and (p.irreversible_index is None or p.node.optional):
+        give_up(move, p.children.first_error, keep_unwinding=False)
         return None
-    is_stopped = p.halted or p.cancel_requested or _stops_the_rest(p, census)
-    count = 0 if is_stopped else min(p.node.concurrency - census.active, p.brood - p.released, most)
+    is_stopped = p.children.first_error or p.cancel_requested or _stops_the_rest(p, census)
+    count = 0 if is_stopped else min(p.node.concurrency - census.active, p.children.count - p.children.released, most)
     if count > 0:
-        p.released += count
+        p.children.released += count
         return Order.RELEASE, count
     if census.active:
         move.enter(SagaState.WAITING)
         return Order.WAIT, 0
-    if p.halted or census.failure:
-        move.fail(p.halted or census.failure)
-        p.blocked = True
+    if p.children.first_error or census.failure:
+        move.fail(p.children.first_error or census.failure)
+        p.children.blocked = True
     else:
-        p.joining = True
+        p.children.joining = True
         move.stop_waiting()
     return None
 
@@ -90,11 +90,11 @@ def _undoing(move: Move, rules: SagaRules, census: Census, most: int) -> tuple[O
         return Order.WAIT, 0
     if census.failure:
         give_up(move, census.failure, keep_unwinding=rules.continue_compensating)
-        p.blocked = p.state == SagaState.FAILED
+        p.children.blocked = p.state == SagaState.FAILED
         return None
     move.note(Remark.GROUP_UNDONE)
-    if p.node.kind is Kind.PARALLEL and p.backward and p.index not in p.merged_back:
-        p.joining = True  # The earlier undos and the hook are to see what the branches stored.
+    if p.node.kind is Kind.PARALLEL and p.backward and p.index not in p.children.merged_back:
+        p.children.joining = True  # The earlier undos and the hook are to see what the branches stored.
     else:
         succeed(move, None)
     return None
@@ -113,7 +113,7 @@ def recall(move: Move, parent: Progress, *, held: bool) -> None:
 def _tell_cause(child: Progress, reason: Reason | None, error: str) -> None:
     """There is no reason while an optional group is undone, and then the branch keeps its own."""
     if child.is_branch and reason is not None:
-        child.owner_cause = reason, error
+        child.as_child.owner_cause = reason, error
 
 
 def _coming_cause(p: Progress) -> tuple[Reason | None, str]:
@@ -122,15 +122,15 @@ def _coming_cause(p: Progress) -> tuple[Reason | None, str]:
         return p.visible_cause
     if p.cancel_requested:
         return Reason.CANCELLED, CANCELLED
-    return (Reason.STEP_FAILED, p.halted) if p.halted else (Reason.EXPIRED, EXPIRED)
+    return (Reason.STEP_FAILED, p.children.first_error) if p.children.first_error else (Reason.EXPIRED, EXPIRED)
 
 
 def is_news(before: Progress, after: Progress) -> bool:
     """Whether a child's ancestors must be told of this change."""
     return (
         before.backward != after.backward
-        or before.pledged != after.pledged
-        or before.sealed != after.sealed
+        or before.as_child.reserved != after.as_child.reserved
+        or before.irreversible_index != after.irreversible_index
         or (before.state != after.state and not (before.state in ACTIVE and after.state in ACTIVE))
     )
 
@@ -140,45 +140,59 @@ def pledge(move: Move, ancestors: list[Progress]) -> bool:
 
     def would_turn_back(p: Progress) -> bool:
         has_expired = p.deadline is not None and p.deadline <= move.now
-        return bool(p.halted or p.cancel_requested or has_expired) and (p.sealed is None or p.node.optional)
+        return bool(p.children.first_error or p.cancel_requested or has_expired) and (
+            p.irreversible_index is None or p.node.optional
+        )
 
-    if turning := [p for p in ancestors if p.undoing or p.state in ENDED or (would_turn_back(p) and not p.pledges)]:
+    if turning := [
+        p for p in ancestors if p.undoing or p.state in ENDED or (would_turn_back(p) and not p.children.reservations)
+    ]:
         _tell_cause(move.progress, *_coming_cause(turning[0]))
         move.turn_back(Reason.CANCELLED, RECALLED)
     elif any(map(would_turn_back, ancestors)):
         return False
     else:
-        move.progress.pledged = True
+        move.progress.as_child.reserved = True
     return True
 
 
 def tell_ancestor(move: Move, child: str, before: Progress, after: Progress) -> None:
     """Of a descendant's irreversible attempt."""
     p = move.progress
-    if before.pledged != after.pledged:
-        p.pledges = tuple(each for each in p.pledges if each != child) + (child,) * after.pledged
-    if before.sealed is None and after.sealed is not None and not after.backward:
+    if before.as_child.reserved != after.as_child.reserved:
+        p.children.reservations = (
+            tuple(each for each in p.children.reservations if each != child) + (child,) * after.as_child.reserved
+        )
+    if before.irreversible_index is None and after.irreversible_index is not None and not after.backward:
         # No operator can rule this out from above, as other descendants may be sealed too.
-        p.sealed, p.seal_confirmed = p.index if p.sealed is None else p.sealed, True
+        p.irreversible_index, p.irreversible_confirmed = (
+            p.index if p.irreversible_index is None else p.irreversible_index,
+            True,
+        )
 
 
 def tell_parent(move: Move, before: Progress, after: Progress) -> None:
-    assert after.kin is not None
-    p, (group, _) = move.progress, after.kin.path[-1]
+    assert after.ancestry is not None
+    p, (group, _) = move.progress, after.ancestry.path[-1]
     is_current = p.index == group and p.mark(group) == Mark.IN_DOUBT and not p.undoing
-    if after.backward and not before.backward and is_current and not (after.kin.tolerated or p.halted):
-        p.halted = f"{after.kin.label}: {after.original_error}"
+    if (
+        after.backward
+        and not before.backward
+        and is_current
+        and not (after.ancestry.tolerated or p.children.first_error)
+    ):
+        p.children.first_error = f"{after.ancestry.label}: {after.original_error}"
     # A repair of a child that has children itself can take it to its end, or turn it back and fail it again.
     has_moved = after.state != SagaState.FAILED or after.backward != before.backward
     if before.state == SagaState.FAILED and after.state != SagaState.RESOLVED and has_moved:
-        if p.state == SagaState.FAILED and (p.blocked or p.mark(group) == Mark.STUCK):
+        if p.state == SagaState.FAILED and (p.children.blocked or p.mark(group) == Mark.STUCK):
             repairs.retry(move)
         elif p.mark(group) == Mark.STUCK:  # The unwinding went on past it.
             p.set_mark(group, Mark.IN_DOUBT)
     elif after.state not in ENDED and (
-        before.state == SagaState.RESOLVED or (before.state == SagaState.COMPENSATED and not after.kin.tolerated)
+        before.state == SagaState.RESOLVED or (before.state == SagaState.COMPENSATED and not after.ancestry.tolerated)
     ):
-        _reopen(move, group, f"{after.kin.label}: {after.last_error}")
+        _reopen(move, group, f"{after.ancestry.label}: {after.last_error}")
 
 
 def _reopen(move: Move, group: int, error: str) -> None:
@@ -186,17 +200,27 @@ def _reopen(move: Move, group: int, error: str) -> None:
     p = move.progress
     if p.state == SagaState.RESOLVED:
         move.fail(error)
-        p.blocked = True
+        p.children.blocked = True
     if p.undoing and p.index == group:
-        p.joining = False  # It has to wait for this child again.
+        p.children.joining = False  # It has to wait for this child again.
     if p.mark(group) != Mark.UNDONE:
         return
     p.set_mark(group, Mark.IN_DOUBT)
     move.note(Remark.OWED_AGAIN, step=p.plan[group])
     if not p.backward:
-        p.stray = (*p.stray, group)
+        p.optional.pending_undos = (*p.optional.pending_undos, group)
     if p.state == SagaState.COMPENSATED:
         move.resume()
         move.go_to_next_undo()
     elif p.state == SagaState.COMPLETED:
         move.reopen_completed()
+
+
+def release_hook(move: Move) -> None:
+    """The root has completed, so this descendant's `on_completed` may run."""
+    move.progress.as_child.hook_deferred = False
+
+
+def forget_failed_children(move: Move) -> None:
+    """A retry has replaced every child that turned back."""
+    move.progress.children.first_error = ""

@@ -36,8 +36,8 @@ _LONGEST_STALL = timedelta(seconds=15)
 
 def policy_for(p: Progress, rules: SagaRules) -> Retry:
     """The retry policy of the current action."""
-    source = rules.steps[p.step] if p.step and not p.hook else rules
-    return source.compensation_retry if p.hook or p.undoing else source.retry
+    source = rules.steps[p.step] if p.step and not p.hook.name else rules
+    return source.compensation_retry if p.hook.name or p.undoing else source.retry
 
 
 def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: timedelta) -> Action:
@@ -47,11 +47,11 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
         _prepare(move, outcome)
         return advance(move, rules)
     if not p.step:
-        p.event = outcome.event if isinstance(outcome, Failed | Stalled) else None
+        p.wait.event = outcome.event if isinstance(outcome, Failed | Stalled) else None
     if isinstance(outcome, Stalled):
         return stall(move, outcome, stall_timeout)
-    p.stalled_since = p.not_before = None
-    p.pledged = False
+    p.action.stalled_since = p.action.not_before = None
+    p.as_child.reserved = False
     match outcome:
         case Succeeded():
             succeed(move, rules.steps.get(p.step))
@@ -65,35 +65,35 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
             elif p.node.kind is Kind.IF:
                 move.pass_step(Mark.DONE)
             else:
-                p.admitted = True
+                p.action.applies = True
         case Forked(children=children):
             move.fresh_attempts()
             p.set_mark(p.index, Mark.IN_DOUBT)
-            p.brood, p.attempt = children, 1
+            p.children.count, p.action.attempt = children, 1
         case Quiet():
-            p.waiting_since, p.wait_until = outcome.since, outcome.until
-            p.timers_passed, p.losses, p.recoveries = outcome.timers_passed, 0, 0
-            p.declined = outcome.declined
+            p.wait.since, p.wait.until = outcome.since, outcome.until
+            p.wait.timers_passed, p.action.losses, p.action.recoveries = outcome.timers_passed, 0, 0
+            p.wait.declined = outcome.declined
             if not honour_cancel(move):
                 move.enter(SagaState.WAITING)
                 return rest(p, outcome.until)
         case Heard():
-            p.event = outcome.event
+            p.wait.event = outcome.event
         case Elapsed(done=done):
             if done:
                 succeed(move, rules.steps[p.step])
             else:
-                p.elapsed = True
+                p.wait.elapsed = True
         case Fired():
             move.go_to(len(p.plan))
-            p.target_phase, p.target_state, p.trigger = outcome.phase, outcome.state, outcome.trigger
+            p.transition.phase, p.transition.state, p.transition.trigger = outcome.phase, outcome.state, outcome.trigger
             if outcome.steps.plan:
                 # Once a visit has succeeded, it no longer matters that it was optional, and the row stays smaller.
                 shape = p.shape.without_optional(lambda index: p.mark(index) == Mark.DONE)
                 p.plan, p.shape = Layout(p.plan, shape).then(outcome.steps)
-                p.event = outcome.event
+                p.wait.event = outcome.event
         case Ignored():
-            p.declined = outcome.declined
+            p.wait.declined = outcome.declined
         case _:
             assert_never(outcome)
     return advance(move, rules)
@@ -102,9 +102,9 @@ def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: tim
 def _prepare(move: Move, outcome: Preliminary) -> None:
     p = move.progress
     if isinstance(outcome, Declared):
-        p.locks = outcome.locks
+        p.locks.names = outcome.locks
     elif isinstance(outcome, Refused) and not honour_cancel(move):
-        if outcome.turns_back and not p.backward and p.sealed is None:
+        if outcome.turns_back and not p.backward and p.irreversible_index is None:
             move.turn_back(Reason.STEP_FAILED, outcome.error)
         else:
             move.fail(outcome.error)
@@ -112,16 +112,16 @@ def _prepare(move: Move, outcome: Preliminary) -> None:
 
 def succeed(move: Move, step: StepRules | None) -> None:
     p = move.progress
-    if p.hook:
+    if p.hook.name:
         move.drop_hook()
     elif p.undoing:
-        if p.joining:
-            p.merged_back = (*p.merged_back, p.index)
+        if p.children.joining:
+            p.children.merged_back = (*p.children.merged_back, p.index)
         p.set_mark(p.index, Mark.UNDONE)
-        move.go_to_next_undo() if p.detour is None else move.go_to(p.detour)
+        move.go_to_next_undo() if p.optional.resume_index is None else move.go_to(p.optional.resume_index)
     else:
-        if step is not None and step.irreversible and p.sealed is None:
-            p.sealed = p.index
+        if step is not None and step.irreversible and p.irreversible_index is None:
+            p.irreversible_index = p.index
         move.pass_step(Mark.DONE)
 
 
@@ -133,10 +133,12 @@ def _fail(move: Move, rules: SagaRules, outcome: Failed) -> None:
     if outcome.spared:
         p.last_error = outcome.error
         return
-    p.failures += 1
-    if outcome.retryable and p.failures < policy.attempts:
+    p.action.failures += 1
+    if outcome.retryable and p.action.failures < policy.attempts:
         _try_again(p, outcome.error)
-        p.not_before = move.now + (pause(policy, p.failures, outcome.roll) if outcome.delay is None else outcome.delay)
+        p.action.not_before = move.now + (
+            pause(policy, p.action.failures, outcome.roll) if outcome.delay is None else outcome.delay
+        )
     else:
         give_up(move, outcome.error, keep_unwinding=rules.continue_compensating)
 
@@ -144,11 +146,11 @@ def _fail(move: Move, rules: SagaRules, outcome: Failed) -> None:
 def _poll(move: Move, rules: SagaRules, outcome: Pending) -> None:
     p = move.progress
     move.doubt()
-    p.polling_since = p.polling_since or move.now
-    p.polls, p.losses, p.recoveries = p.polls + 1, 0, 0
-    last_look = p.polling_since + outcome.timeout
+    p.action.polling_since = p.action.polling_since or move.now
+    p.action.polls, p.action.losses, p.action.recoveries = p.action.polls + 1, 0, 0
+    last_look = p.action.polling_since + outcome.timeout
     if move.now < last_look:
-        p.not_before = min(move.now + outcome.delay, last_look)
+        p.action.not_before = min(move.now + outcome.delay, last_look)
     else:
         error = f"{p.step} was still pending after its timeout of {outcome.timeout}."
         move.note(Remark.GAVE_UP, error)
@@ -156,17 +158,17 @@ def _poll(move: Move, rules: SagaRules, outcome: Pending) -> None:
 
 
 def _try_again(p: Progress, error: str) -> None:
-    if p.hook:
-        p.hook_error, p.hook_attempt = error, p.hook_attempt + 1
+    if p.hook.name:
+        p.hook.error, p.hook.attempt = error, p.hook.attempt + 1
     else:
-        p.last_error, p.attempt = error, p.attempt + 1
+        p.last_error, p.action.attempt = error, p.action.attempt + 1
 
 
 def give_up(move: Move, error: str, *, keep_unwinding: bool) -> None:
     """The current action has failed for good."""
     p = move.progress
-    if p.hook:
-        p.hook_error, p.hook_given_up = error, True
+    if p.hook.name:
+        p.hook.error, p.hook.given_up = error, True
     elif p.undoing:
         p.last_error = error
         if p.mark(p.index) in OWED:
@@ -179,7 +181,7 @@ def give_up(move: Move, error: str, *, keep_unwinding: bool) -> None:
         if p.step and p.node.optional:
             p.last_error = error
             move.undo_on_the_way(p.index, p.index + 1) if p.mark(p.index) in OWED else move.go_to(p.index + 1)
-        elif p.sealed is None and (p.step or p.cancel_requested):
+        elif p.irreversible_index is None and (p.step or p.cancel_requested):
             move.turn_back(Reason.CANCELLED if p.cancel_requested else Reason.STEP_FAILED, error)
         else:
             # Past the point of no return; or a guard is broken, which is no cause to undo anything.
@@ -192,28 +194,28 @@ def stall(move: Move, outcome: Stalled, timeout: timedelta) -> Action:
     p = move.progress
     if outcome.began:
         move.doubt()
-    p.pledged = False
+    p.as_child.reserved = False
     if p.state not in ACTIVE and not owes_hook(p):
         return Action(Do.REST)
-    if p.stalled_since is None:
-        p.stalled_since = move.now
+    if p.action.stalled_since is None:
+        p.action.stalled_since = move.now
         if not outcome.began:
             move.note(Remark.HANDED_BACK, outcome.cause)
-    stalled_for = move.now - p.stalled_since
-    if p.hook:
-        p.hook_error = outcome.cause
+    stalled_for = move.now - p.action.stalled_since
+    if p.hook.name:
+        p.hook.error = outcome.cause
     else:
         p.last_error = outcome.cause
     if stalled_for < timeout:
         return Action(Do.REST, move.now + min(max(stalled_for / 2, _SHORTEST_STALL), _LONGEST_STALL))
     move.note(Remark.GAVE_UP, outcome.cause)
-    if p.hook:
-        p.hook_given_up = True
+    if p.hook.name:
+        p.hook.given_up = True
         return Action(Do.REST)
     move.fail(outcome.cause)
     if outcome.without_code:
         move.drop_hook()
-    return Action(Do.REST, move.now if p.hook else None)
+    return Action(Do.REST, move.now if p.hook.name else None)
 
 
 def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool, alone: bool = True) -> None:
@@ -225,12 +227,12 @@ def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool
     if p.state not in ACTIVE and not owes_hook(p):
         return
     move.doubt()
-    p.pledged = False
-    if p.node.is_group and p.mark(p.index) in OWED and not (p.joining or p.hook):
+    p.as_child.reserved = False
+    if p.node.is_group and p.mark(p.index) in OWED and not (p.children.joining or p.hook.name):
         return  # It was only looking at its children, and they must not be given up for that.
-    p.losses += 1
-    p.recoveries += alone
-    if not alone or p.recoveries <= max_recoveries:
+    p.action.losses += 1
+    p.action.recoveries += alone
+    if not alone or p.action.recoveries <= max_recoveries:
         _try_again(p, error)
     else:
         error = f"{error} Given up after {max_recoveries} recoveries (MAX_RECOVERIES)."
@@ -238,7 +240,7 @@ def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool
 
 
 def must_run_alone(p: Progress) -> bool:
-    return p.losses >= 2
+    return p.action.losses >= 2
 
 
 def finish_late(move: Move, index: int, step: StepRules, *, succeeded: bool) -> bool:
@@ -251,20 +253,20 @@ def finish_late(move: Move, index: int, step: StepRules, *, succeeded: bool) -> 
     if not p.backward and step.undoable and p.shape.get(index, PLAIN).optional and _has_given_up(p, index):
         return _owe_optional(move, index)
     if not p.backward:
-        p.seal_confirmed |= succeeded and step.irreversible
+        p.irreversible_confirmed |= succeeded and step.irreversible
         return False
     if step.irreversible:
         # An operator ruled that it never happened. Nothing more is undone until one has looked again.
         if p.state == SagaState.COMPENSATED:
             move.resume()
-        p.sealed = p.index = index
+        p.irreversible_index = p.index = index
         p.set_mark(index, Mark.STUCK)
         move.fail(f"The irreversible step {name} finished after the saga was cancelled.")
         return True
     if not step.undoable:
         return False
     # Even if its undo seems not to have begun: one that an operator has queued again has used its key.
-    p.rounds = {**p.rounds, index: p.rounds.get(index, 0) + 1}
+    p.undo_rounds = {**p.undo_rounds, index: p.undo_rounds.get(index, 0) + 1}
     if mark in OWED and p.index != index:
         return False
     if mark == Mark.UNDONE:
@@ -281,16 +283,20 @@ def finish_late(move: Move, index: int, step: StepRules, *, succeeded: bool) -> 
 
 
 def _has_given_up(p: Progress, index: int) -> bool:
-    return p.mark(index) in (Mark.UNDONE, Mark.STUCK) or (p.index == index and p.detour is not None) or index in p.stray
+    return (
+        p.mark(index) in (Mark.UNDONE, Mark.STUCK)
+        or (p.index == index and p.optional.resume_index is not None)
+        or index in p.optional.pending_undos
+    )
 
 
 def _owe_optional(move: Move, index: int) -> bool:
     p = move.progress
-    p.rounds = {**p.rounds, index: p.rounds.get(index, 0) + 1}
+    p.undo_rounds = {**p.undo_rounds, index: p.undo_rounds.get(index, 0) + 1}
     move.note(Remark.OWED_AGAIN, step=p.plan[index])
     if p.mark(index) == Mark.UNDONE:
         p.set_mark(index, Mark.IN_DOUBT)
-        p.stray = (*p.stray, index)
+        p.optional.pending_undos = (*p.optional.pending_undos, index)
     if p.state == SagaState.COMPLETED:
         move.reopen_completed()
     elif p.state == SagaState.RESOLVED:

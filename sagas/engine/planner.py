@@ -30,15 +30,21 @@ def advance(move: Move, rules: SagaRules) -> Action:
         else:
             action = _forward(move, rules)
     if action.do is not Do.HAND_BACK:
-        p.exposure = _exposure(rules.steps[p.step]) if action.do is Do.EXECUTE else Exposure.NONE
-    if action.do is not Do.REST and p.not_before is not None and p.not_before > move.now:
-        return rest(p, p.not_before)
+        p.action.exposure = _exposure(rules.steps[p.step]) if action.do is Do.EXECUTE else Exposure.NONE
+    if action.do is not Do.REST and p.action.not_before is not None and p.action.not_before > move.now:
+        return rest(p, p.action.not_before)
     return action
 
 
 def rest(p: Progress, until: datetime | None) -> Action:
     """Rest until then, or until the saga expires if that is sooner."""
-    if p.deadline is not None and p.state in ACTIVE and not p.backward and p.sealed is None and not p.pledges:
+    if (
+        p.deadline is not None
+        and p.state in ACTIVE
+        and not p.backward
+        and p.irreversible_index is None
+        and not p.children.reservations
+    ):
         until = p.deadline if until is None else min(until, p.deadline)
     return Action(Do.REST, until)
 
@@ -67,27 +73,34 @@ def _rules_for(p: Progress, rules: SagaRules) -> StepRules | Action:
 
 def _after_the_end(move: Move, rules: SagaRules) -> Action:
     p = move.progress
-    if p.hook and p.hook not in rules.hooks:
+    if p.hook.name and p.hook.name not in rules.hooks:
         move.drop_hook()
     return _ACTIONS[Do.HOOK if owes_hook(p) else Do.REST]
 
 
 def owes_hook(p: Progress) -> bool:
     """One that a worker is to run now."""
-    return bool(p.hook) and not p.hook_given_up and not (p.hook_held and p.state == SagaState.COMPLETED)
+    return (
+        bool(p.hook.name) and not p.hook.given_up and not (p.as_child.hook_deferred and p.state == SagaState.COMPLETED)
+    )
 
 
 def _forward(move: Move, rules: SagaRules) -> Action | None:
     p = move.progress
     if honour_cancel(move):
         return None
-    if p.allowance is not None:
-        p.deadline, p.allowance = move.now + timedelta(seconds=p.allowance), None
-    if p.deadline is not None and p.deadline <= move.now and p.sealed is None and not p.pledges:
+    if p.as_child.timeout is not None:
+        p.deadline, p.as_child.timeout = move.now + timedelta(seconds=p.as_child.timeout), None
+    if (
+        p.deadline is not None
+        and p.deadline <= move.now
+        and p.irreversible_index is None
+        and not p.children.reservations
+    ):
         move.note(Remark.EXPIRED, EXPIRED)
         move.turn_back(Reason.EXPIRED, EXPIRED)
         return None
-    if p.detour is not None:
+    if p.optional.resume_index is not None:
         return _undo(move, rules)
     if p.shape and (_skip_other_arm(move) or _fetch_stray(move)):
         return None
@@ -96,14 +109,14 @@ def _forward(move: Move, rules: SagaRules) -> Action | None:
     if isinstance(step := _rules_for(p, rules), Action):
         return step
     # An attempt that may have taken effect settles the question, even if `applies` was added since.
-    if step.conditional and not p.admitted and p.mark(p.index) != Mark.IN_DOUBT:
+    if step.conditional and not p.action.applies and p.mark(p.index) != Mark.IN_DOUBT:
         return _ACTIONS[Do.ASK]
     if p.node.is_group:
-        return _ACTIONS[Do.JOIN if p.joining else Do.TEND if p.mark(p.index) == Mark.IN_DOUBT else Do.FORK]
-    if step.waits and p.event is None and not p.elapsed:
+        return _ACTIONS[Do.JOIN if p.children.joining else Do.TEND if p.mark(p.index) == Mark.IN_DOUBT else Do.FORK]
+    if step.waits and p.wait.event is None and not p.wait.elapsed:
         return _ACTIONS[Do.LISTEN]
     move.stop_waiting()
-    if step.irreversible and p.kin is not None and p.sealed is None and not p.pledged:
+    if step.irreversible and p.ancestry is not None and p.irreversible_index is None and not p.as_child.reserved:
         return _ACTIONS[Do.PLEDGE]
     return _ACTIONS[Do.EXECUTE]
 
@@ -126,10 +139,10 @@ def _skip_other_arm(move: Move) -> bool:
 def _fetch_stray(move: Move) -> bool:
     """Only between two steps, as the current one's attempts and its wait would be forgotten."""
     p = move.progress
-    has_begun = p.event is not None or p.elapsed or p.waiting_since or p.failures or p.pledged
-    if not p.stray or has_begun or p.mark(p.index) != Mark.NOT_REACHED:
+    has_begun = p.wait.event is not None or p.wait.elapsed or p.wait.since or p.action.failures or p.as_child.reserved
+    if not p.optional.pending_undos or has_begun or p.mark(p.index) != Mark.NOT_REACHED:
         return False
-    index, p.stray = p.stray[0], p.stray[1:]
+    index, p.optional.pending_undos = p.optional.pending_undos[0], p.optional.pending_undos[1:]
     move.undo_on_the_way(index, p.index)
     return True
 
@@ -137,11 +150,11 @@ def _fetch_stray(move: Move) -> bool:
 def honour_cancel(move: Move) -> bool:
     """Act on a cancel that was waiting for an attempt to settle. True if the saga turned back."""
     p = move.progress
-    if not p.cancel_requested or p.pledges:
+    if not p.cancel_requested or p.children.reservations:
         return False
     p.cancel_requested = False
-    if p.sealed is not None:
-        move.note(Remark.CANCEL_TOO_LATE, step=p.plan[p.sealed])
+    if p.irreversible_index is not None:
+        move.note(Remark.CANCEL_TOO_LATE, step=p.plan[p.irreversible_index])
         return False
     move.turn_back(Reason.CANCELLED, CANCELLED)
     return True
@@ -149,7 +162,7 @@ def honour_cancel(move: Move) -> bool:
 
 def _between_steps(move: Move, rules: SagaRules) -> Action | None:
     p = move.progress
-    if p.target_phase or p.target_state:
+    if p.transition.phase or p.transition.state:
         _arrive(move)
     elif p.phase and p.phase not in rules.phases:
         return Action(Do.HAND_BACK, cause=f"This worker's code has no phase {p.phase!r}.")
@@ -163,7 +176,7 @@ def _between_steps(move: Move, rules: SagaRules) -> Action | None:
 def _arrive(move: Move) -> None:
     """Complete a state machine's transition, whose step has succeeded."""
     p = move.progress
-    phase, state, trigger = p.target_phase, p.target_state, p.trigger
+    phase, state, trigger = p.transition.phase, p.transition.state, p.transition.trigger
     cause = f"{trigger} arrived in the phase {p.phase!r}" if trigger else f"The phase {p.phase!r} timed out"
     move.forget_transition()
     if phase:
@@ -171,8 +184,8 @@ def _arrive(move: Move) -> None:
         move.note(Remark.PHASE, phase)
     elif state == SagaState.FAILED:
         move.fail(f"{cause}.")
-    elif p.sealed is not None:
-        move.fail(f"{cause}, but the step {p.plan[p.sealed]} cannot be undone.")
+    elif p.irreversible_index is not None:
+        move.fail(f"{cause}, but the step {p.plan[p.irreversible_index]} cannot be undone.")
     else:
         move.turn_back(Reason.CANCELLED if trigger else Reason.EXPIRED, f"{cause}.")
 
@@ -198,10 +211,10 @@ def _undo(move: Move, rules: SagaRules) -> Action | None:
         if isinstance(step := _rules_for(p, rules), Action):
             return step
         if p.node.is_group:
-            return _ACTIONS[Do.JOIN if p.joining else Do.TEND]
+            return _ACTIONS[Do.JOIN if p.children.joining else Do.TEND]
         if step.undoable:
             return _ACTIONS[Do.COMPENSATE]
-    p.set_mark(p.index, Mark.NOTHING_TO_UNDO if p.detour is None else Mark.FAILED)
-    if p.detour is not None:
-        move.go_to(p.detour)
+    p.set_mark(p.index, Mark.NOTHING_TO_UNDO if p.optional.resume_index is None else Mark.FAILED)
+    if p.optional.resume_index is not None:
+        move.go_to(p.optional.resume_index)
     return None

@@ -1,40 +1,44 @@
-"""Where a saga stands."""
+"""Where a saga stands: which steps have run, what runs next, and what it waits for.
 
-from dataclasses import dataclass, field
+Only the engine changes a `Progress`, and it does so on a copy (see `ProgressUpdate`). The attributes can be renamed
+freely, because `sagas.models.progress` maps each of them to the key that it is stored under.
+"""
+
+from dataclasses import dataclass, field, fields
 from datetime import datetime
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
+from operator import attrgetter
 
 from sagas.definition.shape import NO_SHAPE, Node, Shape
 from sagas.definition.states import ENDED, Direction, Reason, SagaState
 
 
 class Mark(StrEnum):
-    """What became of one step of the plan. Stored, one character a step."""
+    """What became of one step of the plan. The marks are stored as one character for each step."""
 
     NOT_REACHED = "."
     SKIPPED = "s"
     DONE = "d"
     IN_DOUBT = "?"
-    #: It failed, and had no effect.
+    #: The step failed, and had no effect.
     FAILED = "f"
     UNDONE = "u"
-    #: The unwinding passed it, as it has no undo.
+    #: The unwinding passed the step, because it has no undo.
     NOTHING_TO_UNDO = "n"
-    #: Its undo failed for good.
+    #: The step's undo failed for good.
     STUCK = "x"
 
 
 #: The marks of steps whose undo is still to be tried.
 OWED = (Mark.DONE, Mark.IN_DOUBT)
 
-
-_STEPLESS = frozenset([SagaState.COMPLETED, SagaState.COMPENSATED])
+_STATES_WITHOUT_STEP = frozenset([SagaState.COMPLETED, SagaState.COMPENSATED])
 
 
 class Exposure(StrEnum):
-    """What a worker that is lost while it holds this progress may have done.
+    """What the next attempt may do to the outside world.
 
-    It is stored ahead of the attempt, so that recovery needs neither the lost worker nor its code.
+    It is stored before the attempt begins. If the worker is lost, recovery then needs neither that worker nor its code.
     """
 
     NONE = ""
@@ -42,136 +46,198 @@ class Exposure(StrEnum):
     IRREVERSIBLE = "irreversible"
 
 
-class Grip(StrEnum):
-    """How a saga stands to its locks."""
+class RunMode(Enum):
+    """How the worker that holds the saga runs the current action."""
 
+    NORMAL = auto()
+    #: The worker usually runs many attempts at once, but runs this one alone to see whether it causes crashes.
+    ALONE = auto()
+    #: An attempt is stuck. The worker runs nothing more of the saga, and keeps the lease until its process exits.
+    STUCK = auto()
+
+
+class LockState(StrEnum):
     NONE = ""
     WAITING = "waiting"
     HELD = "held"
 
 
+@dataclass(slots=True)
+class CurrentAction:
+    """The attempts that have been made at the current step or hook."""
+
+    exposure: Exposure = Exposure.NONE
+    attempt: int = 1
+    failures: int = 0
+    #: How often the action has lost its worker, and how many of those losses happened while it ran alone.
+    losses: int = 0
+    recoveries: int = 0
+    run_mode: RunMode = RunMode.NORMAL
+    #: The end of the pause before the next attempt.
+    not_before: datetime | None = None
+    #: When workers began to hand the saga back because they could not run it.
+    stalled_since: datetime | None = None
+    #: When the action first returned `Result.pending`, and how often it has.
+    polling_since: datetime | None = None
+    polls: int = 0
+    #: The step's `applies` has returned True.
+    applies: bool = False
+
+    @property
+    def is_alone(self) -> bool:
+        return self.run_mode is RunMode.ALONE
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.run_mode is RunMode.STUCK
+
+
+@dataclass(slots=True)
+class Locks:
+    #: The names that the saga's `locks` returned. It is None until that has been called.
+    names: tuple[str, ...] | None = None
+    state: LockState = LockState.NONE
+
+
+@dataclass(slots=True)
+class OptionalUndos:
+    """The undos of optional steps, which run while the saga as a whole goes forward."""
+
+    #: While such an undo is the current action, this is the index at which the saga goes on afterwards.
+    resume_index: int | None = None
+    #: The optional steps that the saga has passed, and whose undo a late result has made necessary again.
+    pending_undos: tuple[int, ...] = ()
+    #: The saga had completed, and was reopened for such an undo.
+    reopened: bool = False
+    #: Its `on_completed` had run by then, and must not run a second time.
+    hook_has_run: bool = False
+
+
 @dataclass(frozen=True, slots=True)
-class Kin:
+class Ancestry:
     """A child's place in its tree."""
 
-    #: The ids of its ancestors, the root first.
+    #: The ids of its ancestors, beginning with the root.
     ancestors: tuple[str, ...]
-    #: For each of them, the index of the group in its plan, and the position among that group's children.
+    #: For each ancestor, the index of the group in its plan and the position among that group's children.
     path: tuple[tuple[int, int], ...]
-    #: As people would name it among its siblings.
+    #: The name by which people tell it from its siblings.
     label: str
-    #: If it undoes itself, that is no failure of its parent's.
+    #: Its parent goes on even if this child undoes itself.
     tolerated: bool = False
-    #: For a branch: the id and the phase of the saga that user code takes it for.
+    #: A branch appears to user code as the saga that owns it. These are that saga's id and phase.
     owner: str = ""
     phase: str = ""
-    #: The types of its ancestors, whose pauses hold it too.
+    #: The saga types of its ancestors. A pause of any of them holds this child too.
     types: tuple[str, ...] = ()
 
 
 @dataclass(slots=True)
+class AsChild:
+    ancestry: Ancestry | None = None
+    #: The saga's timeout in seconds. It becomes a deadline when the parent lets the child begin.
+    timeout: float | None = None
+    #: The ancestors know that an irreversible attempt may be under way, and do not turn back until it has ended.
+    reserved: bool = False
+    #: The reason and the original error of the owning saga, while a branch is undone because that saga turned back.
+    owner_cause: tuple[str, str] | None = None
+    #: `on_completed` waits until the root has completed.
+    hook_deferred: bool = False
+
+
+@dataclass(slots=True)
+class Children:
+    """What a parent knows about the children of its current group."""
+
+    #: The ids of the descendants that may be running an irreversible attempt. Meanwhile the parent does not turn back.
+    reservations: tuple[str, ...] = ()
+    count: int = 0
+    #: How many of the children have been allowed to begin.
+    released: int = 0
+    #: The error of the first child that turned back.
+    first_error: str = ""
+    #: All the children have ended, and their results are to be collected.
+    joining: bool = False
+    #: The indexes of the undone `Parallel` groups whose branches' changes the parent has taken over.
+    merged_back: tuple[int, ...] = ()
+    #: The parent is failed only because a child is.
+    blocked: bool = False
+
+
+@dataclass(slots=True)
+class Wait:
+    """The current wait of a `WaitFor`, a `Sleep` or a state machine's phase."""
+
+    since: datetime | None = None
+    until: datetime | None = None
+    #: The id of the consumed event that the current step is to receive, or of the event that blocks a phase.
+    event: int | None = None
+    #: The wait ran out, so the current step is to expire.
+    elapsed: bool = False
+    #: How many of the phase's timers have run out and been refused by their guards.
+    timers_passed: int = 0
+    #: The ids of the deferred events that the guards have declined. They are not read again before a transition.
+    declined: tuple[int, ...] = ()
+
+
+@dataclass(slots=True)
+class CurrentTransition:
+    """The transition that a state machine is taking. It leads either to a phase or to a state."""
+
+    phase: str = ""
+    state: SagaState | None = None
+    #: The name of the event that caused it. It is empty for a timer.
+    trigger: str = ""
+
+
+@dataclass(slots=True)
+class Hook:
+    """The hook, such as `on_completed`, that has yet to succeed for the state that the saga has reached."""
+
+    name: str = ""
+    attempt: int = 1
+    error: str = ""
+    given_up: bool = False
+
+
+@dataclass(slots=True)
 class Progress:
+    #: The names of the steps, in order. A state machine's plan grows with each transition.
     plan: tuple[str, ...] = ()
     shape: Shape = field(default_factory=lambda: NO_SHAPE)
     state: SagaState = SagaState.PENDING
+    #: The current step's index in the plan.
     index: int = 0
+    #: One `Mark` for each step that has been reached.
     marks: str = ""
+    phase: str = ""
+    #: The saga has turned back, and is undoing its steps.
     backward: bool = False
     reason: Reason | None = None
     last_error: str = ""
     original_error: str = ""
     #: When the saga as a whole expires.
     deadline: datetime | None = None
-    #: Set by a cancel that found a worker at work.
+    #: A cancel arrived while a worker held the saga, and waits for the current attempt to end.
     cancel_requested: bool = False
     #: The index of the first irreversible step that may have taken effect.
-    sealed: int | None = None
-    #: A late finisher has reported that this step, in doubt until then, succeeded.
-    seal_confirmed: bool = False
-    #: How many times each step's undo has been owed anew, by index. Never changed in place.
-    rounds: dict[int, int] = field(default_factory=dict)
+    irreversible_index: int | None = None
+    #: That step is known to have taken effect, so no operator can rule that it did not.
+    irreversible_confirmed: bool = False
+    #: How many times each step's undo has been owed anew, by index. The dict is never changed in place.
+    undo_rounds: dict[int, int] = field(default_factory=dict)
 
-    #: The names that `locks` gave, once it has been asked.
-    locks: tuple[str, ...] | None = None
-    grip: Grip = Grip.NONE
+    action: CurrentAction = field(default_factory=CurrentAction)
+    locks: Locks = field(default_factory=Locks)
+    optional: OptionalUndos = field(default_factory=OptionalUndos)
+    as_child: AsChild = field(default_factory=AsChild)
+    children: Children = field(default_factory=Children)
+    wait: Wait = field(default_factory=Wait)
+    transition: CurrentTransition = field(default_factory=CurrentTransition)
+    hook: Hook = field(default_factory=Hook)
 
-    # The current action.
-    exposure: Exposure = Exposure.NONE
-    attempt: int = 1
-    failures: int = 0
-    #: How often it has lost its worker, and how often that was while it ran alone.
-    losses: int = 0
-    recoveries: int = 0
-    #: Its holder runs many attempts at once, but has made room for this one to run alone.
-    alone: bool = False
-    #: Its holder runs nothing more of it, and keeps it only until a stuck attempt has ended with the process.
-    vacating: bool = False
-    not_before: datetime | None = None
-    stalled_since: datetime | None = None
-    #: When it first said that it was pending, and how often it has.
-    polling_since: datetime | None = None
-    polls: int = 0
-    #: `applies` has said yes.
-    admitted: bool = False
-
-    # Optional steps.
-    #: While the current step is being undone on the way forward: the index at which to go on.
-    detour: int | None = None
-    #: Those that were passed, and whose undo a late finisher has made owed.
-    stray: tuple[int, ...] = ()
-    #: It had completed before such an undo, and it had also run its hook.
-    reopened: bool = False
-    was_completed: bool = False
-
-    # As a child.
-    kin: Kin | None = None
-    #: Its timeout in seconds, which counts from when its parent lets it begin.
-    allowance: float | None = None
-    #: Its ancestors know that the current, irreversible, attempt may be under way.
-    pledged: bool = False
-    #: For a branch that is undone because its saga turned back: that saga's reason and its original error.
-    owner_cause: tuple[str, str] | None = None
-    #: `on_completed` waits for the root.
-    hook_held: bool = False
-
-    # As a parent.
-    #: The ids of the descendants that have pledged. Meanwhile it does not turn back.
-    pledges: tuple[str, ...] = ()
-    #: How many children the current group has, and how many of them have been let go.
-    brood: int = 0
-    released: int = 0
-    #: The error of the first of them that turned back.
-    halted: str = ""
-    #: They have all ended, and their results are to be collected.
-    joining: bool = False
-    #: The indexes of the `Parallel` groups that were undone, and whose branches' changes it has taken over.
-    merged_back: tuple[int, ...] = ()
-    #: It is failed only because a child is.
-    blocked: bool = False
-
-    # The current wait, of a step or in a phase.
-    waiting_since: datetime | None = None
-    wait_until: datetime | None = None
-    #: The id of the consumed event that the current step is to receive, or of the one that blocks a phase.
-    event: int | None = None
-    #: The wait ran out, so the current step is to expire.
-    elapsed: bool = False
-
-    # State machines only.
-    phase: str = ""
-    #: Where the transition under way leads, a phase or a state, and what set it off.
-    target_phase: str = ""
-    target_state: SagaState | None = None
-    trigger: str = ""
-    timers_passed: int = 0
-    #: The ids of the deferred events that the guards have declined. They are not read again before a transition.
-    declined: tuple[int, ...] = ()
-
-    # The hook that is owed for the state reached.
-    hook: str = ""
-    hook_attempt: int = 1
-    hook_error: str = ""
-    hook_given_up: bool = False
+    def copy(self) -> "Progress":
+        return Progress(*_own_values(self), *[group(*values(self)) for group, values in _GROUPS])
 
     def mark(self, index: int) -> Mark:
         return Mark(self.marks[index]) if index < len(self.marks) else Mark.NOT_REACHED
@@ -185,8 +251,8 @@ class Progress:
 
     @property
     def step(self) -> str:
-        """The current step's name, if there is one."""
-        if self.index >= len(self.plan) or self.state in _STEPLESS:
+        """The current step's name, or an empty string if there is none."""
+        if self.index >= len(self.plan) or self.state in _STATES_WITHOUT_STEP:
             return ""
         return self.plan[self.index]
 
@@ -199,57 +265,78 @@ class Progress:
         return self.shape.has_groups
 
     @property
+    def ancestry(self) -> Ancestry | None:
+        """The saga's place in its tree, or None for a root."""
+        return self.as_child.ancestry
+
+    @property
     def is_branch(self) -> bool:
-        return self.kin is not None and bool(self.kin.owner)
+        return self.as_child.ancestry is not None and bool(self.as_child.ancestry.owner)
 
     @property
     def visible_cause(self) -> tuple[Reason | None, str]:
         """The reason and the original error that user code sees. To that code, a branch is its saga."""
-        if self.owner_cause is None or not self.backward:
+        if self.as_child.owner_cause is None or not self.backward:
             return self.reason, self.original_error
-        reason, error = self.owner_cause
+        reason, error = self.as_child.owner_cause
         return Reason(reason), error
 
     @property
     def lacks_locks(self) -> bool:
-        return bool(self.locks) and self.grip is not Grip.HELD and self.state not in ENDED
+        return bool(self.locks.names) and self.locks.state is not LockState.HELD and self.state not in ENDED
 
     @property
-    def outlasts_locks(self) -> bool:
-        """It has ended, and a worker is to free them."""
-        return self.grip is not Grip.NONE and self.state in ENDED
+    def must_free_locks(self) -> bool:
+        """Whether the saga has ended and a worker still has to free its locks."""
+        return self.locks.state is not LockState.NONE and self.state in ENDED
 
     @property
-    def may_linger(self) -> bool:
-        """It has ended, but keeps its locks while a descendant has a stuck attempt, or undoes a late one."""
-        return self.grip is Grip.HELD and self.state in ENDED and self.has_groups
+    def may_keep_locks(self) -> bool:
+        """Whether the saga has ended, but keeps its locks for as long as a worker holds one of its descendants."""
+        return self.locks.state is LockState.HELD and self.state in ENDED and self.has_groups
 
     @property
     def undoing(self) -> bool:
-        return self.backward or self.detour is not None
+        return self.backward or self.optional.resume_index is not None
 
     @property
     def direction(self) -> Direction:
-        if self.hook:
+        if self.hook.name:
             return Direction.HOOK
         return Direction.COMPENSATE if self.undoing else Direction.EXECUTE
 
     @property
     def action_name(self) -> str:
-        return self.hook or self.step
+        return self.hook.name or self.step
 
     @property
     def action_attempt(self) -> int:
-        return self.hook_attempt if self.hook else self.attempt
+        return self.hook.attempt if self.hook.name else self.action.attempt
 
     @property
-    def round(self) -> int:
-        """Part of the idempotency key, so that an undo that is owed anew is not taken for a repeat."""
-        if self.hook:
-            return sum(self.rounds.values())
-        return self.rounds.get(self.index, 0) if self.undoing else 0
+    def undo_round(self) -> int:
+        """This is part of the idempotency key, so that an undo that is owed anew is not taken for a repeat."""
+        if self.hook.name:
+            return sum(self.undo_rounds.values())
+        return self.undo_rounds.get(self.index, 0) if self.undoing else 0
 
     @property
     def position(self) -> tuple[Direction, str, int, int]:
-        """Identifies the current action. An outcome counts only at the position where it was earned."""
-        return self.direction, self.action_name, self.index, self.round
+        """Identifies the current action. An outcome counts only at the position where its attempt began."""
+        return self.direction, self.action_name, self.index, self.undo_round
+
+
+#: The attributes of `Progress` that hold a group of fields, and their classes. They come after all the others.
+GROUPS: dict[str, type] = {
+    "action": CurrentAction,
+    "locks": Locks,
+    "optional": OptionalUndos,
+    "as_child": AsChild,
+    "children": Children,
+    "wait": Wait,
+    "transition": CurrentTransition,
+    "hook": Hook,
+}
+# Every checkpoint copies a progress, and these getters do that several times faster than `copy.copy`.
+_own_values = attrgetter(*(each.name for each in fields(Progress) if each.name not in GROUPS))
+_GROUPS = [(group, attrgetter(*(f"{name}.{each.name}" for each in fields(group)))) for name, group in GROUPS.items()]

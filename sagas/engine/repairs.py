@@ -10,11 +10,11 @@ from sagas.engine.progress import OWED, Mark, Progress
 
 
 def _why_not_stuck(p: Progress) -> str:
-    return "" if p.state == SagaState.FAILED or p.hook_given_up else f"it is {p.state}, not failed"
+    return "" if p.state == SagaState.FAILED or p.hook.given_up else f"it is {p.state}, not failed"
 
 
 def why_not_mark_done(p: Progress) -> str:
-    if p.state == SagaState.FAILED and p.step and p.node.kind is not Kind.STEP and not p.joining:
+    if p.state == SagaState.FAILED and p.step and p.node.kind is not Kind.STEP and not p.children.joining:
         if p.node.kind is Kind.IF:
             return f"{p.step} is an If, whose condition has to be answered. Mend it, and retry"
         return f"{p.step} is a group. Repair the child that is stuck, or retry"
@@ -22,19 +22,19 @@ def why_not_mark_done(p: Progress) -> str:
 
 
 def why_not_retry(p: Progress) -> str:
-    if p.state == SagaState.FAILED and p.backward and p.sealed is not None:
-        return f"its step {p.plan[p.sealed]} has no undo to run. Settle it by hand, and mark it done"
+    if p.state == SagaState.FAILED and p.backward and p.irreversible_index is not None:
+        return f"its step {p.plan[p.irreversible_index]} has no undo to run. Settle it by hand, and mark it done"
     return _why_not_stuck(p)
 
 
 def only_for_roots(p: Progress) -> str:
-    return "" if p.kin is None else "it is part of another saga. Do that to its root"
+    return "" if p.ancestry is None else "it is part of another saga. Do that to its root"
 
 
 def retry(move: Move) -> None:
     p = move.progress
     if p.state != SagaState.FAILED:
-        p.hook_given_up = False
+        p.hook.given_up = False
         move.fresh_attempts()
         return
     move.resume()
@@ -45,12 +45,12 @@ def retry(move: Move) -> None:
         p.set_mark(p.index, Mark.IN_DOUBT)
     elif p.mark(p.index) == Mark.FAILED:
         p.set_mark(p.index, Mark.NOT_REACHED)
-        p.elapsed = False  # A wait that ran out begins again.
+        p.wait.elapsed = False  # A wait that ran out begins again.
 
 
 def blocking_event(p: Progress) -> int | None:
     """The event that a failed state machine cannot get past, which `mark_done` sets aside."""
-    return p.event if p.state == SagaState.FAILED and not p.step else None
+    return p.wait.event if p.state == SagaState.FAILED and not p.step else None
 
 
 def mark_done(move: Move, step: StepRules | None) -> None:
@@ -63,7 +63,7 @@ def mark_done(move: Move, step: StepRules | None) -> None:
     if p.step and (not p.backward or p.mark(p.index) in (*OWED, Mark.STUCK)):
         succeed(move, step)
     if p.backward:
-        p.sealed = None
+        p.irreversible_index = None
         p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
         move.go_to_next_undo()
 
@@ -78,21 +78,21 @@ def resolve(move: Move) -> None:
 
 def rests_on_doubt(p: Progress) -> bool:
     """Whether all that forbids a cancel is an irreversible step in doubt, which a person can look into."""
-    in_doubt = p.sealed == p.index and p.mark(p.index) == Mark.IN_DOUBT and not p.seal_confirmed
-    return p.state == SagaState.FAILED and in_doubt and p.kin is None
+    in_doubt = p.irreversible_index == p.index and p.mark(p.index) == Mark.IN_DOUBT and not p.irreversible_confirmed
+    return p.state == SagaState.FAILED and in_doubt and p.ancestry is None
 
 
 def why_not_cancel(p: Progress) -> str:
-    if p.kin is not None:
+    if p.ancestry is not None:
         return only_for_roots(p)
     if p.state not in ACTIVE and p.state != SagaState.FAILED:
         return f"it is already {p.state}"
     if p.backward:
         return "it has already turned back"
-    if p.reopened:
+    if p.optional.reopened:
         return "it has completed, and is only undoing an optional step that finished late"
-    if p.sealed is not None and not rests_on_doubt(p):
-        return f"its step {p.plan[p.sealed]} cannot be undone"
+    if p.irreversible_index is not None and not rests_on_doubt(p):
+        return f"its step {p.plan[p.irreversible_index]} cannot be undone"
     if p.cancel_requested and p.state != SagaState.FAILED:
         return "it is already being cancelled"
     return ""
@@ -101,11 +101,11 @@ def why_not_cancel(p: Progress) -> str:
 def cancel(move: Move, *, held: bool) -> None:
     """`held` says that a worker has the saga, so that an attempt may be under way."""
     p = move.progress
-    if p.state == SagaState.FAILED and p.pledges:
+    if p.state == SagaState.FAILED and p.children.reservations:
         move.resume()  # A descendant's irreversible attempt decides whether it is too late.
     if p.state == SagaState.FAILED:
         if rests_on_doubt(p):
-            p.sealed = None
+            p.irreversible_index = None
             p.set_mark(p.index, Mark.FAILED)
         move.turn_back(Reason.CANCELLED, CANCELLED)
         return
@@ -115,10 +115,10 @@ def cancel(move: Move, *, held: bool) -> None:
 
 
 def why_not_restart(p: Progress) -> str:
-    if p.kin is not None:
+    if p.ancestry is not None:
         return only_for_roots(p)
     if p.state != SagaState.COMPENSATED:
         return f"it is {p.state}, not compensated"
-    if p.hook:
-        return f"its hook {p.hook} has not succeeded yet"
+    if p.hook.name:
+        return f"its hook {p.hook.name} has not succeeded yet"
     return ""

@@ -246,8 +246,8 @@ class SagaInstance(models.Model, OfContext[C_co]):
         ]
 
     def __str__(self) -> str:
-        if self.owner_id is not None and (kin := progress_of(self).kin):
-            return f"{self.saga_type} {self.key}, {kin.label}"
+        if self.owner_id is not None and (ancestry := progress_of(self).ancestry):
+            return f"{self.saga_type} {self.key}, {ancestry.label}"
         return f"{self.saga_type} {self.key}"
 
     def delete(self, using: Any = None, keep_parents: bool = False) -> tuple[int, dict[str, int]]:

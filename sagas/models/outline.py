@@ -66,7 +66,7 @@ def outline(saga_type: str, p: Progress, *, held: bool) -> SagaProgress:
             step["status"] = "waiting"
     if p.backward:
         done = sum(step["status"] == "done" for step in steps)
-    elif p.state == SagaState.COMPLETED or p.reopened:
+    elif p.state == SagaState.COMPLETED or p.optional.reopened:
         done = len(steps)
     else:
         done = sum(index < p.index for index in places)

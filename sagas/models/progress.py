@@ -1,19 +1,26 @@
-"""The progress that a saga's row holds. This is a stored format: only ever add to it."""
+"""How a saga's `Progress` is stored in its row.
 
+This is a stored format, so only ever add to it. The fields that pages filter by have columns of their own. The others
+go into `progress_json`, and only when they differ from their defaults.
+"""
+
+import hashlib
 from collections.abc import Callable
-from dataclasses import fields
 from datetime import datetime
 from functools import lru_cache
-from typing import Any
+from itertools import compress
+from operator import attrgetter, ne
+from typing import Any, NamedTuple
 
-from pydantic_core import from_json
+from pydantic_core import from_json, to_json
 
+from sagas._text import fold
 from sagas.definition.context import SagaInfo
 from sagas.definition.shape import NO_SHAPE, Shape
-from sagas.definition.states import Reason, SagaState
-from sagas.engine.progress import Exposure, Grip, Kin, Progress
+from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.engine.progress import Ancestry, Exposure, LockState, Mark, Progress, RunMode
 
-#: What `progress_of` reads.
+#: The columns that `progress_of` reads.
 PROGRESS_COLUMNS = (
     "state",
     "reason",
@@ -26,39 +33,101 @@ PROGRESS_COLUMNS = (
     "shape_json",
     "progress_json",
 )
+#: The `failure` column holds this, in place of a digest, when the cause is in a row further down the tree.
+BY_A_CHILD = "child"
 
-_IN_OWN_COLUMN = {"plan", "shape", "state", "index", "reason", "last_error", "original_error", "attempt", "phase"}
-_BLANK = Progress()
-#: The rest go into `progress_json`, and only when they differ from these defaults.
-JSON_DEFAULTS = {
-    field.name: getattr(_BLANK, field.name) for field in fields(Progress) if field.name not in _IN_OWN_COLUMN
+
+class StoredKey(NamedTuple):
+    """The dotted attribute that a key of `progress_json` holds, and the function that rebuilds it from JSON."""
+
+    attribute: str
+    decode: Callable[[Any], Any] | None = None
+
+
+#: The keys of a stored `Ancestry`, and their attributes. Released workers fail on any other key in it.
+ANCESTRY_KEYS = {
+    "ancestors": "ancestors",
+    "path": "path",
+    "label": "label",
+    "tolerated": "tolerated",
+    "owner": "owner",
+    "phase": "phase",
+    "types": "types",
 }
-_DECODERS: dict[str, Callable[[Any], Any]] = {
-    "deadline": datetime.fromisoformat,
-    "not_before": datetime.fromisoformat,
-    "polling_since": datetime.fromisoformat,
-    "stalled_since": datetime.fromisoformat,
-    "waiting_since": datetime.fromisoformat,
-    "wait_until": datetime.fromisoformat,
-    "exposure": Exposure,
-    "stray": tuple,
-    "declined": tuple,
-    "owner_cause": tuple,
-    "merged_back": tuple,
-    "pledges": tuple,
-    "locks": tuple,
-    "grip": Grip,
-    "kin": lambda kin: Kin(**{name: _as_tuples(value) for name, value in kin.items()}),
-    "target_state": SagaState,
-    "rounds": lambda rounds: {int(index): count for index, count in rounds.items()},
-}
+
+
+def _decode_ancestry(values: dict[str, Any]) -> Ancestry:
+    return Ancestry(**{name: _as_tuples(values[key]) for key, name in ANCESTRY_KEYS.items() if key in values})
 
 
 def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
-# A row is read several times for each event, and these two grow with a state machine's visits.
+def _by_index(values: dict[str, Any]) -> dict[int, Any]:
+    return {int(index): value for index, value in values.items()}
+
+
+_time = datetime.fromisoformat
+
+STORED_KEYS = {
+    "marks": StoredKey("marks"),
+    "backward": StoredKey("backward"),
+    "deadline": StoredKey("deadline", _time),
+    "cancel_requested": StoredKey("cancel_requested"),
+    "sealed": StoredKey("irreversible_index"),
+    "seal_confirmed": StoredKey("irreversible_confirmed"),
+    "rounds": StoredKey("undo_rounds", _by_index),
+    "locks": StoredKey("locks.names", tuple),
+    "grip": StoredKey("locks.state", LockState),
+    "exposure": StoredKey("action.exposure", Exposure),
+    "failures": StoredKey("action.failures"),
+    "losses": StoredKey("action.losses"),
+    "recoveries": StoredKey("action.recoveries"),
+    "not_before": StoredKey("action.not_before", _time),
+    "stalled_since": StoredKey("action.stalled_since", _time),
+    "polling_since": StoredKey("action.polling_since", _time),
+    "polls": StoredKey("action.polls"),
+    "admitted": StoredKey("action.applies"),
+    "detour": StoredKey("optional.resume_index"),
+    "stray": StoredKey("optional.pending_undos", tuple),
+    "reopened": StoredKey("optional.reopened"),
+    "was_completed": StoredKey("optional.hook_has_run"),
+    "kin": StoredKey("as_child.ancestry", _decode_ancestry),
+    "allowance": StoredKey("as_child.timeout"),
+    "pledged": StoredKey("as_child.reserved"),
+    "owner_cause": StoredKey("as_child.owner_cause", tuple),
+    "hook_held": StoredKey("as_child.hook_deferred"),
+    "pledges": StoredKey("children.reservations", tuple),
+    "brood": StoredKey("children.count"),
+    "released": StoredKey("children.released"),
+    "halted": StoredKey("children.first_error"),
+    "joining": StoredKey("children.joining"),
+    "merged_back": StoredKey("children.merged_back", tuple),
+    "blocked": StoredKey("children.blocked"),
+    "waiting_since": StoredKey("wait.since", _time),
+    "wait_until": StoredKey("wait.until", _time),
+    "event": StoredKey("wait.event"),
+    "elapsed": StoredKey("wait.elapsed"),
+    "timers_passed": StoredKey("wait.timers_passed"),
+    "declined": StoredKey("wait.declined", tuple),
+    "target_phase": StoredKey("transition.phase"),
+    "target_state": StoredKey("transition.state", SagaState),
+    "trigger": StoredKey("transition.trigger"),
+    "hook": StoredKey("hook.name"),
+    "hook_attempt": StoredKey("hook.attempt"),
+    "hook_error": StoredKey("hook.error"),
+    "hook_given_up": StoredKey("hook.given_up"),
+}
+#: Each of these modes is stored as a key of its own with the value true.
+RUN_MODE_KEYS = {RunMode.ALONE: "alone", RunMode.STUCK: "vacating"}
+
+_stored_values = attrgetter(*(key.attribute for key in STORED_KEYS.values()))
+_DEFAULTS = _stored_values(Progress())
+_TARGETS = {key: (*attribute.rpartition(".")[::2], decode) for key, (attribute, decode) in STORED_KEYS.items()}
+
+
+# A row is read several times for each event, and its plan and shape grow with a state machine's visits.
 @lru_cache(maxsize=8)
 def _plan_from(text: str) -> tuple[str, ...]:
     return tuple(from_json(text))
@@ -70,12 +139,8 @@ def _shape_from(text: str) -> Shape:
 
 
 def progress_of(row: Any) -> Progress:
-    rest = {
-        name: _DECODERS[name](value) if name in _DECODERS else value
-        for name, value in from_json(row.progress_json).items()
-        if name in JSON_DEFAULTS
-    }
-    return Progress(
+    """Reads the progress from a saga's row. Keys that only a later release knows are ignored."""
+    p = Progress(
         plan=_plan_from(row.plan_json),
         shape=_shape_from(row.shape_json) if row.shape_json else NO_SHAPE,
         state=SagaState(row.state),
@@ -83,14 +148,87 @@ def progress_of(row: Any) -> Progress:
         reason=Reason(row.reason) if row.reason else None,
         last_error=row.last_error,
         original_error=row.original_error,
-        attempt=row.attempt,
         phase=row.phase,
-        **rest,
     )
+    p.action.attempt = row.attempt
+    stored = from_json(row.progress_json)
+    for key, value in stored.items():
+        if key in _TARGETS:
+            group, name, decode = _TARGETS[key]
+            setattr(getattr(p, group) if group else p, name, value if decode is None else decode(value))
+    for mode, key in RUN_MODE_KEYS.items():
+        if stored.get(key):
+            p.action.run_mode = mode
+    return p
+
+
+def _progress_json(p: Progress) -> str:
+    values = _stored_values(p)
+    stored = dict(compress(zip(STORED_KEYS, values, strict=True), map(ne, values, _DEFAULTS)))
+    if p.as_child.ancestry is not None:
+        stored["kin"] = {key: getattr(p.as_child.ancestry, name) for key, name in ANCESTRY_KEYS.items()}
+    if p.action.run_mode is not RunMode.NORMAL:
+        stored[RUN_MODE_KEYS[p.action.run_mode]] = True
+    return to_json(stored).decode()
+
+
+def columns_for(row: Any, before: Progress, after: Progress, now: datetime) -> dict[str, Any]:
+    """Returns the columns that must change for `row`, which holds `before`, to hold `after`."""
+    wanted: dict[str, Any] = {
+        "state": str(after.state),
+        "reason": after.reason and after.reason.value,
+        "current_step": after.step,
+        "current_step_index": after.index,
+        "attempt": after.action.attempt,
+        "last_error": after.last_error,
+        "original_error": after.original_error,
+        "phase": after.phase,
+        "progress_json": _progress_json(after),
+        "failure": _failure(row.saga_type, after),
+        "cause": _cause(row.saga_type, after) if after.state == SagaState.COMPENSATED else None,
+    }
+    if after.plan is not before.plan:
+        wanted["plan_json"] = to_json(after.plan).decode()
+    if after.shape != before.shape:
+        wanted["shape_json"] = to_json(after.shape.data).decode()
+    if after.action.is_stuck != (row.stuck_since is not None):
+        wanted["stuck_since"] = now if after.action.is_stuck else None
+    if after.state != before.state:
+        wanted["completed_at"] = None if after.state in ACTIVE else now
+    held = vars(row)
+    return {name: value for name, value in wanted.items() if held[name] != value}
+
+
+def blocker(p: Progress) -> tuple[str, str] | None:
+    """Returns the step or hook that only an operator can get past, and its error."""
+    if p.state == SagaState.FAILED:
+        return p.step or p.phase, p.last_error
+    return (p.hook.name, p.hook.error) if p.hook.given_up else None
+
+
+def _failure(saga_type: str, p: Progress) -> str | None:
+    if (blocked := blocker(p)) is None:
+        return None
+    if p.state == SagaState.FAILED and (p.children.blocked or (p.node.is_group and p.mark(p.index) == Mark.STUCK)):
+        return BY_A_CHILD
+    return _digest(saga_type, blocked[0], "undo" if p.undoing else "", fold(blocked[1]))
+
+
+def turning_step(p: Progress) -> str:
+    """Returns the step whose failure turned the saga back, if one did."""
+    return p.plan[len(p.marks) - 1] if p.reason == Reason.STEP_FAILED and p.marks else ""
+
+
+def _cause(saga_type: str, p: Progress) -> str:
+    return _digest(saga_type, p.reason or "", turning_step(p), fold(p.original_error))
+
+
+def _digest(*parts: str) -> str:
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]
 
 
 def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool]) -> SagaInfo:
-    """`ctx.saga`."""
+    """Builds what user code sees as `ctx.saga`."""
     reason, original_error = p.visible_cause
     return SagaInfo(
         id=row.owner_id or row.id,
@@ -99,13 +237,13 @@ def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool]) -> SagaInfo:
         started_at=row.started_at or row.created_at,
         state=p.state,
         step=p.action_name,
-        phase=p.phase or (p.kin.phase if p.kin else ""),
+        phase=p.phase or (p.ancestry.phase if p.ancestry else ""),
         attempt=p.action_attempt,
         reason=reason,
         last_error=original_error if p.last_error == p.original_error else p.last_error,
         original_error=original_error,
         _index=p.index,
         _direction=p.direction,
-        _round=p.round,
+        _round=p.undo_round,
         _poll_cancel=poll_cancel,
     )

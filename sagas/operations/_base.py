@@ -192,8 +192,8 @@ def lock_with_ancestors(pk: UUID) -> tuple[SagaInstance, Ripple]:
 
 def _schedule(row: SagaInstance, move: Move) -> dict[str, Any]:
     p = move.progress
-    if p.state not in ACTIVE and not (owes_hook(p) or p.outlasts_locks or p.lacks_locks):
+    if p.state not in ACTIVE and not (owes_hook(p) or p.must_free_locks or p.lacks_locks):
         return {"due_at": None}
     blueprint = registry.blueprints.get(row.saga_type)
-    queue = row.queue if blueprint is None else blueprint.queue_of("" if p.hook else p.step)
+    queue = row.queue if blueprint is None else blueprint.queue_of("" if p.hook.name else p.step)
     return {"due_at": move.now, "queue": queue}

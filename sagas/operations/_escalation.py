@@ -17,12 +17,11 @@ from sagas._text import printable, printable_lines
 from sagas.errors import InvalidArgument
 from sagas.models import SagaInstance
 from sagas.models.instance import MAX_TICKET_LENGTH
-from sagas.models.progress import progress_of
+from sagas.models.progress import blocker, progress_of
 from sagas.operations._base import Actor, Target, name_of, operating, stored_note
 from sagas.runtime.intake.announcing import after_commit, sender_of
 from sagas.runtime.logs import log
 from sagas.signals import saga_escalated
-from sagas.store.columns import blocker
 
 if TYPE_CHECKING:
     from django.contrib.auth.base_user import AbstractBaseUser

@@ -95,7 +95,7 @@ def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list
             status = Status.OWED if p.backward else Status.UNDER_WAY if p.state in ACTIVE else Status.FAILED
         elif status == Status.FAILED and (p.backward or node.optional) and has_undo and raised(name):
             status = Status.NOT_UNDONE
-        irreversible = rules.irreversible if rules else p.sealed == index
+        irreversible = rules.irreversible if rules else p.irreversible_index == index
         views.append(StepView(name, status, current, irreversible, index, node))
     return views
 
@@ -108,7 +108,7 @@ def _raised(row: SagaInstance, step: str) -> bool:
 
 
 def _status(p: Progress, mark: Mark, *, current: bool, undoable: bool) -> Status:
-    if current and p.polls and p.state in ACTIVE:
+    if current and p.action.polls and p.state in ACTIVE:
         return Status.UNDO_PENDING if p.undoing else Status.PENDING
     if mark == Mark.DONE and p.backward:
         return Status.OWED if undoable else Status.NOTHING_TO_UNDO

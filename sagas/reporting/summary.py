@@ -18,10 +18,10 @@ from sagas.definition.shape import PLAIN
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import OWED, Mark, Progress
 from sagas.models import SagaInstance
+from sagas.models.progress import turning_step
 from sagas.reporting.holds import is_held, what_holds
 from sagas.reporting.steps import Status, StepView
 from sagas.reporting.trees import steps_in_tree
-from sagas.store.columns import turning_step
 
 _IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED, Status.UNDO_PENDING)
 _IN_DOUBT = (Status.IN_DOUBT, Status.PENDING)
@@ -82,7 +82,7 @@ def _why_it_turned_back(p: Progress) -> str:
     if p.reason == Reason.STEP_FAILED:
         facts = {"step": turning_step(p), "error": _brief(p.original_error)}
         return _("%(step)s failed (%(error)s)") % facts
-    if (p.phase or p.kin) and p.original_error:
+    if (p.phase or p.ancestry) and p.original_error:
         return _brief(p.original_error)
     return _("It was cancelled") if p.reason == Reason.CANCELLED else _("It ran out of time")
 
@@ -93,9 +93,11 @@ def _happened(p: Progress, *, in_part: bool) -> str:
     match p.state:
         case SagaState.PENDING:
             return _("It has not begun yet.")
-        case SagaState.RUNNING if p.polling_since:
-            return _("%(step)s has been pending since %(when)s.") % {**facts, "when": _time(p.polling_since)}
-        case SagaState.RUNNING | SagaState.WAITING if p.failures or p.losses or p.recoveries or p.stalled_since:
+        case SagaState.RUNNING if p.action.polling_since:
+            return _("%(step)s has been pending since %(when)s.") % {**facts, "when": _time(p.action.polling_since)}
+        case SagaState.RUNNING | SagaState.WAITING if (
+            p.action.failures or p.action.losses or p.action.recoveries or p.action.stalled_since
+        ):
             return _("%(step)s has not succeeded yet (%(error)s).") % facts
         case SagaState.RUNNING | SagaState.WAITING:
             return (_("It has reached %(step)s.") if p.step else _("It is in the phase “%(phase)s”.")) % facts
@@ -109,17 +111,17 @@ def _happened(p: Progress, *, in_part: bool) -> str:
             return _("%(cause)s, and everything was undone.") % facts
         case SagaState.RESOLVED:
             return _("It stopped at %(step)s (%(error)s), and an operator closed it.") % facts
-    if p.detour is not None:
+    if p.optional.resume_index is not None:
         return _("The optional step %(step)s failed, and so did its undo (%(error)s).") % facts
     if p.backward and p.mark(p.index) == Mark.STUCK:
         return _("%(cause)s, and then the undo of %(step)s failed (%(error)s).") % facts
     if p.backward:
         return _("%(cause)s, and then the unwinding stopped (%(error)s).") % facts
-    if p.sealed is not None and p.shape.get(p.sealed, PLAIN).is_group:
-        facts["sealed"] = p.plan[p.sealed]
+    if p.irreversible_index is not None and p.shape.get(p.irreversible_index, PLAIN).is_group:
+        facts["sealed"] = p.plan[p.irreversible_index]
         return _("It stopped at %(step)s (%(error)s), and a step inside %(sealed)s cannot be undone.") % facts
-    if p.sealed is not None:
-        facts["sealed"] = p.plan[p.sealed]
+    if p.irreversible_index is not None:
+        facts["sealed"] = p.plan[p.irreversible_index]
         return _("It stopped at %(step)s (%(error)s), and %(sealed)s cannot be undone.") % facts
     return _("It stopped at %(step)s (%(error)s).") % facts
 
@@ -139,22 +141,22 @@ def _next(row: SagaInstance, p: Progress) -> str:
     now = _clock.now()
     facts = {"action": p.action_name or p.phase, "attempt": p.action_attempt, "queue": row.queue}
     facts["when"] = _time(row.due_at) if row.due_at else ""
-    if p.undoing and not p.hook:
+    if p.undoing and not p.hook.name:
         facts["action"] = _("the undo of %(step)s") % {"step": p.step} if p.step else _("the last checkpoint")
-    if p.vacating and row.token is not None:
+    if p.action.is_stuck and row.token is not None:
         return _("An attempt is stuck in the worker %(worker)s, and holds the saga until that process has exited.") % {
             "worker": row.worker
         }
     if p.state == SagaState.FAILED:
         return _("Nothing more happens until an operator acts.")
-    if p.hook_given_up:
-        facts["error"] = _brief(p.hook_error)
+    if p.hook.given_up:
+        facts["error"] = _brief(p.hook.error)
         return _("Its hook %(action)s was given up on (%(error)s), and waits for an operator.") % facts
     if row.due_at is not None and row.due_at < now - config().OVERDUE_AFTER:
         return _("It has been due since %(when)s, and no worker of the queue %(queue)s has taken it.") % facts
     if is_held(row) and (sentence := what_holds(row)):
         return sentence
-    if p.node.is_group and p.state in ACTIVE and p.mark(p.index) in OWED and not p.joining:
+    if p.node.is_group and p.state in ACTIVE and p.mark(p.index) in OWED and not p.children.joining:
         return _("It is waiting for the children of %(step)s.") % {"step": p.step}
     if p.state == SagaState.PENDING and row.due_at is None:
         return _("It begins when its parent lets it.")
@@ -166,8 +168,8 @@ def _next(row: SagaInstance, p: Progress) -> str:
         return ""
     if row.token is not None and row.due_at > now:
         return _("A worker is on attempt %(attempt)d of %(action)s.") % facts
-    if row.due_at > now and p.polls and p.not_before:
-        return _("The next look at %(action)s is at %(when)s.") % {**facts, "when": _time(p.not_before)}
+    if row.due_at > now and p.action.polls and p.action.not_before:
+        return _("The next look at %(action)s is at %(when)s.") % {**facts, "when": _time(p.action.not_before)}
     if row.due_at > now:
         return _("Next is attempt %(attempt)d of %(action)s, at %(when)s.") % facts
     return _("Next is %(action)s, as soon as a worker is free.") % facts

@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from uuid import UUID
 
 from django.db.models import Count, QuerySet, Value
@@ -124,7 +124,8 @@ class Drawing:
         if parent is None or (row := self._branches.get((parent.pk, step.index, position))) is None:
             return Strand(self._nest(None, views_of(self._saga_type, unbegun(layout), lambda name: False)))
         p = progress_of(row)
-        p.backward |= self._backward and row.state == SagaState.COMPLETED
+        if self._backward and row.state == SagaState.COMPLETED:
+            p = replace(p, backward=True)
         return Strand(self._nest(row, steps_of(row, p)), row)
 
 

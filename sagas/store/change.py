@@ -10,7 +10,7 @@ from sagas.engine.move import Move, Remark
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.holds import Place
-from sagas.store.columns import columns_for
+from sagas.models.progress import columns_for
 from sagas.store.passage import NOWHERE, Need, Tidings
 
 #: The fields of a `HistoryEntry`. A dict, since a model instance costs more than the rest of a checkpoint.

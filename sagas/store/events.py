@@ -38,7 +38,7 @@ def pending_for(saga: SagaInstance) -> QuerySet[SagaEvent]:
 
 def wait_id(saga: SagaInstance, p: Progress) -> str:
     """Identifies the wait that this saga or branch is in. This is a stored format."""
-    return f"{saga.pk}/{p.waiting_since.isoformat() if p.waiting_since else ''}"
+    return f"{saga.pk}/{p.wait.since.isoformat() if p.wait.since else ''}"
 
 
 def ids_to_judge(saga: SagaInstance, p: Progress, blueprint: Blueprint) -> list[int]:
@@ -55,7 +55,7 @@ def ids_to_judge(saga: SagaInstance, p: Progress, blueprint: Blueprint) -> list[
         rows = rows.exclude(name__in=not_yet)
     # Sorted here, because ORDER BY id tempts a planner to walk every pending event in search of this key.
     found = sorted((wait != own_wait, pk) for pk, wait in rows.order_by().values_list("pk", "wait_id"))
-    declined = set(p.declined)
+    declined = set(p.wait.declined)
     return [pk for _, pk in found if pk not in declined]
 
 

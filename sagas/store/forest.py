@@ -95,7 +95,7 @@ class Forest:
         children = children_of(row, p.index)
         under_way = children.filter(state__in=_UNFINISHED)
         if not p.undoing:
-            under_way = under_way.filter(position__lt=p.released)
+            under_way = under_way.filter(position__lt=p.children.released)
         is_stuck = Q(state=SagaState.FAILED) & (Q(retried_with=None) | Q(due_at=None))
         counts = under_way.aggregate(
             active=Count("pk", filter=~is_stuck),
@@ -106,7 +106,7 @@ class Forest:
         stuck = None
         if counts["failed"] and not counts["active"]:
             stuck = children.filter(state=SagaState.FAILED).order_by("position").first()
-        elif not (counts["active"] or p.undoing) and p.released == p.brood:
+        elif not (counts["active"] or p.undoing) and p.children.released == p.children.count:
             # A late finisher has reopened a resolved tree, which must not go on without these.
             stuck = children.filter(state=SagaState.RESOLVED).order_by("position").first()
         return Census(
@@ -119,7 +119,9 @@ class Forest:
 
     def next_to_release(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         waiting = children_of(row, p.index).filter(state=SagaState.PENDING)
-        return self._locked(waiting.filter(position__range=(p.released - count, p.released - 1)).order_by("position"))
+        return self._locked(
+            waiting.filter(position__range=(p.children.released - count, p.children.released - 1)).order_by("position")
+        )
 
     def going_forward(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         """The first that have not been told to turn back, since those are the ones that have begun. The last leads."""
@@ -159,8 +161,8 @@ def children_to_join(row: SagaInstance, p: Progress) -> list[SagaInstance]:
 
 
 def label_of(child: SagaInstance) -> str:
-    kin = progress_of(child).kin
-    return kin.label if kin else str(child)
+    ancestry = progress_of(child).ancestry
+    return ancestry.label if ancestry else str(child)
 
 
 def describe_failure(child: SagaInstance) -> str:
@@ -172,7 +174,7 @@ def descendants_of(row: SagaInstance, p: Progress) -> QuerySet[SagaInstance]:
         return SagaInstance.objects.none()
     in_tree = SagaInstance.objects.filter(root=row.root_id or row.pk)
     # A child's progress names its ancestors.
-    return in_tree if p.kin is None else in_tree.filter(progress_json__contains=str(row.pk))
+    return in_tree if p.ancestry is None else in_tree.filter(progress_json__contains=str(row.pk))
 
 
 def is_still_below(row: SagaInstance, p: Progress, now: datetime) -> bool:
@@ -188,7 +190,7 @@ def superseded_at(child: SagaInstance) -> datetime | None:
 
     The child holds its key until the new tree has made its successor. Events sent meanwhile are for that successor.
     """
-    if child.state != SagaState.COMPENSATED or (kin := progress_of(child).kin) is None:
+    if child.state != SagaState.COMPENSATED or (ancestry := progress_of(child).ancestry) is None:
         return None
-    successors = SagaInstance.objects.filter(restarted_from__in=[*kin.ancestors, child.pk])
+    successors = SagaInstance.objects.filter(restarted_from__in=[*ancestry.ancestors, child.pk])
     return min(successors.values_list("created_at", flat=True), default=None)

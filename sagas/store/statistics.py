@@ -12,8 +12,7 @@ from sagas import _clock
 from sagas._text import fold
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
-from sagas.models.progress import PROGRESS_COLUMNS, progress_of
-from sagas.store.columns import BY_A_CHILD
+from sagas.models.progress import BY_A_CHILD, PROGRESS_COLUMNS, progress_of
 from sagas.store.database import connection
 
 Sagas = QuerySet[SagaInstance]
@@ -93,7 +92,7 @@ def count_errors(sagas: Sagas, *, original: bool) -> list[tuple[str, int]]:
     if not original:
         has_failed_hook = Q(failure__isnull=False) & ~Q(state=SagaState.FAILED)
         with_hooks = rows.filter(has_failed_hook).only(*PROGRESS_COLUMNS)[:_MOST_MESSAGES]
-        messages.update(progress_of(row).hook_error for row in with_hooks)
+        messages.update(progress_of(row).hook.error for row in with_hooks)
         rows = rows.exclude(has_failed_hook)
     texts = rows.annotate(message=Left("original_error" if original else "last_error", _MESSAGE_LENGTH))
     for message, size in texts.values_list("message").annotate(size=Count("*")).order_by("-size")[:_MOST_MESSAGES]:

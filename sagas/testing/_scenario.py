@@ -181,10 +181,17 @@ class Scenario:
         row = self.saga if info._row == self.saga.pk else self._tree.filter(pk=info._row or info.id).first()
         if row is None:
             return None
-        kin, rules = progress_of(row).kin, registry.lookup(row.saga_type).rules.steps.get(info.step)
-        if kin is not None and not self.has_choice:
+        ancestry, rules = progress_of(row).ancestry, registry.lookup(row.saga_type).rules.steps.get(info.step)
+        if ancestry is not None and not self.has_choice:
             self.has_choice = self._tree.filter(due_at__isnull=False, state=SagaState.PENDING).exists()
-        return Visit(info.step, info._index, info._direction, kin.path if kin else (), kin.label if kin else "", rules)
+        return Visit(
+            info.step,
+            info._index,
+            info._direction,
+            ancestry.path if ancestry else (),
+            ancestry.label if ancestry else "",
+            rules,
+        )
 
     def _strike(self, fault: Fault, proceed: Callable[[], Result]) -> Result:
         if fault.kind is Kind.FAILS:

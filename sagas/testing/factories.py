@@ -1,5 +1,6 @@
 """factory-boy factories, for testing code that reads sagas. They need the `testing` extra."""
 
+from dataclasses import replace
 from typing import Any
 
 from factory.declarations import Sequence
@@ -13,7 +14,7 @@ from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
 from sagas.models.about import reference_to
-from sagas.store.columns import columns_for
+from sagas.models.progress import columns_for
 
 __all__ = ["SagaInstanceFactory"]
 
@@ -39,9 +40,11 @@ class SagaInstanceFactory(DjangoModelFactory[SagaInstance]):
         blueprint, now = registry.blueprints.get(fields["saga_type"]), _clock.now()
         state, context = SagaState(fields.pop("state")), fields.pop("context", {})
         plan = blueprint.plan if blueprint else ("Reserve", "Charge", "Ship")
-        progress = _progress(plan, state, fields.pop("last_error", None))
-        progress.shape = blueprint.shape if blueprint else NO_SHAPE
-        progress.phase = fields.pop("phase", blueprint.graph.initial if blueprint and blueprint.graph else "")
+        progress = replace(
+            _progress(plan, state, fields.pop("last_error", None) or ""),
+            shape=blueprint.shape if blueprint else NO_SHAPE,
+            phase=fields.pop("phase", blueprint.graph.initial if blueprint and blueprint.graph else ""),
+        )
         text = codec.dump(codec.coerce(blueprint.context_type, context)).text if blueprint else to_json(context)
         row = model_class(
             saga_type=fields["saga_type"],
@@ -64,20 +67,25 @@ class SagaInstanceFactory(DjangoModelFactory[SagaInstance]):
         return row
 
 
-def _progress(plan: tuple[str, ...], state: SagaState, error: str | None) -> Progress:
-    p, last = Progress(plan=plan, state=state, last_error=error or ""), max(len(plan) - 1, 0)
+def _progress(plan: tuple[str, ...], state: SagaState, error: str) -> Progress:
+    new, last = Progress(plan=plan, state=state, last_error=error), max(len(plan) - 1, 0)
+    if state == SagaState.PENDING:
+        return new
     if state == SagaState.COMPLETED:
-        p.index, p.marks = len(plan), Mark.DONE * len(plan)
-    elif state in _BACKWARD:
-        p.backward, p.reason = True, Reason.STEP_FAILED
-        p.original_error = p.last_error = "The step failed."
-        p.marks = (Mark.UNDONE if state == SagaState.COMPENSATED else Mark.DONE) * last + Mark.FAILED * bool(plan)
-        p.index = 0 if state == SagaState.COMPENSATED else max(last - 1, 0)
-        if state in (SagaState.FAILED, SagaState.RESOLVED):
-            p.last_error = "The undo failed."
-            if plan:
-                p.set_mark(p.index, Mark.STUCK)
-        p.last_error = error or p.last_error
-    elif state != SagaState.PENDING:
-        p.index, p.marks = last, Mark.DONE * last
-    return p
+        return replace(new, index=len(plan), marks=Mark.DONE * len(plan))
+    if state not in _BACKWARD:
+        return replace(new, index=last, marks=Mark.DONE * last)
+    marks = [Mark.UNDONE if state == SagaState.COMPENSATED else Mark.DONE] * last + [Mark.FAILED] * bool(plan)
+    index = 0 if state == SagaState.COMPENSATED else max(last - 1, 0)
+    is_stuck = state in (SagaState.FAILED, SagaState.RESOLVED)
+    if is_stuck and plan:
+        marks[index] = Mark.STUCK
+    return replace(
+        new,
+        index=index,
+        marks="".join(marks),
+        backward=True,
+        reason=Reason.STEP_FAILED,
+        original_error="The step failed.",
+        last_error=error or ("The undo failed." if is_stuck else "The step failed."),
+    )

@@ -20,8 +20,7 @@ from sagas.engine.outcomes import finish_late, recover, settle, stall
 from sagas.engine.planner import advance
 from sagas.engine.progress import Progress
 from sagas.models import SagaInstance
-from sagas.models.progress import progress_of
-from sagas.store.columns import columns_for
+from sagas.models.progress import columns_for, progress_of
 
 S = SagaState
 STALL = timedelta(seconds=60)
@@ -116,7 +115,7 @@ class World(RuleBasedStateMachine):
         return result
 
     def take(self, action):
-        self.held = None if action.do is Do.REST else (action.do, self.p.position, self.p.round)
+        self.held = None if action.do is Do.REST else (action.do, self.p.position, self.p.undo_round)
         self.due = action.until
         index = self.p.index
         if action.do in (Do.ASK, Do.LISTEN, Do.EXECUTE):
@@ -140,9 +139,9 @@ class World(RuleBasedStateMachine):
         if has_code:
             self.take(self.commit(lambda move: advance(move, self.rules)))
         else:
-            attempt = self.p.attempt
+            attempt = self.p.action.attempt
             self.take(self.commit(lambda move: stall(move, Stalled("no code"), STALL)))
-            assert self.p.attempt == attempt
+            assert self.p.action.attempt == attempt
 
     def report(self, outcome):
         def decide(move):
@@ -153,7 +152,7 @@ class World(RuleBasedStateMachine):
         self.take(self.commit(decide))
 
     def lose(self):
-        keep_going, gives_up = self.rules.continue_compensating, self.p.recoveries == MAX_RECOVERIES
+        keep_going, gives_up = self.rules.continue_compensating, self.p.action.recoveries == MAX_RECOVERIES
         if gives_up and self.p.state == S.COMPENSATING and self.p.index in self.live:
             self.stuck.add(self.p.index)
 
@@ -192,9 +191,9 @@ class World(RuleBasedStateMachine):
         if verdict in ("lost", "frozen"):
             self.lose()
         elif verdict == "trouble":
-            failures = self.p.failures
+            failures = self.p.action.failures
             self.report(Stalled("deadlock", began=True))
-            assert self.p.failures <= failures, "our own trouble used up an attempt"
+            assert self.p.action.failures <= failures, "our own trouble used up an attempt"
         elif verdict != "success":
             self.fail(do, position, verdict, current)
         elif do is Do.ASK:
@@ -221,7 +220,7 @@ class World(RuleBasedStateMachine):
             policy = self.step(index).retry if do is Do.EXECUTE else self.step(index).compensation_retry
             self.failures[position] = self.failures.get(position, 0) + 1
             assert self.failures[position] <= policy.attempts, "more attempts than the policy allows"
-            if do is Do.COMPENSATE and (verdict == "failure" or self.p.failures + 1 >= policy.attempts):
+            if do is Do.COMPENSATE and (verdict == "failure" or self.p.action.failures + 1 >= policy.attempts):
                 self.stuck.add(index)
         self.report(Failed(error, in_doubt=verdict == "doubt", retryable=verdict != "failure"))
         if do is not Do.HOOK and current and self.p.reason in (None, "step_failed"):
@@ -252,12 +251,12 @@ class World(RuleBasedStateMachine):
         self.sealed |= step.irreversible
         self.confirmed |= step.irreversible
         if index in self.first_undos:
-            self.undo_rounds[index] = self.p.rounds.get(index, 0) + 1
+            self.undo_rounds[index] = self.p.undo_rounds.get(index, 0) + 1
         self.commit(lambda move: finish_late(move, index, step, succeeded=True))
         self.rouse()
 
     def rouse(self):
-        if not self.held and (self.p.state in ACTIVE or (self.p.hook and not self.p.hook_given_up)):
+        if not self.held and (self.p.state in ACTIVE or (self.p.hook.name and not self.p.hook.given_up)):
             self.due = self.now
 
     @rule(seconds=st.sampled_from([1, 25, 100]))
@@ -306,8 +305,8 @@ class World(RuleBasedStateMachine):
     def the_promise_holds(self):
         p = self.p
         assert p.state not in ACTIVE or self.held or self.due, "nobody will ever look at it"
-        assert not self.hook_owed or p.hook == self.hook_owed, "a hook was forgotten"
-        assert not self.hook_owed or self.held or self.due or p.hook_given_up
+        assert not self.hook_owed or p.hook.name == self.hook_owed, "a hook was forgotten"
+        assert not self.hook_owed or self.held or self.due or p.hook.given_up
         if p.state == S.COMPLETED:
             assert self.succeeded | self.skipped == set(range(len(p.plan)))
             assert (p.last_error, p.original_error, p.reason, self.first_undos) == ("", "", None, [])

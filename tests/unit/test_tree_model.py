@@ -20,14 +20,13 @@ from sagas.engine.family import RECALLED
 from sagas.engine.move import Move
 from sagas.engine.outcomes import finish_late, recover, settle
 from sagas.engine.planner import advance, owes_hook
-from sagas.models.progress import progress_of
+from sagas.models.progress import columns_for, progress_of
 from sagas.runtime.calling.report import Offspring
 from sagas.runtime.driving.memory import Memory
 from sagas.runtime.driving.trees import Ripple, concerns_others
 from sagas.runtime.intake.children import new_child, new_children
 from sagas.runtime.intake.starting import new_row
 from sagas.store.change import Change
-from sagas.store.columns import columns_for
 from tests.lab.script import Hooks
 from tests.lab.trees import Act, Each, Item, Sub, Undoable
 from tests.support.sagas import declare
@@ -184,7 +183,7 @@ class World(RuleBasedStateMachine):
                     assert not (above is row and p.backward and child.parent_index > p.index), "undone before a group"
         if do is Do.HOOK:
             assert not p.is_branch
-            assert p.hook != "on_completed" or self.has_completed, "on_completed did not wait for the root"
+            assert p.hook.name != "on_completed" or self.has_completed, "on_completed did not wait for the root"
         if do is Do.JOIN and p.undoing:
             assert self.excused or all(child.state in ENDED for child in self.rows.group(row, p.index))
         elif do is Do.JOIN:
@@ -351,7 +350,7 @@ class World(RuleBasedStateMachine):
         return None
 
     def replace_compensated(self, row):
-        if not (p := progress_of(row)).halted or p.state != S.FAILED:
+        if not (p := progress_of(row)).children.first_error or p.state != S.FAILED:
             return
         group = self.rows.group(row, p.index)
         for position, old in enumerate(group):
@@ -359,7 +358,7 @@ class World(RuleBasedStateMachine):
                 group[position] = new = new_child(row, p, registry.lookup(row.saga_type), position, Offspring("{}"))
                 self.rows.rows[str(new.id)], new.due_at, old.position = new, self.now, None
         if not any(each.reason for each in group):
-            vars(row).update(columns_for(row, p, replace(p, halted=""), self.now))
+            vars(row).update(columns_for(row, p, replace(p, children=replace(p.children, first_error="")), self.now))
 
     def mark_done(self, row):
         p = progress_of(row)
@@ -368,7 +367,7 @@ class World(RuleBasedStateMachine):
             return
         step, effect = rules_of(row).steps.get(p.step), (row, p.index)
         if p.state != S.FAILED:
-            self.hooks[row, p.hook] += 1
+            self.hooks[row, p.hook.name] += 1
         elif p.undoing:
             self.live.discard(effect)
         elif p.step and p.node.kind is Kind.STEP:
@@ -400,17 +399,19 @@ class World(RuleBasedStateMachine):
             row = effect[0]
             assert row.state != S.COMPENSATED
             for above, child in self.line(row):
-                if effect in self.excused and (progress_of(child).kin.tolerated or child.position is None):
+                if effect in self.excused and (progress_of(child).ancestry.tolerated or child.position is None):
                     break
                 assert above.state != S.COMPENSATED, "compensated, with a descendant's step in effect"
         for (parent, index), child in self.culprits.items():
             p = progress_of(self.rows.rows[str(parent)])
             if p.original_error.startswith(f"{p.plan[index]}, "):
-                assert p.original_error == f"{progress_of(child).kin.label}: {child.original_error}"
+                assert p.original_error == f"{progress_of(child).ancestry.label}: {child.original_error}"
         for row in self.all:
-            if row.state == S.FAILED and (p := progress_of(row)).blocked:
+            if row.state == S.FAILED and (p := progress_of(row)).children.blocked:
                 below = self.rows.group(row, p.index)
-                is_stuck = (p.halted and p.sealed is not None) or any(each.state == S.FAILED for each in below)
+                is_stuck = (p.children.first_error and p.irreversible_index is not None) or any(
+                    each.state == S.FAILED for each in below
+                )
                 assert is_stuck, "its child was repaired, and it was not resumed"
                 moving = [each for each in below if each.state in ACTIVE and each.due_at]
                 assert self.excused or not moving, "failed while a child could move"

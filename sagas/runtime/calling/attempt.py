@@ -61,7 +61,7 @@ class Attempt:
     ) -> None:
         self.subject = subject
         self.progress = p = subject.progress
-        self.step: BaseStep[Any] | None = None if p.hook else subject.blueprint.steps.get(p.step)
+        self.step: BaseStep[Any] | None = None if p.hook.name else subject.blueprint.steps.get(p.step)
         limit = (self.step and self.step.timeout) or config().STEP_TIMEOUT
         self.timeout = limit.total_seconds() if isinstance(limit, timedelta) else limit
         self.started_at = _clock.now()
@@ -166,7 +166,7 @@ class Attempt:
         timeout = _duration(result.timeout, "Result.pending(timeout=)", positive=True)
         report = self._keeping(context, Pending(delay, timeout), _Outcome.PENDING)
         # The history gets the first look, the tenth, the hundredth and so on.
-        look = str(self.progress.polls + 1)
+        look = str(self.progress.action.polls + 1)
         assert report.entry is not None
         report.entry["detail"] = f"look {look}"
         report.recorded = look.rstrip("0") == "1"
@@ -201,7 +201,7 @@ class Attempt:
     def _call_action(self, context: SagaContext, event: Event | None) -> Result:
         step = self.step
         if step is None:
-            returned = self.call(getattr(self.subject.blueprint.saga, self.progress.hook), context)
+            returned = self.call(getattr(self.subject.blueprint.saga, self.progress.hook.name), context)
             return returned if isinstance(returned, Result) else _SUCCESS
         if self.progress.undoing:
             method, returned = "compensate", self.call(step.compensate, context)
@@ -269,7 +269,7 @@ class Attempt:
         return self.progress.step in self.subject.blueprint.gates and verdicts.is_outage(error, self._outer_error)
 
     def _failed(self, error: str, *, retryable: bool, delay: timedelta | None = None, **fields: str) -> Report:
-        in_doubt = self._maybe_effect and self.progress.exposure != Exposure.NONE
+        in_doubt = self._maybe_effect and self.progress.action.exposure != Exposure.NONE
         word = _Outcome.TIMED_OUT if self.timed_out else _Outcome.IN_DOUBT if in_doubt else _Outcome.FAILED
         outage = self._met_outage
         spared = outage and self.subject.row.place == Place.PROBING

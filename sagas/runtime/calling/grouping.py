@@ -46,7 +46,7 @@ class Fork(_OfGroup):
 
     def _call_action(self, context: SagaContext, event: Event | None) -> Result:
         p, step = self.progress, self.step
-        if p.kin is not None and len(p.kin.ancestors) + 1 >= MAX_LEVELS:
+        if p.ancestry is not None and len(p.ancestry.ancestors) + 1 >= MAX_LEVELS:
             return Result.failure(f"{p.step} would nest sagas deeper than the limit of {MAX_LEVELS} levels.")
         if not isinstance(step, SubSaga | ForEach):
             self.offspring = [Offspring(self.subject.row.context_json) for _ in p.node.branches]
@@ -147,7 +147,7 @@ class Join(_OfGroup):
             (Document.parse(child.input_json), Document.parse(child.context_json))
             for child in reversed(self.children())
             # An earlier release recalls a branch with no record of the context that the join saw.
-            if child.reason != Reason.CANCELLED or progress_of(child).owner_cause is not None
+            if child.reason != Reason.CANCELLED or progress_of(child).as_child.owner_cause is not None
         ]
         current = Document.parse(self.subject.row.context_json)
         merged, note = merging.replay_branches(self.subject.blueprint.context_type, current, branches)

@@ -54,10 +54,10 @@ class Declare(_Preliminary):
         names = tuple(sorted({clean_key(name, "A lock's name") for name in listed}))
         if len(names) > MAX_LOCKS or len(listed) == _MOST_READ:
             raise InvalidArgument(f"A saga can have at most {MAX_LOCKS} locks.")
-        if self.progress.kin is None:
+        if self.progress.ancestry is None:
             return Report(Declared(names))
         # A root that began before its code had locks has yet to ask for them.
-        if self.root is not None and (foreign := [name for name in names if name not in (self.root.locks or ())]):
+        if self.root is not None and (foreign := [name for name in names if name not in (self.root.locks.names or ())]):
             error = (
                 f"It asks for the lock {foreign[0]!r}, which its root does not hold. Add that to the root's locks()."
             )

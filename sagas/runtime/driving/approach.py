@@ -6,7 +6,7 @@ from typing import TypeAlias
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.states import ACTIVE
 from sagas.engine.actions import Action, Do, Failed, Outcome, Pending, Preliminary, Sorted, Succeeded
-from sagas.engine.progress import Grip, Progress
+from sagas.engine.progress import LockState, Progress
 from sagas.models import SagaInstance
 from sagas.models.holds import GATE, PASSES, Place
 from sagas.store import pauses
@@ -24,7 +24,9 @@ GATED = frozenset([Do.EXECUTE, Do.COMPENSATE, Do.PLEDGE])
 def pause_of(row: SagaInstance, p: Progress) -> Halt | None:
     if not (paused := pauses.paused):
         return None
-    return next((Halt(name) for name in (row.saga_type, *(p.kin.types if p.kin else ())) if name in paused), None)
+    return next(
+        (Halt(name) for name in (row.saga_type, *(p.ancestry.types if p.ancestry else ())) if name in paused), None
+    )
 
 
 class Approach:
@@ -40,15 +42,17 @@ class Approach:
         row, p = self._row, self._p
         if blueprint is None:
             return None
-        if p.locks and p.lacks_locks:
+        if p.locks.names and p.lacks_locks:
             return pause_of(row, p) or Take(
-                p.locks, is_new=p.grip is Grip.NONE, goes_first=self._before.locks is not None or bool(p.rounds)
+                p.locks.names,
+                is_new=p.locks.state is LockState.NONE,
+                goes_first=self._before.locks.names is not None or bool(p.undo_rounds),
             )
         if action.do in _WITHOUT_USER_CODE:
             return None
         if halt := pause_of(row, p):
             return halt
-        if blueprint.has_locks and p.locks is None and not (p.hook or p.is_branch):
+        if blueprint.has_locks and p.locks.names is None and not (p.hook.name or p.is_branch):
             self._stays = row.place == Place.APPROACHING
             return Action(Do.DECLARE)
         if (gate := blueprint.gates.get(p.step)) is None or action.do not in GATED:
@@ -69,7 +73,7 @@ class Approach:
         is_spared = isinstance(outcome, Failed) and outcome.spared
         queued_at = row.queued_at if (self.is_unspent or is_spared) and p.state in ACTIVE else None
         verdict = self._verdict()
-        stays = p.vacating or (self._stays and "token" not in change.columns)
+        stays = p.action.is_stuck or (self._stays and "token" not in change.columns)
         if not stays and (row.place is not None or row.queued_at is not None):
             change.columns.update(NOWHERE, queued_at=None if isinstance(need, Take) else queued_at)
         if isinstance(need, Enter):
@@ -80,7 +84,7 @@ class Approach:
 
     def _verdict(self) -> str | None:
         """That of an attempt that was stuck has been heard already."""
-        if self._row.place not in PASSES or self._before.vacating:
+        if self._row.place not in PASSES or self._before.action.is_stuck:
             return None
         match self._outcome:
             case Failed(outage=True, error=error):

@@ -6,9 +6,10 @@ from functools import partial
 from sagas.definition import registry
 from sagas.definition.states import ENDED
 from sagas.engine.actions import Action, Do
+from sagas.engine.locking import adopt_locks
 from sagas.engine.move import Move
 from sagas.engine.planner import advance
-from sagas.engine.progress import Grip, Progress
+from sagas.engine.progress import LockState, Progress
 from sagas.models.progress import progress_of
 from sagas.runtime.driving.approach import Approach, Obstacle
 from sagas.runtime.driving.tenure import Tenure
@@ -34,7 +35,8 @@ def ask(tenure: Tenure) -> Action | None:
     rules = tenure.blueprint.rules
 
     def decide(move: Move) -> Action:
-        move.progress.alone = move.progress.pledged = False
+        move.stop_running_alone()
+        move.withdraw_reservation()
         return advance(move, rules)
 
     return tenure.commit(decide)
@@ -46,22 +48,22 @@ def root_of(tenure: Tenure) -> Progress | None:
     if row is None:
         return None
     root, blueprint = progress_of(row), registry.blueprints.get(row.saga_type)
-    return None if root.locks is None and blueprint is not None and blueprint.has_locks else root
+    return None if root.locks.names is None and blueprint is not None and blueprint.has_locks else root
 
 
 def await_roots_locks(tenure: Tenure, action: Action) -> Action | None:
     """For a child that a late finisher may have reopened after its tree's locks were freed."""
     p = tenure.progress
-    if not (p.rounds and p.kin and action.do is Do.COMPENSATE) or p.locks:
+    if not (p.undo_rounds and p.ancestry and action.do is Do.COMPENSATE) or p.locks.names:
         return action
     root = root_of(tenure)
-    if root is None or not root.locks or (root.grip is Grip.HELD and root.state not in ENDED):
+    if root is None or not root.locks.names or (root.locks.state is LockState.HELD and root.state not in ENDED):
         return action
-    takes_them = root.state in ENDED and root.grip is Grip.NONE  # Its root has not been reopened with it.
+    takes_them = root.state in ENDED and root.locks.state is LockState.NONE  # Its root has not been reopened with it.
 
     def decide(move: Move) -> Action:
         if takes_them:
-            move.progress.locks = root.locks
+            adopt_locks(move.progress, root)
         return Action(Do.REST, move.now if takes_them else move.now + _UNTIL_THE_ROOT_HAS_THEM)
 
     return tenure.commit(decide)

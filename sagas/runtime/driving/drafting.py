@@ -9,10 +9,10 @@ from sagas import _clock
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.states import SagaState
 from sagas.engine.actions import Action, Do
-from sagas.engine.locking import free_locks, withdraw_from_locks
+from sagas.engine.locking import free_locks, grant_locks, withdraw_from_locks
 from sagas.engine.move import Move
 from sagas.engine.planner import rest
-from sagas.engine.progress import OWED, Exposure, Grip, Progress
+from sagas.engine.progress import OWED, Progress
 from sagas.models import SagaInstance
 from sagas.runtime.calling.report import Report
 from sagas.runtime.calling.subject import Checkpointed
@@ -66,13 +66,13 @@ class Drafter:
     def queue_for(self, p: Progress) -> str:
         if self.blueprint is None:
             return str(self.row.queue)
-        return self.blueprint.queue_of("" if p.hook else p.step)
+        return self.blueprint.queue_of("" if p.hook.name else p.step)
 
     def runs_here(self, queue: str) -> bool:
         return self.shift.queue in (None, queue)
 
     def is_atomic(self, p: Progress) -> bool:
-        step = self.blueprint.rules.steps.get(p.step) if self.blueprint and not p.hook else None
+        step = self.blueprint.rules.steps.get(p.step) if self.blueprint and not p.hook.name else None
         return step is not None and step.atomic
 
     def draft(self, decide: Decide, report: Report | None, *, may_ask: bool = True) -> Draft:
@@ -81,14 +81,14 @@ class Drafter:
         action, p = decide(move), move.progress
         approach = Approach(row, before, p, report.outcome if report else None)
         offspring = report.offspring if report is not None and report.offspring and _has_forked(before, p) else ()
-        lingers = p.may_linger and self.still_at != row.version
-        frees = free_locks(p) if p.outlasts_locks and not (p.vacating or lingers) else ()
+        lingers = p.may_keep_locks and self.still_at != row.version
+        frees = free_locks(p) if p.must_free_locks and not (p.action.is_stuck or lingers) else ()
 
         need = None
-        if p.vacating:
+        if p.action.is_stuck:
             action = LET_GO
         elif lingers:
-            action = Action(Do.REST, move.now + _UNTIL_THE_TREE_IS_STILL * before.may_linger)
+            action = Action(Do.REST, move.now + _UNTIL_THE_TREE_IS_STILL * before.may_keep_locks)
         else:
             if action.do is not Do.REST and not self.runs_here(self.queue_for(p)):
                 action = Action(Do.REST, move.now)
@@ -96,12 +96,12 @@ class Drafter:
             if isinstance(obstacle, Enter) and self.is_atomic(p) and not self.shift.has_connection():
                 may_ask = False  # Its turn at the gate would be out of date by the time that it had one.
             if not isinstance(obstacle, Action | None) and may_ask:
-                need = None if p.pledged or offspring or trees.ripples(before, p) else obstacle
+                need = None if p.as_child.reserved or offspring or trees.ripples(before, p) else obstacle
             if action.do is Do.REST:
                 is_unanswered = obstacle is not None and not isinstance(need, Take)
                 action = Action(Do.REST, move.now) if is_unanswered or row.retried_with else action
             elif (
-                not p.alone
+                not p.action.is_alone
                 and self.shift.is_over()
                 and not (approach.is_unspent and need)
                 and not approach.is_at_the_door()
@@ -110,13 +110,13 @@ class Drafter:
                 action, need = Action(Do.REST, move.now - self.waited), None
 
         if isinstance(need, Take):
-            p.grip = Grip.HELD
+            grant_locks(p)
         elif isinstance(need, Halt) and p.lacks_locks:
             frees = withdraw_from_locks(p)
         change = self._change(move, report)
         if offspring and self.blueprint is not None:
             change.children = new_children(row, before, self.blueprint, offspring)
-        if action.do is Do.REST and not p.vacating:
+        if action.do is Do.REST and not p.action.is_stuck:
             change.release(action.until)
         approach.record(change, need, frees, (approach.is_unspent and self.fell_due) or move.now)
         if need is not None and change.passage is not None:
@@ -131,19 +131,14 @@ class Drafter:
         if report is not None and self.context is not None:
             change.event = report.event
             change.columns.update(self.context.columns(report.context))
-        if not move.progress.vacating and (queue := self.queue_for(move.progress)) != self.row.queue:
+        if not move.progress.action.is_stuck and (queue := self.queue_for(move.progress)) != self.row.queue:
             change.columns["queue"] = queue
         return change
 
     def _held(self, move: Move, report: Report | None, need: Need) -> Change:
-        held = Move(move.progress, move.now)
-        held.states, held.notes, p = move.states, move.notes, held.progress
-        p.exposure, p.alone = Exposure.NONE, False
-        if isinstance(need, Take):
-            p.grip = Grip.WAITING
         stays_pending = isinstance(need, Halt) and self.is_new and move.states == [SagaState.RUNNING]
-        if stays_pending:
-            p.state = SagaState.PENDING
+        held = move.held_back(for_locks=isinstance(need, Take), stays_pending=stays_pending)
+        p = held.progress
         change = self._change(held, report)
         if stays_pending and not p.is_branch:
             change.columns["started_at"] = None

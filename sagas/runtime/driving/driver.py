@@ -16,6 +16,7 @@ from sagas.engine.actions import Action, Do, Sorted, Stalled
 from sagas.engine.move import Move
 from sagas.engine.outcomes import must_run_alone, recover, stall
 from sagas.engine.planner import advance
+from sagas.engine.progress import RunMode
 from sagas.errors import InvalidContext, InvalidEvent
 from sagas.models import HistoryEntry
 from sagas.models.holds import LOCKS, Place
@@ -90,11 +91,11 @@ def _take_up(tenure: Tenure) -> Action | None:
     if tenure.row.retried_with is not None and not tenure.row.lost_worker:
         return _retry_with_ancestor(tenure)
     row, p, blueprint = tenure.row, tenure.progress, tenure.blueprint
-    lost = f"The worker {row.lost_worker} was lost." if row.lost_worker and not p.vacating else ""
+    lost = f"The worker {row.lost_worker} was lost." if row.lost_worker and not p.action.is_stuck else ""
     missing = "" if blueprint else f"This worker's code has no saga type {row.saga_type!r}."
 
     def decide(move: Move) -> Action:
-        move.progress.alone = move.progress.vacating = False
+        move.set_run_mode(RunMode.NORMAL)
         if lost:
             keep_unwinding = blueprint is not None and blueprint.rules.continue_compensating
             most = config().MAX_RECOVERIES
@@ -103,7 +104,7 @@ def _take_up(tenure: Tenure) -> Action | None:
             return stall(move, Stalled(missing, without_code=True), config().STALL_TIMEOUT)
         return advance(move, blueprint.rules)
 
-    if p.may_linger and tenure.read(partial(is_still_below, row, p, _clock.now())):
+    if p.may_keep_locks and tenure.read(partial(is_still_below, row, p, _clock.now())):
         tenure.still_at = row.version
     if missing:
         log(logging.WARNING, row, p, "handed back. %s", missing)
@@ -122,13 +123,14 @@ def _take_up(tenure: Tenure) -> Action | None:
         return tenure.commit(decide, Report(Stalled(lost), entry, provisional=True))
     move = Move(p, _clock.now())
     action = decide(move)
-    is_ready = action.do is not Do.REST and row.place != Place.WAITING and not p.outlasts_locks
+    is_ready = action.do is not Do.REST and row.place != Place.WAITING and not p.must_free_locks
     if is_ready and tenure.runs_here(tenure.queue_for(p)):
         if move.progress == p:
             return action
         # What has to be asked first has no effect, and the commit of its answer stores the plan.
-        move.progress.exposure = p.exposure
-        if move.progress == p and isinstance(question := clearing.obstacle_to(tenure, action), Action):
+        if move.is_unchanged_but_for_exposure(p) and isinstance(
+            question := clearing.obstacle_to(tenure, action), Action
+        ):
             return question
     if action.do in GATED and row.place == Place.WAITING and row.barrier != LOCKS:
         _reserve_connection(tenure)  # It keeps its turn at the gate only if this commit asks for it.
@@ -146,7 +148,7 @@ def _retry_with_ancestor(tenure: Tenure) -> Action | None:
 
 def _with_the_tree(tenure: Tenure, ripple: Ripple, move: Move) -> Action:
     assert tenure.blueprint is not None
-    move.progress.alone = False
+    move.stop_running_alone()
     return ripple.proceed(tenure.row, move, tenure.blueprint.rules)
 
 
@@ -165,7 +167,8 @@ def _act_alone(tenure: Tenure) -> Action | None:
         action = advance(move, blueprint.rules)
         if action.do is Do.REST:
             return action
-        move.progress.alone = may_begin and tenure.runs_here(tenure.queue_for(move.progress))
+        is_alone = may_begin and tenure.runs_here(tenure.queue_for(move.progress))
+        move.set_run_mode(RunMode.ALONE if is_alone else RunMode.NORMAL)
         return action if may_begin else Action(Do.REST, move.now)
 
     try:

@@ -23,7 +23,7 @@ from sagas.store.forest import Busy, Forest
 def record(saga: SagaInstance, rules: SagaRules, then: Progress, report: Report) -> list[Write] | None:
     """Returns what it wrote, or None if the row is locked just now."""
     assert report.entry is not None
-    is_exposed = then.direction is Direction.EXECUTE and then.exposure != Exposure.NONE
+    is_exposed = then.direction is Direction.EXECUTE and then.action.exposure != Exposure.NONE
     took_effect = is_exposed and may_have_had_effect(report.outcome)
     entry = {**report.entry, "outcome": HistoryEntry.Outcome.LATE.value, "changes_json": ""}
     entry["detail"] = report.entry["outcome"]

@@ -64,9 +64,9 @@ def current_event(subject: Subject, read: Read) -> Event | None:
     """The event that the current step is to receive. Raises `InvalidEvent` if this code cannot load it."""
     p = subject.progress
     step = subject.blueprint.steps.get(p.step)
-    if p.event is None or not isinstance(step, WaitFor):
+    if p.wait.event is None or not isinstance(step, WaitFor):
         return None
-    row = read(partial(SagaEvent.objects.get, pk=p.event))
+    row = read(partial(SagaEvent.objects.get, pk=p.wait.event))
     event_type = subject.blueprint.events.get(row.name, event_type_of(step))
     return codec.load(event_type, Document.parse(row.payload_json))
 
@@ -79,7 +79,7 @@ def _call(attempt: Attempt, call: Callable[..., Any], function: Any, *args: Any)
 
 
 def _since(attempt: Attempt) -> datetime:
-    return attempt.progress.waiting_since or attempt.started_at
+    return attempt.progress.wait.since or attempt.started_at
 
 
 def _pending_events(attempt: Attempt, read: Read) -> Iterator[SagaEvent]:
@@ -96,8 +96,8 @@ def _wait_for(attempt: Attempt, step: WaitFor[Any, Any], read: Read) -> Report:
     p = attempt.progress
     if (event := next(_pending_events(attempt, read), None)) is not None:
         return _handle(attempt, event, Heard(event.pk))
-    until = p.wait_until
-    if p.waiting_since is None and step.wait_timeout is not None:
+    until = p.wait.until
+    if p.wait.since is None and step.wait_timeout is not None:
         until = attempt.started_at + to_timedelta(step.wait_timeout, step.name, DefinitionError)
     if until is not None and until <= attempt.started_at:
         return Report(Elapsed(done=False))
@@ -113,7 +113,7 @@ def _sleep(attempt: Attempt, step: Sleep[Any]) -> Report:
             raise DefinitionError(f"{step.name} was given a time with no time zone.")
         return min(max(value, attempt.started_at), LATEST).astimezone(attempt.started_at.tzinfo)
 
-    until, since = attempt.progress.wait_until or _call(attempt, attempt.call, wake_time), _since(attempt)
+    until, since = attempt.progress.wait.until or _call(attempt, attempt.call, wake_time), _since(attempt)
     if until > attempt.started_at:
         return Report(Quiet(since, until))
     slept = attempt.started_at - since
@@ -127,8 +127,8 @@ def _look_in_phase(attempt: Attempt, graph: PhaseGraph, read: Read) -> Report:
     ignores no event, and leaves that to the next phase in which it waits.
     """
     p, deferred = attempt.progress, {event.event_name for event in graph.deferred}
-    is_passing = any(not timer.after for timer in graph.timers(p.phase)[p.timers_passed :])
-    declined, has_left_events = list(p.declined), False
+    is_passing = any(not timer.after for timer in graph.timers(p.phase)[p.wait.timers_passed :])
+    declined, has_left_events = list(p.wait.declined), False
     for row in _pending_events(attempt, read):
         verdict = _judge(attempt, graph, row)
         if isinstance(verdict, Report):
@@ -174,7 +174,7 @@ def _judge(attempt: Attempt, graph: PhaseGraph, row: SagaEvent) -> Report | str:
 
 
 def _take_timer(attempt: Attempt, graph: PhaseGraph) -> Fired | Quiet:
-    since, passed = _since(attempt), attempt.progress.timers_passed
+    since, passed = _since(attempt), attempt.progress.wait.timers_passed
     for timer in graph.timers(attempt.progress.phase)[passed:]:
         until = since + (timer.after or timedelta())
         if until > attempt.started_at:

@@ -39,14 +39,16 @@ class Memory(Forest):
     def census(self, row: SagaInstance, p: Progress) -> Census:
         failed = self.in_state(row, p, SagaState.FAILED)
         return Census(
-            active=sum(p.undoing or (child.position or 0) < p.released for child in self.in_state(row, p, *ACTIVE)),
+            active=sum(
+                p.undoing or (child.position or 0) < p.children.released for child in self.in_state(row, p, *ACTIVE)
+            ),
             untold=bool(self.going_forward(row, p, 1)),
             completed=bool(self.in_state(row, p, SagaState.COMPLETED)),
             failure=describe_failure(failed[0]) if failed else "",
         )
 
     def next_to_release(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
-        return self._groups[row.id, p.index][p.released - count : p.released]
+        return self._groups[row.id, p.index][p.children.released - count : p.children.released]
 
     def going_forward(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         return [child for child in self.in_state(row, p, *ACTIVE, SagaState.FAILED) if child.reason is None][:count]
@@ -55,7 +57,7 @@ class Memory(Forest):
         return self.in_state(row, p, SagaState.COMPLETED)[::-1][:count]
 
     def holding_hooks(self, root: SagaInstance) -> Iterable[list[SagaInstance]]:
-        return [[row for row in self.rows.values() if progress_of(row).hook_held]]
+        return [[row for row in self.rows.values() if progress_of(row).as_child.hook_deferred]]
 
     def unended(self, root: SagaInstance) -> Iterable[list[SagaInstance]]:
         return [[row for row in self.rows.values() if row is not root and row.state not in ENDED]]

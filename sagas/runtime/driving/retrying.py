@@ -12,7 +12,7 @@ from django.db.models import Case, F, QuerySet, Value, When
 from sagas import _clock
 from sagas.definition import registry
 from sagas.definition.states import SagaState
-from sagas.engine import repairs
+from sagas.engine import family, repairs
 from sagas.engine.move import Move
 from sagas.errors import UnknownSagaType
 from sagas.models import HistoryEntry, SagaInstance
@@ -40,8 +40,8 @@ def retry_marked(saga: SagaInstance) -> None:
 
     Its marked ancestors go first. The saga's own retry would resume them before they had replaced any child.
     """
-    kin = progress_of(saga).kin
-    ancestors = SagaInstance.objects.filter(pk__in=kin.ancestors if kin else (), retried_with__isnull=False)
+    ancestry = progress_of(saga).ancestry
+    ancestors = SagaInstance.objects.filter(pk__in=ancestry.ancestors if ancestry else (), retried_with__isnull=False)
     with suppress(Busy), database.brief(savepoint=True):
         for row in *ancestors.order_by("pk"), saga:
             # If a child cannot be replaced, its parent fails again and shows why it stopped.
@@ -79,7 +79,7 @@ def _operators_entry(ancestor_id: UUID) -> Entry:
 
 def replace_compensated(row: SagaInstance, ripple: Ripple) -> None:
     """In a sealed saga, a child that has undone itself is tried again as a new one, with new idempotency keys."""
-    if not (p := progress_of(row)).halted or p.state != SagaState.FAILED:
+    if not (p := progress_of(row)).children.first_error or p.state != SagaState.FAILED:
         return
     blueprint, children, move = registry.lookup(row.saga_type), children_of(row, p.index), Move(p, _clock.now())
     new = []
@@ -90,7 +90,7 @@ def replace_compensated(row: SagaInstance, ripple: Ripple) -> None:
     children.filter(state=SagaState.COMPENSATED).update(position=None, version=F("version") + 1)
     # One that is still undoing itself is replaced by a later retry.
     if not children.filter(reason__isnull=False).exists():
-        move.progress.halted = ""
+        family.forget_failed_children(move)
     change = Change.of(row, p, move)
     change.children = new
     ripple.commit(row, p, change)

@@ -10,7 +10,7 @@ from sagas.engine.actions import Action, Succeeded, may_have_had_effect
 from sagas.engine.move import Move
 from sagas.engine.outcomes import finish_late, settle
 from sagas.engine.planner import advance
-from sagas.engine.progress import Exposure
+from sagas.engine.progress import Exposure, RunMode
 from sagas.errors import ConfigurationError
 from sagas.runtime.calling.attempt import Attempt
 from sagas.runtime.calling.report import Report
@@ -23,13 +23,13 @@ from sagas.store.forest import KeyHeld
 
 def settling(tenure: Tenure, report: Report) -> Decide:
     assert tenure.blueprint is not None
-    position, polls, rules = tenure.progress.position, tenure.progress.polls, tenure.blueprint.rules
-    was_resolved, was_joining = tenure.progress.state == SagaState.RESOLVED, tenure.progress.joining
+    position, polls, rules = tenure.progress.position, tenure.progress.action.polls, tenure.blueprint.rules
+    was_resolved, was_joining = tenure.progress.state == SagaState.RESOLVED, tenure.progress.children.joining
 
     def decide(move: Move) -> Action:
         p = move.progress
-        p.alone = False
-        has_moved = (p.position, p.polls, p.joining) != (position, polls, was_joining)
+        move.stop_running_alone()
+        has_moved = (p.position, p.action.polls, p.children.joining) != (position, polls, was_joining)
         if has_moved or (p.state == SagaState.RESOLVED and not was_resolved):
             return advance(move, rules)  # An operator or a late finisher has overtaken the action.
         return settle(move, rules, report.outcome, stall_timeout=config().STALL_TIMEOUT)
@@ -63,7 +63,7 @@ def give_up_stuck(tenure: Tenure, attempt: Attempt) -> None:
 
     def decide(move: Move) -> Action:
         action = settle_it(move)
-        move.progress.vacating = True
+        move.set_run_mode(RunMode.STUCK)
         return action
 
     tenure.commit(decide, report)
@@ -75,8 +75,8 @@ def resume_stuck(tenure: Tenure, attempt: Attempt, report: Report) -> Action | N
     rules, then = tenure.blueprint.rules, attempt.progress
 
     def decide(move: Move) -> Action:
-        move.progress.vacating = False
-        if then.exposure == Exposure.IRREVERSIBLE and may_have_had_effect(report.outcome):
+        move.set_run_mode(RunMode.NORMAL)
+        if then.action.exposure == Exposure.IRREVERSIBLE and may_have_had_effect(report.outcome):
             # An operator may have ruled it out meanwhile.
             finish_late(move, then.index, rules.steps[then.step], succeeded=isinstance(report.outcome, Succeeded))
         return advance(move, rules)

@@ -56,7 +56,7 @@ class Tenure(Drafter):
         self.shift = shift
         self.lease = leases.Lease(row.id, row.token, row.due_at)
         #: If it took over a lease: whether the lost worker's attempt had no neighbours.
-        self.lost_alone = self.progress.alone or (claim.lost_token is not None and claim.lost_token >= 0)
+        self.lost_alone = self.progress.action.is_alone or (claim.lost_token is not None and claim.lost_token >= 0)
         #: The attempt that is under way.
         self.attempt: Attempt | None = None
         #: Held to end an attempt, since another thread may give it up as stuck, and then acts for this one.

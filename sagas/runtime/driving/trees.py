@@ -31,7 +31,7 @@ def concerns_others(before: Progress, change: Change) -> bool:
 
 
 def ripples(before: Progress, after: Progress) -> bool:
-    if after.kin is not None:
+    if after.ancestry is not None:
         return family.is_news(before, after)
     return after.state != before.state and after.state in (SagaState.COMPLETED, SagaState.RESOLVED) and after.has_groups
 
@@ -40,10 +40,11 @@ def is_plain_end(before: Progress, change: Change) -> bool:
     """Whether a child ends with nothing to tell its ancestors but what a census shows."""
     after = change.move.progress
     return (
-        after.kin is not None
+        after.ancestry is not None
         and before.state in ACTIVE
         and after.state in ENDED
-        and (before.backward, before.pledged, before.sealed) == (after.backward, after.pledged, after.sealed)
+        and (before.backward, before.as_child.reserved, before.irreversible_index)
+        == (after.backward, after.as_child.reserved, after.irreversible_index)
         and not (change.children or change.passage)
     )
 
@@ -67,7 +68,7 @@ class Ripple:
 
     def __init__(self, forest: Forest, p: Progress, now: datetime) -> None:
         self.forest, self._now = forest, now
-        self.ancestors = forest.lock(p.kin.ancestors) if p.kin else []
+        self.ancestors = forest.lock(p.ancestry.ancestors) if p.ancestry else []
         self._written: list[Write] = []
 
     def commit(self, row: SagaInstance, before: Progress, change: Change) -> None:
@@ -103,7 +104,7 @@ class Ripple:
                 case Order.WAIT, _:
                     return rest(p, None)
                 case Order.RELEASE, count:
-                    self._release(self.forest.next_to_release(row, p, count), p.brood)
+                    self._release(self.forest.next_to_release(row, p, count), p.children.count)
                 case Order.RECALL, count:
                     self._recall(p, self.forest.going_forward(row, p, count))
                 case Order.UNDO, count:
@@ -145,7 +146,7 @@ class Ripple:
             for row in part:
                 move = Move(was := progress_of(row), self._now)
                 if is_completed:
-                    move.progress.hook_held = False
+                    family.release_hook(move)
                 else:
                     repairs.resolve(move)
                 writes.append(self._settled(row, was, move))
@@ -167,11 +168,11 @@ class Ripple:
         """Tend a saga that no worker holds. Returns the columns that say where and when it is due."""
         p, blueprint = move.progress, registry.blueprints.get(row.saga_type)
         if blueprint is None:
-            return {"due_at": self._now if p.state in ACTIVE or p.hook or p.outlasts_locks else None}
+            return {"due_at": self._now if p.state in ACTIVE or p.hook.name or p.must_free_locks else None}
         action = self.tend(row, move, blueprint.rules)
-        rests = action.do is Do.REST and not (p.outlasts_locks or p.lacks_locks or row.retried_with)
+        rests = action.do is Do.REST and not (p.must_free_locks or p.lacks_locks or row.retried_with)
         due = action.until if rests else min(row.due_at or self._now, self._now)
-        return {"due_at": due, "queue": blueprint.queue_of("" if p.hook else p.step)}
+        return {"due_at": due, "queue": blueprint.queue_of("" if p.hook.name else p.step)}
 
     def _write(self, writes: Sequence[Write]) -> None:
         self.forest.write(writes)

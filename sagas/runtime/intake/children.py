@@ -6,12 +6,12 @@ from dataclasses import replace
 from sagas import _clock
 from sagas.definition.blueprint import Blueprint, child_of
 from sagas.definition.states import HOOKS, SagaState
-from sagas.engine.progress import Kin, Progress
+from sagas.engine.progress import Ancestry, AsChild, Progress
 from sagas.models import SagaInstance
 from sagas.models.ids import new_id
+from sagas.models.progress import columns_for
 from sagas.runtime.calling.carrying import key_under
 from sagas.runtime.calling.report import Offspring
-from sagas.store.columns import columns_for
 
 
 def new_children(
@@ -23,7 +23,7 @@ def new_children(
 def new_child(
     parent: SagaInstance, p: Progress, blueprint: Blueprint, position: int, offspring: Offspring
 ) -> SagaInstance:
-    saga_id, now, above = new_id(), _clock.now(), p.kin or Kin((), (), "")
+    saga_id, now, above = new_id(), _clock.now(), p.ancestry or Ancestry((), (), "")
     row = SagaInstance(
         id=saga_id,
         parent_id=parent.id,
@@ -36,14 +36,16 @@ def new_child(
         trace_json=parent.trace_json,
         carried_json=parent.carried_json,
     )
-    kin = Kin((*above.ancestors, str(parent.id)), (*above.path, (p.index, position)), "", p.node.tolerant)
-    kin = replace(kin, types=tuple(dict.fromkeys((*above.types, parent.saga_type))))
+    ancestry = Ancestry((*above.ancestors, str(parent.id)), (*above.path, (p.index, position)), "", p.node.tolerant)
+    ancestry = replace(ancestry, types=tuple(dict.fromkeys((*above.types, parent.saga_type))))
     if (own := child_of(blueprint.steps[p.step])) is None:
         plan, shape = p.node.branches[position]
         row.key, row.holds_key, row.started_at = parent.key, None, parent.started_at
         row.owner_id = parent.owner_id or parent.id
-        kin = replace(kin, label=f"{p.step}, branch {plan[0]}", owner=str(row.owner_id), phase=p.phase or above.phase)
-        progress, own = Progress(plan=plan, shape=shape, kin=kin), blueprint
+        ancestry = replace(
+            ancestry, label=f"{p.step}, branch {plan[0]}", owner=str(row.owner_id), phase=p.phase or above.phase
+        )
+        progress, own = Progress(plan=plan, shape=shape, as_child=AsChild(ancestry)), blueprint
     else:
         own.require_queues()
         row.key = key_under(parent.carried_json, offspring.key or saga_id)
@@ -51,9 +53,11 @@ def new_child(
             plan=own.plan,
             shape=own.shape,
             phase=own.graph.initial if own.graph else "",
-            kin=replace(kin, label=f"{p.step}, child {offspring.key or position + 1}"),
-            allowance=None if own.timeout is None else own.timeout.total_seconds(),
-            hook_held=HOOKS[SagaState.COMPLETED] in own.rules.hooks,
+            as_child=AsChild(
+                ancestry=replace(ancestry, label=f"{p.step}, child {offspring.key or position + 1}"),
+                timeout=None if own.timeout is None else own.timeout.total_seconds(),
+                hook_deferred=HOOKS[SagaState.COMPLETED] in own.rules.hooks,
+            ),
         )
     row.saga_type, row.queue = own.name, own.queue_of(progress.step)
     vars(row).update(columns_for(row, Progress(), progress, now))

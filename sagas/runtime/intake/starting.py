@@ -24,11 +24,11 @@ from sagas.models import SagaInstance
 from sagas.models.about import reference_to
 from sagas.models.holds import Place
 from sagas.models.ids import new_id
+from sagas.models.progress import columns_for
 from sagas.runtime.calling import carrying, tracing
 from sagas.runtime.intake.announcing import announce_state, wake_when_due
 from sagas.store import database
 from sagas.store import sagas as store
-from sagas.store.columns import columns_for
 from sagas.store.portable import COLUMNS
 
 

@@ -113,7 +113,7 @@ class Seat(Shift):
 
     def make_room(self, p: Progress) -> bool:
         self._give_back()
-        return self._slots.make_room(p.recoveries, self._post.is_closing)
+        return self._slots.make_room(p.action.recoveries, self._post.is_closing)
 
     def leave_room(self) -> None:
         self._slots.leave_room()

@@ -82,7 +82,7 @@ class Warden:
             attempt is not None
             and attempt.watch.on_loop
             and self._loop.blocker not in (None, str(attempt))
-            and not tenure.progress.alone
+            and not tenure.progress.action.is_alone
         )
         if attempt is None or is_bystander:
             # Its lease lapses, and it is recovered as after a crash beside others.
