@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 from asgiref.sync import sync_to_async
 
-from sagas._discretion import Sealed, discreet
 from sagas._durations import Duration
-from sagas.definition import codec, registry
+from sagas._tracebacks import HiddenCall, scrub_locals
+from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint, build
 from sagas.definition.declaration import C, Declaration
 from sagas.definition.event import Event
@@ -20,6 +20,7 @@ from sagas.definition.phases import build_graph
 from sagas.definition.step import BaseStep
 from sagas.definition.transition import Transition
 from sagas.errors import DefinitionError
+from sagas.serialization import codec
 
 if TYPE_CHECKING:
     from django.db.models import Model
@@ -60,7 +61,7 @@ class SagaType(Declaration[C]):
         return cast(C, codec.coerce(cls._blueprint().context_type, context))
 
     @classmethod
-    @discreet
+    @scrub_locals
     def start(
         cls,
         context: C | Mapping[str, Any],
@@ -74,7 +75,7 @@ class SagaType(Declaration[C]):
         If a saga of this type already holds `key`, that one is returned and nothing is started. `about` ties the
         saga to a model object.
         """
-        from sagas.runtime.intake import starting
+        from sagas.runtime.enqueue import starting
 
         context = cls._sealed(context)
         return starting.start(cls._blueprint(), context, key, delay, about)[0]
@@ -88,12 +89,12 @@ class SagaType(Declaration[C]):
         delay: Duration | None = None,
         about: "Model | None" = None,
     ) -> "SagaInstance[C]":
-        start = Sealed(cls.start, context, key=key, delay=delay, **_if_given(about))
+        start = HiddenCall(cls.start, context, key=key, delay=delay, **_if_given(about))
         del context
         return await sync_to_async(start.make)()
 
     @classmethod
-    @discreet
+    @scrub_locals
     def start_many(
         cls,
         contexts: Iterable[C | Mapping[str, Any]],
@@ -105,14 +106,14 @@ class SagaType(Declaration[C]):
 
         `key` is a function of the context. So is `about`, unless all of them are about one object.
         """
-        from sagas.runtime.intake import starting
+        from sagas.runtime.enqueue import starting
 
         rows = starting.new_rows(cls._blueprint(), contexts, key, about)
         del contexts
         return starting.store_all(cls._blueprint(), rows)
 
     @classmethod
-    @discreet
+    @scrub_locals
     def run(
         cls,
         context: C | Mapping[str, Any],
@@ -125,10 +126,10 @@ class SagaType(Declaration[C]):
 
         With `durable=False` nothing is stored, and the instance that comes back is unsaved.
         """
-        from sagas.runtime.driving import inline, volatile
+        from sagas.runtime.executor import in_memory, inline
 
         context = cls._sealed(context)
-        return (inline.run if durable else volatile.run)(cls._blueprint(), context, key, about)
+        return (inline.run if durable else in_memory.run)(cls._blueprint(), context, key, about)
 
     @classmethod
     async def arun(
@@ -140,26 +141,26 @@ class SagaType(Declaration[C]):
         about: "Model | None" = None,
     ) -> "SagaInstance[C]":
         """As `run`. Async steps run on the caller's loop."""
-        run = Sealed(cls.run, context, key=key, durable=durable, **_if_given(about))
+        run = HiddenCall(cls.run, context, key=key, durable=durable, **_if_given(about))
         del context
         return await sync_to_async(run.make)()
 
     @classmethod
     def find(cls, key: Key) -> "SagaInstance[C] | None":
         """The saga of this type that holds the key: after a restart, the new one."""
-        from sagas.runtime.calling.carrying import key_here
+        from sagas.runtime.attempts.carriers import key_here
         from sagas.store import sagas as store
 
         return store.holder(cls._blueprint().name, key_here(key))
 
     @classmethod
-    @discreet
+    @scrub_locals
     def send(cls, key: Key, event: Event, *, event_id: Key | None = None) -> "SagaEvent":
         """Send an event to the saga with this key, in the caller's transaction. The saga need not exist yet.
 
         If `event_id` has been sent to this key before, the earlier event is returned and nothing is sent.
         """
-        from sagas.runtime.intake import sending
+        from sagas.runtime.enqueue import sending
 
         return sending.send(cls._blueprint(), key, event, event_id)
 
@@ -197,10 +198,10 @@ class StateMachine(SagaType[C]):
         return build(cls, graph=graph)
 
 
-@discreet
+@scrub_locals
 def publish(event: Event, *, key: Key, event_id: Key | None = None) -> "list[SagaEvent]":
     """Send an event to this key of every saga type that listens for it, in the caller's transaction."""
-    from sagas.runtime.intake import sending
+    from sagas.runtime.enqueue import sending
 
     return sending.publish(event, key, event_id)
 

@@ -6,12 +6,12 @@ from django.db.models import Count
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
 from sagas.reporting import holds
 from sagas.reporting.health import queue_lags
-from sagas.store import database
 
 __all__ = ["SagaCollector"]
 

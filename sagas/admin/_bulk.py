@@ -21,7 +21,7 @@ from sagas.models.bulk import BulkAction
 from sagas.models.ids import id_at
 from sagas.operations import _batches, _bulk
 from sagas.operations._escalation import MOST_IN_A_MAIL, mail_about, no_mail
-from sagas.runtime.intake.announcing import after_commit
+from sagas.runtime.enqueue.notify import after_commit
 from sagas.store.statistics import count_errors
 
 _MOST_LISTED = 10

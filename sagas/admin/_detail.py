@@ -10,11 +10,10 @@ from sagas.admin._about import link_back
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition import registry
-from sagas.definition.document import Document
 from sagas.definition.states import ACTIVE, Direction
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.models.holds import LOCKS, Place
+from sagas.models.limits import LOCKS, AdmissionState
 from sagas.models.progress import BY_A_CHILD, progress_of
 from sagas.operations._base import WHY_NOT
 from sagas.reporting import holds
@@ -22,7 +21,8 @@ from sagas.reporting.export import events_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
 from sagas.reporting.trees import Drawing
-from sagas.store.forest import descendants_of, label_of, troubled_below
+from sagas.serialization.document import Document
+from sagas.store.trees import descendants_of, label_of, troubled_below
 
 _MOST_ENTRIES = 200
 _MOST_EVENTS = 50
@@ -80,7 +80,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
 
 def _holds_of(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, p: Progress) -> list[holds.Hold]:
     """What holds it or its children, and the locks that it holds."""
-    below = descendants_of(row, p).filter(place=Place.WAITING).order_by().values_list("barrier", flat=True)
+    below = descendants_of(row, p).filter(place=AdmissionState.WAITING).order_by().values_list("barrier", flat=True)
     names, sagas = {*below.distinct(), *[row.barrier] * holds.is_held(row)} - {LOCKS}, admin.get_queryset(request)
     found = [hold for hold in holds.gates_and_pauses(sagas) if hold.barrier in names] if names else []
     found = [hold for hold in found if hold.value in (None, row.lane) or not holds.is_held(row)]

@@ -14,9 +14,9 @@ from sagas import _clock
 from sagas._text import is_storable
 from sagas.definition import registry
 from sagas.definition.states import ACTIVE, SagaState
-from sagas.models.holds import LOCKS, Lock, Place
 from sagas.models.ids import id_at
 from sagas.models.instance import REASON_LABELS, STATE_LABELS
+from sagas.models.limits import LOCKS, AdmissionState, Lock
 from sagas.store.statistics import recently_compensated, stored_types
 
 _MOST_STEPS = 40
@@ -161,4 +161,4 @@ class HeldFilter(_Filter):
     def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
         if value.startswith(LOCKS):
             return rows.filter(pk__in=Lock.objects.filter(name=value[2:], held=None).values("saga_id"))
-        return rows.filter(barrier=value, place=Place.WAITING.value)
+        return rows.filter(barrier=value, place=AdmissionState.WAITING.value)

@@ -11,13 +11,13 @@ from django.utils.translation import gettext_lazy as _
 from pydantic import BaseModel, SecretStr
 from pydantic.fields import FieldInfo
 
-from sagas.definition import codec
 from sagas.definition.event import Event
-from sagas.definition.parsing import DECODER, parse_object
 from sagas.errors import SagaError
 from sagas.models.instance import MAX_TICKET_LENGTH
 from sagas.operations._base import MAX_NOTE_LENGTH
 from sagas.operations._escalation import check_ticket
+from sagas.serialization import codec
+from sagas.serialization.parsing import DECODER, parse_object
 
 _MOST_SUGGESTED_USERS = 100
 

@@ -12,7 +12,7 @@ from sagas.admin import _display
 from sagas.admin._forms import NoteForm
 from sagas.admin._operator import OperatorAdmin
 from sagas.errors import NotApplicable
-from sagas.models.holds import GATE, LOCKS, TYPE, BarrierEntry
+from sagas.models.limits import GATE, LOCKS, TYPE, BarrierEntry
 from sagas.operations._pausing import pausable, switch
 from sagas.reporting import holds
 

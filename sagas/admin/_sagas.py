@@ -26,8 +26,8 @@ from sagas.models.progress import progress_of
 from sagas.operations._base import is_overdue
 from sagas.reporting import export, holds
 from sagas.reporting.search import matching
-from sagas.store.forest import label_of
 from sagas.store.statistics import count_up_to
+from sagas.store.trees import label_of
 
 _MOST_COUNTED = 1_000
 

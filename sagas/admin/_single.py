@@ -8,6 +8,7 @@ from django.utils.translation import gettext as _
 
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import Repair
+from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.states import ACTIVE
 from sagas.errors import NotApplicable, SagaError, SagaNotFound, StaleVersion
@@ -16,7 +17,6 @@ from sagas.models.progress import progress_of
 from sagas.operations._base import WHY_NOT
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
-from sagas.store import database
 from sagas.store import sagas as store
 
 #: In place of a version, on a form that is about a saga on the move and not about any one step.

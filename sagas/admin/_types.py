@@ -12,8 +12,8 @@ from sagas.admin import _display, _holds, _machines
 from sagas.admin._operator import OperatorAdmin
 from sagas.definition import registry
 from sagas.definition.states import Direction
-from sagas.models.holds import TYPE
 from sagas.models.instance import STATE_LABELS
+from sagas.models.limits import TYPE
 from sagas.reporting import holds, outlines
 
 

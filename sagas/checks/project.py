@@ -12,12 +12,12 @@ from django.db import DEFAULT_DB_ALIAS
 
 from sagas._conf import NAMES, config, queue_names
 from sagas._text import suggest
+from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.shape import Kind
 from sagas.errors import ConfigurationError
-from sagas.runtime.calling import tracing
-from sagas.store import database
+from sagas.runtime.attempts import tracing
 
 _SQLITE_OPTIONS = "{'transaction_mode': 'IMMEDIATE', 'timeout': 20, 'init_command': 'PRAGMA journal_mode=WAL;'}"
 

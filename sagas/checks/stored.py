@@ -8,13 +8,13 @@ from django.core import checks
 from django.db import DatabaseError
 
 from sagas._conf import queue_names
+from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.shape import PLAIN, Node
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine.progress import OWED, Mark
 from sagas.models import SagaInstance
 from sagas.models.progress import PROGRESS_COLUMNS, progress_of
-from sagas.store import database
 
 _HINTS = {
     "sagas.W008": "Keep the saga's class until they have ended.",

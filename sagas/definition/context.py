@@ -8,9 +8,9 @@ from pydantic import BaseModel, ConfigDict, GetCoreSchemaHandler, PydanticSchema
 from pydantic_core import CoreSchema
 
 from sagas import _clock
-from sagas.definition.advice import unknown_type
 from sagas.definition.states import Direction, Reason, SagaState
 from sagas.errors import DefinitionError, NotApplicable
+from sagas.serialization.advice import unknown_type
 
 
 class StoredModel(BaseModel):

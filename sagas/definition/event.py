@@ -4,6 +4,7 @@ from django.apps import apps
 
 from sagas.definition.context import StoredModel
 from sagas.definition.names import check_name
+from sagas.errors import InvalidEvent
 
 
 class Event(StoredModel):
@@ -11,6 +12,8 @@ class Event(StoredModel):
 
     #: The name that it is stored under; `app_label.ClassName` by default. Not inherited.
     event_name: ClassVar[str]
+    #: The codec raises this for a value that cannot be stored or loaded.
+    __invalid_error__ = InvalidEvent
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

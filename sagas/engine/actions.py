@@ -10,25 +10,25 @@ from sagas.definition.states import SagaState
 
 class Do(Enum):
     #: Let go of the saga until `Action.until`, or for good.
-    REST = auto()
+    RELEASE = auto()
     #: Call `applies`.
-    ASK = auto()
+    CHECK_CONDITION = auto()
     #: Look for an event, and at the time.
-    LISTEN = auto()
+    CHECK_WAIT = auto()
     EXECUTE = auto()
     COMPENSATE = auto()
     HOOK = auto()
     #: Make a group's children.
     FORK = auto()
     #: Look at the children: let more begin, or have them undone.
-    TEND = auto()
+    ADVANCE_CHILDREN = auto()
     #: Collect their results.
     JOIN = auto()
     #: Tell the ancestors of the irreversible attempt that is next.
-    PLEDGE = auto()
+    RESERVE_IRREVERSIBLE = auto()
     #: Call `locks`, and a gate's `per`. The planner does not ask for these: a worker puts them before what it planned.
-    DECLARE = auto()
-    SORT = auto()
+    GET_LOCKS = auto()
+    GET_LANE = auto()
     #: This code lacks what the saga needs next; `Action.cause` says what.
     HAND_BACK = auto()
 
@@ -94,7 +94,7 @@ class Answered:
 
 
 @dataclass(frozen=True, slots=True)
-class Quiet:
+class StillWaiting:
     """Nothing has arrived, and it is not yet time."""
 
     since: datetime
@@ -104,7 +104,7 @@ class Quiet:
 
 
 @dataclass(frozen=True, slots=True)
-class Heard:
+class EventReceived:
     event: int
 
 
@@ -115,14 +115,14 @@ class Elapsed:
 
 
 @dataclass(frozen=True, slots=True)
-class Ignored:
+class EventIgnored:
     """An event was set aside, as the phase does not permit it."""
 
     declined: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
-class Fired:
+class TransitionTaken:
     """A state machine takes a transition."""
 
     trigger: str
@@ -133,12 +133,12 @@ class Fired:
 
 
 @dataclass(frozen=True, slots=True)
-class Declared:
+class LocksNamed:
     locks: tuple[str, ...]
 
 
 @dataclass(frozen=True, slots=True)
-class Sorted:
+class LaneNamed:
     lane: str
 
 
@@ -150,9 +150,20 @@ class Refused:
     turns_back: bool = False
 
 
-Preliminary = Declared | Sorted | Refused
+LimitAnswer = LocksNamed | LaneNamed | Refused
 Outcome = (
-    Succeeded | Failed | Pending | Forked | Stalled | Answered | Quiet | Heard | Elapsed | Ignored | Fired | Preliminary
+    Succeeded
+    | Failed
+    | Pending
+    | Forked
+    | Stalled
+    | Answered
+    | StillWaiting
+    | EventReceived
+    | Elapsed
+    | EventIgnored
+    | TransitionTaken
+    | LimitAnswer
 )
 
 

@@ -10,25 +10,25 @@ from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.actions import (
     Action,
     Answered,
-    Declared,
     Do,
     Elapsed,
+    EventIgnored,
+    EventReceived,
     Failed,
-    Fired,
     Forked,
-    Heard,
-    Ignored,
+    LimitAnswer,
+    LocksNamed,
     Outcome,
     Pending,
-    Preliminary,
-    Quiet,
     Refused,
     Stalled,
+    StillWaiting,
     Succeeded,
+    TransitionTaken,
 )
-from sagas.engine.move import Move, Remark
-from sagas.engine.planner import advance, honour_cancel, owes_hook, rest, skip
+from sagas.engine.planner import advance, honour_cancel, owes_hook, release_until, skip
 from sagas.engine.progress import OWED, Mark, Progress
+from sagas.engine.update import ProgressUpdate, Remark
 
 _SHORTEST_STALL = timedelta(seconds=0.25)
 _LONGEST_STALL = timedelta(seconds=15)
@@ -40,121 +40,121 @@ def policy_for(p: Progress, rules: SagaRules) -> Retry:
     return source.compensation_retry if p.hook.name or p.undoing else source.retry
 
 
-def settle(move: Move, rules: SagaRules, outcome: Outcome, *, stall_timeout: timedelta) -> Action:
+def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *, stall_timeout: timedelta) -> Action:
     """Apply the outcome of the current action, and say what comes next."""
-    p = move.progress
-    if isinstance(outcome, Preliminary):
-        _prepare(move, outcome)
-        return advance(move, rules)
+    p = update.progress
+    if isinstance(outcome, LimitAnswer):
+        _prepare(update, outcome)
+        return advance(update, rules)
     if not p.step:
         p.wait.event = outcome.event if isinstance(outcome, Failed | Stalled) else None
     if isinstance(outcome, Stalled):
-        return stall(move, outcome, stall_timeout)
+        return stall(update, outcome, stall_timeout)
     p.action.stalled_since = p.action.not_before = None
     p.as_child.reserved = False
     match outcome:
         case Succeeded():
-            succeed(move, rules.steps.get(p.step))
+            succeed(update, rules.steps.get(p.step))
         case Failed():
-            _fail(move, rules, outcome)
+            _fail(update, rules, outcome)
         case Pending():
-            _poll(move, rules, outcome)
+            _poll(update, rules, outcome)
         case Answered(applies=applies):
             if not applies:
-                skip(move, 1 + p.node.then)
+                skip(update, 1 + p.node.then)
             elif p.node.kind is Kind.IF:
-                move.pass_step(Mark.DONE)
+                update.pass_step(Mark.DONE)
             else:
                 p.action.applies = True
         case Forked(children=children):
-            move.fresh_attempts()
+            update.fresh_attempts()
             p.set_mark(p.index, Mark.IN_DOUBT)
             p.children.count, p.action.attempt = children, 1
-        case Quiet():
+        case StillWaiting():
             p.wait.since, p.wait.until = outcome.since, outcome.until
             p.wait.timers_passed, p.action.losses, p.action.recoveries = outcome.timers_passed, 0, 0
             p.wait.declined = outcome.declined
-            if not honour_cancel(move):
-                move.enter(SagaState.WAITING)
-                return rest(p, outcome.until)
-        case Heard():
+            if not honour_cancel(update):
+                update.enter(SagaState.WAITING)
+                return release_until(p, outcome.until)
+        case EventReceived():
             p.wait.event = outcome.event
         case Elapsed(done=done):
             if done:
-                succeed(move, rules.steps[p.step])
+                succeed(update, rules.steps[p.step])
             else:
                 p.wait.elapsed = True
-        case Fired():
-            move.go_to(len(p.plan))
+        case TransitionTaken():
+            update.go_to(len(p.plan))
             p.transition.phase, p.transition.state, p.transition.trigger = outcome.phase, outcome.state, outcome.trigger
             if outcome.steps.plan:
                 # Once a visit has succeeded, it no longer matters that it was optional, and the row stays smaller.
                 shape = p.shape.without_optional(lambda index: p.mark(index) == Mark.DONE)
                 p.plan, p.shape = Layout(p.plan, shape).then(outcome.steps)
                 p.wait.event = outcome.event
-        case Ignored():
+        case EventIgnored():
             p.wait.declined = outcome.declined
         case _:
             assert_never(outcome)
-    return advance(move, rules)
+    return advance(update, rules)
 
 
-def _prepare(move: Move, outcome: Preliminary) -> None:
-    p = move.progress
-    if isinstance(outcome, Declared):
+def _prepare(update: ProgressUpdate, outcome: LimitAnswer) -> None:
+    p = update.progress
+    if isinstance(outcome, LocksNamed):
         p.locks.names = outcome.locks
-    elif isinstance(outcome, Refused) and not honour_cancel(move):
+    elif isinstance(outcome, Refused) and not honour_cancel(update):
         if outcome.turns_back and not p.backward and p.irreversible_index is None:
-            move.turn_back(Reason.STEP_FAILED, outcome.error)
+            update.turn_back(Reason.STEP_FAILED, outcome.error)
         else:
-            move.fail(outcome.error)
+            update.fail(outcome.error)
 
 
-def succeed(move: Move, step: StepRules | None) -> None:
-    p = move.progress
+def succeed(update: ProgressUpdate, step: StepRules | None) -> None:
+    p = update.progress
     if p.hook.name:
-        move.drop_hook()
+        update.drop_hook()
     elif p.undoing:
         if p.children.joining:
             p.children.merged_back = (*p.children.merged_back, p.index)
         p.set_mark(p.index, Mark.UNDONE)
-        move.go_to_next_undo() if p.optional.resume_index is None else move.go_to(p.optional.resume_index)
+        update.go_to_next_undo() if p.optional.resume_index is None else update.go_to(p.optional.resume_index)
     else:
         if step is not None and step.irreversible and p.irreversible_index is None:
             p.irreversible_index = p.index
-        move.pass_step(Mark.DONE)
+        update.pass_step(Mark.DONE)
 
 
-def _fail(move: Move, rules: SagaRules, outcome: Failed) -> None:
-    p = move.progress
+def _fail(update: ProgressUpdate, rules: SagaRules, outcome: Failed) -> None:
+    p = update.progress
     policy = policy_for(p, rules)
     if outcome.in_doubt:
-        move.doubt()
+        update.doubt()
     if outcome.spared:
         p.last_error = outcome.error
         return
     p.action.failures += 1
     if outcome.retryable and p.action.failures < policy.attempts:
         _try_again(p, outcome.error)
-        p.action.not_before = move.now + (
+        p.action.not_before = update.now + (
             pause(policy, p.action.failures, outcome.roll) if outcome.delay is None else outcome.delay
         )
     else:
-        give_up(move, outcome.error, keep_unwinding=rules.continue_compensating)
+        give_up(update, outcome.error, keep_unwinding=rules.continue_compensating)
 
 
-def _poll(move: Move, rules: SagaRules, outcome: Pending) -> None:
-    p = move.progress
-    move.doubt()
-    p.action.polling_since = p.action.polling_since or move.now
+def _poll(update: ProgressUpdate, rules: SagaRules, outcome: Pending) -> None:
+    p = update.progress
+    update.doubt()
+    p.action.polling_since = p.action.polling_since or update.now
     p.action.polls, p.action.losses, p.action.recoveries = p.action.polls + 1, 0, 0
     last_look = p.action.polling_since + outcome.timeout
-    if move.now < last_look:
-        p.action.not_before = min(move.now + outcome.delay, last_look)
+    if update.now < last_look:
+        p.action.not_before = min(update.now + outcome.delay, last_look)
     else:
         error = f"{p.step} was still pending after its timeout of {outcome.timeout}."
-        move.note(Remark.GAVE_UP, error)
-        give_up(move, error, keep_unwinding=rules.continue_compensating)
+        update.note(Remark.GAVE_UP, error)
+        give_up(update, error, keep_unwinding=rules.continue_compensating)
 
 
 def _try_again(p: Progress, error: str) -> None:
@@ -164,9 +164,9 @@ def _try_again(p: Progress, error: str) -> None:
         p.last_error, p.action.attempt = error, p.action.attempt + 1
 
 
-def give_up(move: Move, error: str, *, keep_unwinding: bool) -> None:
+def give_up(update: ProgressUpdate, error: str, *, keep_unwinding: bool) -> None:
     """The current action has failed for good."""
-    p = move.progress
+    p = update.progress
     if p.hook.name:
         p.hook.error, p.hook.given_up = error, True
     elif p.undoing:
@@ -174,59 +174,61 @@ def give_up(move: Move, error: str, *, keep_unwinding: bool) -> None:
         if p.mark(p.index) in OWED:
             p.set_mark(p.index, Mark.STUCK)
         if not (keep_unwinding and p.backward):
-            move.fail(error)
+            update.fail(error)
     else:
         if p.step and p.mark(p.index) != Mark.IN_DOUBT:
             p.set_mark(p.index, Mark.FAILED)
         if p.step and p.node.optional:
             p.last_error = error
-            move.undo_on_the_way(p.index, p.index + 1) if p.mark(p.index) in OWED else move.go_to(p.index + 1)
+            update.undo_on_the_way(p.index, p.index + 1) if p.mark(p.index) in OWED else update.go_to(p.index + 1)
         elif p.irreversible_index is None and (p.step or p.cancel_requested):
-            move.turn_back(Reason.CANCELLED if p.cancel_requested else Reason.STEP_FAILED, error)
+            update.turn_back(Reason.CANCELLED if p.cancel_requested else Reason.STEP_FAILED, error)
         else:
             # Past the point of no return; or a guard is broken, which is no cause to undo anything.
-            honour_cancel(move)
-            move.fail(error)
+            honour_cancel(update)
+            update.fail(error)
 
 
-def stall(move: Move, outcome: Stalled, timeout: timedelta) -> Action:
+def stall(update: ProgressUpdate, outcome: Stalled, timeout: timedelta) -> Action:
     """Hand the saga back, to be delivered again. If that goes on for `timeout`, a person must look."""
-    p = move.progress
+    p = update.progress
     if outcome.began:
-        move.doubt()
+        update.doubt()
     p.as_child.reserved = False
     if p.state not in ACTIVE and not owes_hook(p):
-        return Action(Do.REST)
+        return Action(Do.RELEASE)
     if p.action.stalled_since is None:
-        p.action.stalled_since = move.now
+        p.action.stalled_since = update.now
         if not outcome.began:
-            move.note(Remark.HANDED_BACK, outcome.cause)
-    stalled_for = move.now - p.action.stalled_since
+            update.note(Remark.HANDED_BACK, outcome.cause)
+    stalled_for = update.now - p.action.stalled_since
     if p.hook.name:
         p.hook.error = outcome.cause
     else:
         p.last_error = outcome.cause
     if stalled_for < timeout:
-        return Action(Do.REST, move.now + min(max(stalled_for / 2, _SHORTEST_STALL), _LONGEST_STALL))
-    move.note(Remark.GAVE_UP, outcome.cause)
+        return Action(Do.RELEASE, update.now + min(max(stalled_for / 2, _SHORTEST_STALL), _LONGEST_STALL))
+    update.note(Remark.GAVE_UP, outcome.cause)
     if p.hook.name:
         p.hook.given_up = True
-        return Action(Do.REST)
-    move.fail(outcome.cause)
+        return Action(Do.RELEASE)
+    update.fail(outcome.cause)
     if outcome.without_code:
-        move.drop_hook()
-    return Action(Do.REST, move.now if p.hook.name else None)
+        update.drop_hook()
+    return Action(Do.RELEASE, update.now if p.hook.name else None)
 
 
-def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool, alone: bool = True) -> None:
+def recover(
+    update: ProgressUpdate, error: str, *, max_recoveries: int, keep_unwinding: bool, alone: bool = True
+) -> None:
     """The worker that held the saga was lost, at any point of the current action.
 
     Unless the action ran `alone`, a neighbour may have been the cause, so the loss is not held against it.
     """
-    p = move.progress
+    p = update.progress
     if p.state not in ACTIVE and not owes_hook(p):
         return
-    move.doubt()
+    update.doubt()
     p.as_child.reserved = False
     if p.node.is_group and p.mark(p.index) in OWED and not (p.children.joining or p.hook.name):
         return  # It was only looking at its children, and they must not be given up for that.
@@ -236,32 +238,32 @@ def recover(move: Move, error: str, *, max_recoveries: int, keep_unwinding: bool
         _try_again(p, error)
     else:
         error = f"{error} Given up after {max_recoveries} recoveries (MAX_RECOVERIES)."
-        give_up(move, error, keep_unwinding=keep_unwinding)
+        give_up(update, error, keep_unwinding=keep_unwinding)
 
 
 def must_run_alone(p: Progress) -> bool:
     return p.action.losses >= 2
 
 
-def finish_late(move: Move, index: int, step: StepRules, *, succeeded: bool) -> bool:
+def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, succeeded: bool) -> bool:
     """The `execute` of this step may have taken effect under a lost lease. True if that leaves work to do.
 
     If the step's undo has begun, it may have run before the effect, so it is owed once more.
     """
-    p = move.progress
+    p = update.progress
     mark, name = p.mark(index), p.plan[index]
     if not p.backward and step.undoable and p.shape.get(index, PLAIN).optional and _has_given_up(p, index):
-        return _owe_optional(move, index)
+        return _owe_optional(update, index)
     if not p.backward:
         p.irreversible_confirmed |= succeeded and step.irreversible
         return False
     if step.irreversible:
         # An operator ruled that it never happened. Nothing more is undone until one has looked again.
         if p.state == SagaState.COMPENSATED:
-            move.resume()
+            update.resume()
         p.irreversible_index = p.index = index
         p.set_mark(index, Mark.STUCK)
-        move.fail(f"The irreversible step {name} finished after the saga was cancelled.")
+        update.fail(f"The irreversible step {name} finished after the saga was cancelled.")
         return True
     if not step.undoable:
         return False
@@ -271,12 +273,12 @@ def finish_late(move: Move, index: int, step: StepRules, *, succeeded: bool) -> 
         return False
     if mark == Mark.UNDONE:
         p.set_mark(index, Mark.IN_DOUBT)
-    move.note(Remark.OWED_AGAIN, step=name)
+    update.note(Remark.OWED_AGAIN, step=name)
     if p.state == SagaState.COMPENSATED:
-        move.resume()
-        move.go_to_next_undo()
+        update.resume()
+        update.go_to_next_undo()
     elif p.state == SagaState.RESOLVED:
-        move.fail(f"The step {name} took effect after its undo had begun, and the saga was resolved.")
+        update.fail(f"The step {name} took effect after its undo had begun, and the saga was resolved.")
     else:
         return False
     return True
@@ -290,17 +292,17 @@ def _has_given_up(p: Progress, index: int) -> bool:
     )
 
 
-def _owe_optional(move: Move, index: int) -> bool:
-    p = move.progress
+def _owe_optional(update: ProgressUpdate, index: int) -> bool:
+    p = update.progress
     p.undo_rounds = {**p.undo_rounds, index: p.undo_rounds.get(index, 0) + 1}
-    move.note(Remark.OWED_AGAIN, step=p.plan[index])
+    update.note(Remark.OWED_AGAIN, step=p.plan[index])
     if p.mark(index) == Mark.UNDONE:
         p.set_mark(index, Mark.IN_DOUBT)
         p.optional.pending_undos = (*p.optional.pending_undos, index)
     if p.state == SagaState.COMPLETED:
-        move.reopen_completed()
+        update.reopen_completed()
     elif p.state == SagaState.RESOLVED:
-        move.fail(f"The step {p.plan[index]} took effect after its undo had begun, and the saga was resolved.")
+        update.fail(f"The step {p.plan[index]} took effect after its undo had begun, and the saga was resolved.")
     else:
         return False
     return True

@@ -10,8 +10,8 @@ from sagas.definition.rules import SagaRules, StepRules
 from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.actions import Action, Do
-from sagas.engine.move import Move, Remark
 from sagas.engine.progress import OWED, Exposure, Mark, Progress
+from sagas.engine.update import ProgressUpdate, Remark
 
 CANCELLED = "The saga was cancelled."
 EXPIRED = "The saga did not complete within its timeout."
@@ -19,24 +19,24 @@ EXPIRED = "The saga did not complete within its timeout."
 _ACTIONS = {do: Action(do) for do in Do}
 
 
-def advance(move: Move, rules: SagaRules) -> Action:
-    p = move.progress
+def advance(update: ProgressUpdate, rules: SagaRules) -> Action:
+    p = update.progress
     action = None
     while action is None:
         if p.state not in ACTIVE:
-            action = _after_the_end(move, rules)
+            action = _after_the_end(update, rules)
         elif p.backward:
-            action = _backward(move, rules)
+            action = _backward(update, rules)
         else:
-            action = _forward(move, rules)
+            action = _forward(update, rules)
     if action.do is not Do.HAND_BACK:
         p.action.exposure = _exposure(rules.steps[p.step]) if action.do is Do.EXECUTE else Exposure.NONE
-    if action.do is not Do.REST and p.action.not_before is not None and p.action.not_before > move.now:
-        return rest(p, p.action.not_before)
+    if action.do is not Do.RELEASE and p.action.not_before is not None and p.action.not_before > update.now:
+        return release_until(p, p.action.not_before)
     return action
 
 
-def rest(p: Progress, until: datetime | None) -> Action:
+def release_until(p: Progress, until: datetime | None) -> Action:
     """Rest until then, or until the saga expires if that is sooner."""
     if (
         p.deadline is not None
@@ -46,7 +46,7 @@ def rest(p: Progress, until: datetime | None) -> Action:
         and not p.children.reservations
     ):
         until = p.deadline if until is None else min(until, p.deadline)
-    return Action(Do.REST, until)
+    return Action(Do.RELEASE, until)
 
 
 def _exposure(step: StepRules) -> Exposure:
@@ -71,11 +71,11 @@ def _rules_for(p: Progress, rules: SagaRules) -> StepRules | Action:
     return step
 
 
-def _after_the_end(move: Move, rules: SagaRules) -> Action:
-    p = move.progress
+def _after_the_end(update: ProgressUpdate, rules: SagaRules) -> Action:
+    p = update.progress
     if p.hook.name and p.hook.name not in rules.hooks:
-        move.drop_hook()
-    return _ACTIONS[Do.HOOK if owes_hook(p) else Do.REST]
+        update.drop_hook()
+    return _ACTIONS[Do.HOOK if owes_hook(p) else Do.RELEASE]
 
 
 def owes_hook(p: Progress) -> bool:
@@ -85,136 +85,138 @@ def owes_hook(p: Progress) -> bool:
     )
 
 
-def _forward(move: Move, rules: SagaRules) -> Action | None:
-    p = move.progress
-    if honour_cancel(move):
+def _forward(update: ProgressUpdate, rules: SagaRules) -> Action | None:
+    p = update.progress
+    if honour_cancel(update):
         return None
     if p.as_child.timeout is not None:
-        p.deadline, p.as_child.timeout = move.now + timedelta(seconds=p.as_child.timeout), None
+        p.deadline, p.as_child.timeout = update.now + timedelta(seconds=p.as_child.timeout), None
     if (
         p.deadline is not None
-        and p.deadline <= move.now
+        and p.deadline <= update.now
         and p.irreversible_index is None
         and not p.children.reservations
     ):
-        move.note(Remark.EXPIRED, EXPIRED)
-        move.turn_back(Reason.EXPIRED, EXPIRED)
+        update.note(Remark.EXPIRED, EXPIRED)
+        update.turn_back(Reason.EXPIRED, EXPIRED)
         return None
     if p.optional.resume_index is not None:
-        return _undo(move, rules)
-    if p.shape and (_skip_other_arm(move) or _fetch_stray(move)):
+        return _undo(update, rules)
+    if p.shape and (_skip_other_arm(update) or _fetch_stray(update)):
         return None
     if p.index == len(p.plan):
-        return _between_steps(move, rules)
+        return _between_steps(update, rules)
     if isinstance(step := _rules_for(p, rules), Action):
         return step
     # An attempt that may have taken effect settles the question, even if `applies` was added since.
     if step.conditional and not p.action.applies and p.mark(p.index) != Mark.IN_DOUBT:
-        return _ACTIONS[Do.ASK]
+        return _ACTIONS[Do.CHECK_CONDITION]
     if p.node.is_group:
-        return _ACTIONS[Do.JOIN if p.children.joining else Do.TEND if p.mark(p.index) == Mark.IN_DOUBT else Do.FORK]
+        return _ACTIONS[
+            Do.JOIN if p.children.joining else Do.ADVANCE_CHILDREN if p.mark(p.index) == Mark.IN_DOUBT else Do.FORK
+        ]
     if step.waits and p.wait.event is None and not p.wait.elapsed:
-        return _ACTIONS[Do.LISTEN]
-    move.stop_waiting()
+        return _ACTIONS[Do.CHECK_WAIT]
+    update.stop_waiting()
     if step.irreversible and p.ancestry is not None and p.irreversible_index is None and not p.as_child.reserved:
-        return _ACTIONS[Do.PLEDGE]
+        return _ACTIONS[Do.RESERVE_IRREVERSIBLE]
     return _ACTIONS[Do.EXECUTE]
 
 
-def skip(move: Move, count: int) -> None:
+def skip(update: ProgressUpdate, count: int) -> None:
     for _ in range(count):
-        move.pass_step(Mark.SKIPPED)
+        update.pass_step(Mark.SKIPPED)
 
 
-def _skip_other_arm(move: Move) -> bool:
+def _skip_other_arm(update: ProgressUpdate) -> bool:
     """An `If` that said yes is marked as done, and its second arm is skipped on reaching it."""
-    p = move.progress
+    p = update.progress
     for start, index in p.shape.second_arms:
         if start == p.index and p.mark(index) == Mark.DONE:
-            skip(move, p.shape[index].otherwise)
+            skip(update, p.shape[index].otherwise)
             return True
     return False
 
 
-def _fetch_stray(move: Move) -> bool:
+def _fetch_stray(update: ProgressUpdate) -> bool:
     """Only between two steps, as the current one's attempts and its wait would be forgotten."""
-    p = move.progress
+    p = update.progress
     has_begun = p.wait.event is not None or p.wait.elapsed or p.wait.since or p.action.failures or p.as_child.reserved
     if not p.optional.pending_undos or has_begun or p.mark(p.index) != Mark.NOT_REACHED:
         return False
     index, p.optional.pending_undos = p.optional.pending_undos[0], p.optional.pending_undos[1:]
-    move.undo_on_the_way(index, p.index)
+    update.undo_on_the_way(index, p.index)
     return True
 
 
-def honour_cancel(move: Move) -> bool:
+def honour_cancel(update: ProgressUpdate) -> bool:
     """Act on a cancel that was waiting for an attempt to settle. True if the saga turned back."""
-    p = move.progress
+    p = update.progress
     if not p.cancel_requested or p.children.reservations:
         return False
     p.cancel_requested = False
     if p.irreversible_index is not None:
-        move.note(Remark.CANCEL_TOO_LATE, step=p.plan[p.irreversible_index])
+        update.note(Remark.CANCEL_TOO_LATE, step=p.plan[p.irreversible_index])
         return False
-    move.turn_back(Reason.CANCELLED, CANCELLED)
+    update.turn_back(Reason.CANCELLED, CANCELLED)
     return True
 
 
-def _between_steps(move: Move, rules: SagaRules) -> Action | None:
-    p = move.progress
+def _between_steps(update: ProgressUpdate, rules: SagaRules) -> Action | None:
+    p = update.progress
     if p.transition.phase or p.transition.state:
-        _arrive(move)
+        _arrive(update)
     elif p.phase and p.phase not in rules.phases:
         return Action(Do.HAND_BACK, cause=f"This worker's code has no phase {p.phase!r}.")
     elif p.phase and not rules.phases[p.phase]:
-        return _ACTIONS[Do.LISTEN]
+        return _ACTIONS[Do.CHECK_WAIT]
     else:
-        move.finish(SagaState.COMPLETED)
+        update.finish(SagaState.COMPLETED)
     return None
 
 
-def _arrive(move: Move) -> None:
+def _arrive(update: ProgressUpdate) -> None:
     """Complete a state machine's transition, whose step has succeeded."""
-    p = move.progress
+    p = update.progress
     phase, state, trigger = p.transition.phase, p.transition.state, p.transition.trigger
     cause = f"{trigger} arrived in the phase {p.phase!r}" if trigger else f"The phase {p.phase!r} timed out"
-    move.forget_transition()
+    update.forget_transition()
     if phase:
         p.phase = phase
-        move.note(Remark.PHASE, phase)
+        update.note(Remark.PHASE, phase)
     elif state == SagaState.FAILED:
-        move.fail(f"{cause}.")
+        update.fail(f"{cause}.")
     elif p.irreversible_index is not None:
-        move.fail(f"{cause}, but the step {p.plan[p.irreversible_index]} cannot be undone.")
+        update.fail(f"{cause}, but the step {p.plan[p.irreversible_index]} cannot be undone.")
     else:
-        move.turn_back(Reason.CANCELLED if trigger else Reason.EXPIRED, f"{cause}.")
+        update.turn_back(Reason.CANCELLED if trigger else Reason.EXPIRED, f"{cause}.")
 
 
-def _backward(move: Move, rules: SagaRules) -> Action | None:
-    p = move.progress
+def _backward(update: ProgressUpdate, rules: SagaRules) -> Action | None:
+    p = update.progress
     if p.mark(p.index) not in OWED:
         if p.last_marked(*OWED) is not None:
-            move.go_to_next_undo()
+            update.go_to_next_undo()
         elif (stuck := p.last_marked(Mark.STUCK)) is not None:
             p.index = stuck
-            move.finish(SagaState.FAILED)
+            update.finish(SagaState.FAILED)
         else:
-            move.go_to(0)
-            move.finish(SagaState.COMPENSATED)
+            update.go_to(0)
+            update.finish(SagaState.COMPENSATED)
         return None
-    return _undo(move, rules)
+    return _undo(update, rules)
 
 
-def _undo(move: Move, rules: SagaRules) -> Action | None:
-    p = move.progress
+def _undo(update: ProgressUpdate, rules: SagaRules) -> Action | None:
+    p = update.progress
     if p.node.kind is not Kind.IF:
         if isinstance(step := _rules_for(p, rules), Action):
             return step
         if p.node.is_group:
-            return _ACTIONS[Do.JOIN if p.children.joining else Do.TEND]
+            return _ACTIONS[Do.JOIN if p.children.joining else Do.ADVANCE_CHILDREN]
         if step.undoable:
             return _ACTIONS[Do.COMPENSATE]
     p.set_mark(p.index, Mark.NOTHING_TO_UNDO if p.optional.resume_index is None else Mark.FAILED)
     if p.optional.resume_index is not None:
-        move.go_to(p.optional.resume_index)
+        update.go_to(p.optional.resume_index)
     return None

@@ -3,10 +3,10 @@
 from sagas.definition.rules import StepRules
 from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, Reason, SagaState
-from sagas.engine.move import Move
 from sagas.engine.outcomes import succeed
 from sagas.engine.planner import CANCELLED, honour_cancel
 from sagas.engine.progress import OWED, Mark, Progress
+from sagas.engine.update import ProgressUpdate
 
 
 def _why_not_stuck(p: Progress) -> str:
@@ -31,16 +31,16 @@ def only_for_roots(p: Progress) -> str:
     return "" if p.ancestry is None else "it is part of another saga. Do that to its root"
 
 
-def retry(move: Move) -> None:
-    p = move.progress
+def retry(update: ProgressUpdate) -> None:
+    p = update.progress
     if p.state != SagaState.FAILED:
         p.hook.given_up = False
-        move.fresh_attempts()
+        update.fresh_attempts()
         return
-    move.resume()
+    update.resume()
     if p.backward:
         p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
-        move.go_to_next_undo()
+        update.go_to_next_undo()
     elif p.mark(p.index) == Mark.STUCK:  # An optional step's undo.
         p.set_mark(p.index, Mark.IN_DOUBT)
     elif p.mark(p.index) == Mark.FAILED:
@@ -53,27 +53,27 @@ def blocking_event(p: Progress) -> int | None:
     return p.wait.event if p.state == SagaState.FAILED and not p.step else None
 
 
-def mark_done(move: Move, step: StepRules | None) -> None:
+def mark_done(update: ProgressUpdate, step: StepRules | None) -> None:
     """`step` is the current step's rules, if the code still has it."""
-    p = move.progress
+    p = update.progress
     if p.state != SagaState.FAILED:
-        move.drop_hook()
+        update.drop_hook()
         return
-    move.resume()
+    update.resume()
     if p.step and (not p.backward or p.mark(p.index) in (*OWED, Mark.STUCK)):
-        succeed(move, step)
+        succeed(update, step)
     if p.backward:
         p.irreversible_index = None
         p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
-        move.go_to_next_undo()
+        update.go_to_next_undo()
 
 
 def why_not_resolve(p: Progress) -> str:
     return only_for_roots(p) or ("" if p.state == SagaState.FAILED else f"it is {p.state}, not failed")
 
 
-def resolve(move: Move) -> None:
-    move.finish(SagaState.RESOLVED)
+def resolve(update: ProgressUpdate) -> None:
+    update.finish(SagaState.RESOLVED)
 
 
 def rests_on_doubt(p: Progress) -> bool:
@@ -98,20 +98,20 @@ def why_not_cancel(p: Progress) -> str:
     return ""
 
 
-def cancel(move: Move, *, held: bool) -> None:
+def cancel(update: ProgressUpdate, *, held: bool) -> None:
     """`held` says that a worker has the saga, so that an attempt may be under way."""
-    p = move.progress
+    p = update.progress
     if p.state == SagaState.FAILED and p.children.reservations:
-        move.resume()  # A descendant's irreversible attempt decides whether it is too late.
+        update.resume()  # A descendant's irreversible attempt decides whether it is too late.
     if p.state == SagaState.FAILED:
         if rests_on_doubt(p):
             p.irreversible_index = None
             p.set_mark(p.index, Mark.FAILED)
-        move.turn_back(Reason.CANCELLED, CANCELLED)
+        update.turn_back(Reason.CANCELLED, CANCELLED)
         return
     p.cancel_requested = True
     if not held:
-        honour_cancel(move)
+        honour_cancel(update)
 
 
 def why_not_restart(p: Progress) -> str:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from sagas._conf import config
-from sagas.definition.parsing import DECODER
 from sagas.errors import InvalidArgument
+from sagas.serialization.parsing import DECODER
 
 _CHUNK = 1 << 16
 # Files that were joined end to end have a byte-order mark inside, and DOS ends one with Ctrl-Z.

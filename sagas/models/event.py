@@ -3,11 +3,11 @@ from typing import Any
 from django.db import models
 from django.utils.translation import gettext_lazy as _
 
-from sagas.definition.document import Document
 from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
 from sagas.models.instance import SagaInstance
 from sagas.models.routing import PrimaryQuerySet
+from sagas.serialization.document import Document
 
 
 class SagaEvent(models.Model):

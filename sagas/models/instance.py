@@ -8,19 +8,20 @@ from django.utils.translation import gettext_lazy as _
 
 from sagas import _clock
 from sagas._conf import config
-from sagas.definition import codec, registry
+from sagas.definition import registry
 from sagas.definition.context import SagaInfo, attach
-from sagas.definition.document import Document
 from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
 from sagas.definition.states import ACTIVE, ENDED, Reason, SagaState
 from sagas.models.about import MAX_REFERENCE_LENGTH, reference_to
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
-from sagas.models.holds import MAX_BARRIER_LENGTH, Place
 from sagas.models.ids import new_id
+from sagas.models.limits import MAX_BARRIER_LENGTH, AdmissionState
 from sagas.models.outline import SagaProgress, outline
 from sagas.models.progress import info_of, progress_of
 from sagas.models.routing import PrimaryQuerySet, write_alias
 from sagas.models.typed import C_co, OfContext
+from sagas.serialization import codec
+from sagas.serialization.document import Document
 
 STATE_LABELS = {
     SagaState.PENDING.value: _("Pending"),
@@ -271,7 +272,7 @@ class SagaInstance(models.Model, OfContext[C_co]):
 
     def progress(self) -> SagaProgress:
         """Plain data that is safe to show a customer. It takes no query."""
-        return outline(self.saga_type, progress_of(self), held=self.place == Place.WAITING)
+        return outline(self.saga_type, progress_of(self), held=self.place == AdmissionState.WAITING)
 
     def _info(self) -> SagaInfo:
         p = progress_of(self)

@@ -13,23 +13,24 @@ from django.utils.functional import Promise
 from sagas import _clock
 from sagas._conf import config
 from sagas._text import storable
+from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.names import MAX_ACTOR_LENGTH
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine import repairs
-from sagas.engine.move import Move
 from sagas.engine.planner import owes_hook
 from sagas.engine.progress import Progress
+from sagas.engine.update import ProgressUpdate
 from sagas.errors import InvalidArgument, NotApplicable, SagaNotFound, StaleVersion
 from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.checkpoint import Checkpoint, Entry
 from sagas.models.progress import progress_of
-from sagas.runtime.driving.trees import Ripple
-from sagas.runtime.intake.announcing import announce
+from sagas.runtime.enqueue.notify import announce
 from sagas.runtime.logs import log
-from sagas.store import database, events
+from sagas.runtime.trees.commits import TreeTransaction
+from sagas.store import events
 from sagas.store import sagas as store
-from sagas.store.change import Change, Entry
-from sagas.store.forest import Busy, Forest, troubled_below
+from sagas.store.trees import RowUnavailable, TreeStore, troubled_below
 
 if TYPE_CHECKING:
     from django.contrib.auth.base_user import AbstractBaseUser
@@ -116,9 +117,9 @@ WHY_NOT: dict[str, Callable[[SagaInstance, Progress], str]] = {
 @dataclass
 class Operation:
     row: SagaInstance
-    move: Move
+    update: ProgressUpdate
     entry: Entry
-    ripple: Ripple
+    tree: TreeTransaction
     columns: dict[str, Any] = field(default_factory=dict)
 
 
@@ -137,9 +138,9 @@ def operating(
     """
     pk = saga_id(saga)
     note = stored_note(note)
-    database.keep_time()
+    database.sync_clock()
     with database.atomic():
-        row, ripple = lock_with_ancestors(pk)
+        row, tree = lock_with_ancestors(pk)
         before = progress_of(row)
         refusal = f"Cannot {name.replace('_', ' ')} {row.saga_type} {row.key!r}"
         if why_not := WHY_NOT[name](row, before):
@@ -149,51 +150,51 @@ def operating(
 
         if first is not None and before.has_groups:
             first(row)
-            row, ripple = lock_with_ancestors(pk)
+            row, tree = lock_with_ancestors(pk)
             before = progress_of(row)
 
-        move = Move(before, _clock.now())
+        update = ProgressUpdate(before, _clock.now())
         entry = {
             "kind": HistoryEntry.Kind.OPERATION.value,
             "outcome": name,
             "step": before.step if before.state == SagaState.FAILED else before.action_name,
-            "started_at": move.now,
+            "started_at": update.now,
             "actor": name_of(actor),
             "note": note,
         }
-        operation = Operation(row, move, entry, ripple)
+        operation = Operation(row, update, entry, tree)
         yield operation
 
         # While a worker holds the saga, `due_at` is its lease, and it will find this change by itself.
-        if move.progress != before and row.token is None:
-            operation.columns.update(ripple.schedule(row, move) if before.has_groups else _schedule(row, move))
-        change = Change.of(row, before, move, [entry])
-        change.columns.update(operation.columns)
+        if update.progress != before and row.token is None:
+            operation.columns.update(tree.schedule(row, update) if before.has_groups else _schedule(row, update))
+        checkpoint = Checkpoint.of(row, before, update, [entry])
+        checkpoint.columns.update(operation.columns)
         try:
-            ripple.commit(row, before, change)
-        except Busy:
+            tree.commit(row, before, checkpoint)
+        except RowUnavailable:
             raise StaleVersion(f"{refusal}: it has just moved.") from None
-        change.apply_to(row)
+        checkpoint.apply_to(row)
         log(logging.INFO, row, before, "%s by %r", name, entry["actor"])
-        announce(row, change)
+        announce(row, checkpoint)
 
 
-def lock_with_ancestors(pk: UUID) -> tuple[SagaInstance, Ripple]:
+def lock_with_ancestors(pk: UUID) -> tuple[SagaInstance, TreeTransaction]:
     """A child is not locked ahead of its root."""
     row = store.read(pk)
     try:
         if row is not None:
-            ripple = Ripple(Forest(wait=True), progress_of(row), _clock.now())
-            return ripple.forest.lock([pk])[0], ripple
-    except Busy:  # It has just been purged.
+            tree = TreeTransaction(TreeStore(wait=True), progress_of(row), _clock.now())
+            return tree.rows.lock([pk])[0], tree
+    except RowUnavailable:  # It has just been purged.
         pass
     raise not_found(pk)
 
 
-def _schedule(row: SagaInstance, move: Move) -> dict[str, Any]:
-    p = move.progress
+def _schedule(row: SagaInstance, update: ProgressUpdate) -> dict[str, Any]:
+    p = update.progress
     if p.state not in ACTIVE and not (owes_hook(p) or p.must_free_locks or p.lacks_locks):
         return {"due_at": None}
     blueprint = registry.blueprints.get(row.saga_type)
     queue = row.queue if blueprint is None else blueprint.queue_of("" if p.hook.name else p.step)
-    return {"due_at": move.now, "queue": queue}
+    return {"due_at": update.now, "queue": queue}

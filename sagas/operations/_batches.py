@@ -7,6 +7,7 @@ from uuid import UUID
 from django.apps import apps
 
 from sagas._text import storable
+from sagas.db import database
 from sagas.definition.states import ACTIVE, Direction
 from sagas.engine.repairs import rests_on_doubt
 from sagas.errors import SagaError
@@ -14,7 +15,6 @@ from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.progress import progress_of
 from sagas.operations._escalation import escalate
 from sagas.operations._repairs import cancel, resolve, restart, retry
-from sagas.store import database
 from sagas.store import sagas as store
 
 #: A saga's id, version and state.

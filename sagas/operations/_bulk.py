@@ -12,16 +12,16 @@ from pydantic_core import to_json
 from sagas import _clock
 from sagas._conf import config
 from sagas._text import describe_exception, storable
+from sagas.db import database
 from sagas.models import SagaInstance
 from sagas.models.bulk import BulkAction, BulkBatch
 from sagas.operations import _batches
 from sagas.operations._base import Actor, name_of
 from sagas.operations._escalation import MOST_IN_A_MAIL, mail_about, no_mail
-from sagas.runtime.calling import carrying
-from sagas.runtime.intake.announcing import after_commit
-from sagas.runtime.intake.waking import call_for_bulk
+from sagas.runtime.attempts import carriers
+from sagas.runtime.enqueue.notify import after_commit
+from sagas.runtime.enqueue.wakeups import call_for_bulk
 from sagas.runtime.logs import logger
-from sagas.store import database
 
 BATCH = 200
 _USERS = ("actor", "assignee")
@@ -29,7 +29,7 @@ _USERS = ("actor", "assignee")
 
 def begin(name: str, sagas: Sequence[_batches.Seen], total: int, watermark: int, arguments: dict[str, Any]) -> UUID:
     """`total` also counts those that are known to be skipped."""
-    database.keep_time()
+    database.sync_clock()
     example, now = SagaInstance.objects.only("queue").get(pk=sagas[0][0]), _clock.now()
     stored = {key: str(value.pk) if key in _USERS and value else value for key, value in arguments.items()}
     with database.atomic():
@@ -37,7 +37,7 @@ def begin(name: str, sagas: Sequence[_batches.Seen], total: int, watermark: int,
             operation=name,
             actor=name_of(arguments["actor"]),
             arguments_json=json.dumps(stored),
-            carried_json=carrying.capture(),
+            carried_json=carriers.capture(),
             watermark=watermark,
             example=example.pk,
             total=total,
@@ -60,12 +60,12 @@ def work(action_id: str) -> None:
 
 def advance(action_id: UUID | str) -> str | None:
     """Does one batch. Returns the action's queue if there is more for the caller to do."""
-    database.keep_time()
+    database.sync_clock()
     running = BulkAction.objects.filter(pk=action_id, due_at__isnull=False)
     try:
         if (unlocked := running.first()) is None:
             return None
-        with _arguments(unlocked) as arguments, database.brief(savepoint=True):
+        with _arguments(unlocked) as arguments, database.short_transaction(savepoint=True):
             if (action := running.select_for_update(skip_locked=True).first()) is None:
                 return None
             _do_batch(action, arguments)
@@ -113,7 +113,7 @@ def _end(action: BulkAction, arguments: dict[str, Any]) -> None:
 @contextmanager
 def _arguments(action: BulkAction) -> Iterator[dict[str, Any]]:
     """With what the request carried restored, as users and the admin's log may be a tenant's."""
-    with carrying.carrying(SagaInstance(carried_json=action.carried_json, state="pending")):
+    with carriers.carrying(SagaInstance(carried_json=action.carried_json, state="pending")):
         yield _loaded(action)
 
 

@@ -19,7 +19,7 @@ from sagas.models import SagaInstance
 from sagas.models.instance import MAX_TICKET_LENGTH
 from sagas.models.progress import blocker, progress_of
 from sagas.operations._base import Actor, Target, name_of, operating, stored_note
-from sagas.runtime.intake.announcing import after_commit, sender_of
+from sagas.runtime.enqueue.notify import after_commit, sender_of
 from sagas.runtime.logs import log
 from sagas.signals import saga_escalated
 
@@ -48,7 +48,7 @@ def escalate(
     if assignee is not None and not (isinstance(assignee, get_user_model()) and assignee.pk is not None):
         raise InvalidArgument(f"The assignee must be a saved user, not {assignee!r}.")
     with operating("escalate", saga, actor, note, expected_version) as operation:
-        operation.columns["escalated_at"] = operation.move.now
+        operation.columns["escalated_at"] = operation.update.now
         if assignee is not None:
             operation.columns["assignee_id"] = assignee.pk
         if ticket:
@@ -92,9 +92,9 @@ def mail_about(rows: Sequence[SagaInstance], count: int, arguments: Mapping[str,
         address = getattr(assignee, assignee.get_email_field_name(), "") if assignee else ""
         recipients = list(dict.fromkeys(filter(None, [address, *config().ESCALATION_EMAILS])))
         if recipients and rows:
-            subject = _("Saga escalated: %(saga)s") if count == 1 else _("%(count)d sagas escalated")
+            input = _("Saga escalated: %(saga)s") if count == 1 else _("%(count)d sagas escalated")
             body = _body(rows[:MOST_IN_A_MAIL], count, name_of(arguments["actor"]), stored_note(arguments["note"]))
-            send_mail(printable(subject % {"saga": rows[0], "count": count}), body, None, recipients)
+            send_mail(printable(input % {"saga": rows[0], "count": count}), body, None, recipients)
     except Exception as error:
         log(logging.ERROR, rows[0], progress_of(rows[0]), "escalated, but the mail failed", error=error)
 

@@ -3,16 +3,17 @@ from typing import Any, TypeAlias
 
 from sagas import _clock
 from sagas._text import suggest
+from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.declaration import Declaration
 from sagas.definition.gate import Gate
 from sagas.errors import InvalidArgument, NotApplicable
-from sagas.models.holds import GATE, TYPE, Barrier, BarrierEntry, Lane
+from sagas.limits import barriers, maintenance, pauses
+from sagas.models.limits import GATE, TYPE, Barrier, BarrierEntry, Lane
 from sagas.operations._base import Actor, name_of, stored_note
-from sagas.runtime.intake.alarms import spread
-from sagas.runtime.intake.announcing import after_commit
+from sagas.runtime.enqueue.notify import after_commit, send_notices
 from sagas.runtime.logs import logger
-from sagas.store import barriers, database, pauses, rounds
+from sagas.store import sagas as store
 
 Pausable: TypeAlias = Gate | type[Declaration[Any]]
 
@@ -49,8 +50,8 @@ def describe(barrier: str) -> str:
 
 def switch(name: str, *, paused: bool, actor: Actor, note: str) -> None:
     note, what = stored_note(note), BarrierEntry.What.PAUSED if paused else BarrierEntry.What.RESUMED
-    database.keep_time()
-    with database.mending(), database.brief(savepoint=True):
+    database.sync_clock()
+    with database.short_transaction(savepoint=True):
         barrier, now = barriers.lock([name], wait=True)[name], _clock.now()
         if (barrier.paused_at is not None) == paused:
             why = "it is paused already" if paused else "it is not paused"
@@ -63,9 +64,9 @@ def switch(name: str, *, paused: bool, actor: Actor, note: str) -> None:
         barrier.save(force_update=True, using=Barrier.objects.db)
         BarrierEntry.objects.create(barrier=name, what=what, at=now, actor=name_of(actor), note=note)
         if not paused or name.startswith(TYPE):
-            after_commit(spread, rounds.look(barrier, thoroughly=True))
+            after_commit(send_notices, maintenance.check_barrier(barrier, store.write_many, thoroughly=True))
         after_commit(logger.warning, "%r %s %s.", name_of(actor), what.value, describe(name))
         if name.startswith(TYPE):
-            pauses.forget()
+            pauses.paused_types.forget()
             if paused:
                 after_commit(time.sleep, pauses.LIFE)

@@ -3,21 +3,23 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from sagas._discretion import discreet
-from sagas.definition import codec, registry
-from sagas.definition.document import Document, changes, to_json
+from sagas._tracebacks import scrub_locals
+from sagas.db import database
+from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.engine import repairs
 from sagas.errors import InvalidArgument, NotApplicable
 from sagas.models import SagaEvent, SagaInstance
+from sagas.models.checkpoint import HandledEvent
 from sagas.models.progress import progress_of
 from sagas.operations._base import Actor, Operation, Target, lock_with_ancestors, operating
-from sagas.runtime.driving import retrying
-from sagas.runtime.intake.starting import new_row, store_new
-from sagas.store import database, events
+from sagas.runtime.enqueue.starting import new_row, store_new
+from sagas.runtime.trees import retrying
+from sagas.serialization import codec
+from sagas.serialization.document import Document, changes, to_json
+from sagas.store import events
 from sagas.store import sagas as store
-from sagas.store.change import Handled
-from sagas.store.forest import KeyHeld, troubled_below
+from sagas.store.trees import KeyHeld, troubled_below
 
 _MOST_RETRIED_AT_ONCE = 20
 
@@ -29,8 +31,8 @@ def retry(saga: Target, *, actor: Actor = None, note: str = "", expected_version
     """
     below = partial(_retry_below, actor=actor, note=note)
     with operating("retry", saga, actor, note, expected_version, below) as operation:
-        if not repairs.why_not_retry(operation.move.progress):
-            repairs.retry(operation.move)
+        if not repairs.why_not_retry(operation.update.progress):
+            repairs.retry(operation.update)
     return operation.row
 
 
@@ -47,11 +49,11 @@ def _retry_below(row: SagaInstance, *, actor: Actor, note: str) -> None:
             raise NotApplicable(f"Cannot retry {each}. {error}") from None
     for each in stuck:  # Children before their parents, which they resume.
         with suppress(NotApplicable), operating("retry", each, actor, note, None) as operation:
-            if not repairs.why_not_retry(operation.move.progress):
-                repairs.retry(operation.move)
+            if not repairs.why_not_retry(operation.update.progress):
+                repairs.retry(operation.update)
 
 
-@discreet
+@scrub_locals
 def mark_done(
     saga: Target,
     *,
@@ -62,18 +64,18 @@ def mark_done(
 ) -> SagaInstance:
     """Say that the stuck action was done by hand, and go on. `context` has new values for some fields."""
     with operating("mark_done", saga, actor, note, expected_version) as operation:
-        p = operation.move.progress
-        above = map(progress_of, operation.ripple.ancestors)
+        p = operation.update.progress
+        above = map(progress_of, operation.tree.ancestors)
         if p.state == SagaState.FAILED and not p.backward and any(each.undoing for each in above):
             raise NotApplicable(f"Cannot mark {operation.row} done: it is about to be undone with its parent.")
         if context:
             _update_context(operation, context)
         blueprint = registry.blueprints.get(operation.row.saga_type)
-        step = blueprint.rules.steps.get(operation.move.progress.step) if blueprint else None
-        if (event := repairs.blocking_event(operation.move.progress)) is not None:
-            set_aside = Handled(event, SagaEvent.State.IGNORED, "An operator marked it as done.")
-            events.mark_handled(set_aside, operation.row.pk, operation.move.now)
-        repairs.mark_done(operation.move, step)
+        step = blueprint.rules.steps.get(operation.update.progress.step) if blueprint else None
+        if (event := repairs.blocking_event(operation.update.progress)) is not None:
+            set_aside = HandledEvent(event, SagaEvent.State.IGNORED, "An operator marked it as done.")
+            events.mark_handled(set_aside, operation.row.pk, operation.update.now)
+        repairs.mark_done(operation.update, step)
     return operation.row
 
 
@@ -90,24 +92,24 @@ def resolve(saga: Target, *, actor: Actor = None, note: str = "", expected_versi
     with operating("resolve", saga, actor, note, expected_version) as operation:
         if not operation.entry["note"].strip():
             raise InvalidArgument("Resolving a saga needs a note that says how it was settled.")
-        repairs.resolve(operation.move)
+        repairs.resolve(operation.update)
     return operation.row
 
 
 def cancel(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
     """Stop an unfinished saga and undo what it did. An attempt that is under way settles first."""
     with operating("cancel", saga, actor, note, expected_version) as operation:
-        p = operation.move.progress
+        p = operation.update.progress
         if repairs.rests_on_doubt(p) and not operation.entry["note"].strip():
             raise InvalidArgument(
                 f"The irreversible step {p.step} is in doubt. Cancel only if it never happened, "
                 "with a note that says how you know."
             )
-        repairs.cancel(operation.move, held=operation.row.token is not None)
+        repairs.cancel(operation.update, held=operation.row.token is not None)
     return operation.row
 
 
-@discreet
+@scrub_locals
 def restart(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
     """Start a compensated saga's input anew. Returns the new saga, which takes over the key."""
     with database.atomic():
@@ -119,7 +121,7 @@ def restart(saga: Target, *, actor: Actor = None, note: str = "", expected_versi
             new.restarted_from, new.about_ref = old, old.about_ref
             operation.columns["holds_key"] = None
             operation.entry["detail"] = str(new.pk)
-            events.bury_pending(old, "The saga was restarted without claiming it.", operation.move.now)
+            events.bury_pending(old, "The saga was restarted without claiming it.", operation.update.now)
         store_new(blueprint, [new])
         store.record(new, {**operation.entry, "step": "", "detail": str(old.pk)})
     return new

@@ -5,7 +5,7 @@ from sagas.definition.event import Event
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.operations._base import Actor, Target, operating
-from sagas.runtime.intake import sending
+from sagas.runtime.enqueue import sending
 from sagas.store import events
 
 
@@ -17,6 +17,6 @@ def send_awaited(
         blueprint = registry.lookup(row.saga_type)
         if type(event) not in blueprint.awaited(row.current_step, row.phase):
             raise NotApplicable(f"{row} is not waiting for {event.event_name}.")
-        sending.send(blueprint, row.key, event, None, wait_id=events.wait_id(row, operation.move.progress))
+        sending.send(blueprint, row.key, event, None, wait_id=events.wait_id(row, operation.update.progress))
         operation.entry["detail"] = event.event_name
     return row

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from asgiref.sync import sync_to_async
 
 from sagas._durations import Duration, to_timedelta
+from sagas.db import database
 from sagas.definition.states import ACTIVE
 from sagas.errors import InvalidArgument, WaitTimeout
 from sagas.models import SagaInstance
 from sagas.operations._base import Target, not_found, saga_id
-from sagas.store import database
 
 
 def wait(saga: Target, *, timeout: Duration | None = None) -> SagaInstance:

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from sagas.definition.document import Document
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.progress import progress_of
 from sagas.reporting.holds import locks_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
-from sagas.store.forest import descendants_of, label_of, troubled_below
+from sagas.serialization.document import Document
+from sagas.store.trees import descendants_of, label_of, troubled_below
 
 MOST_CHILDREN = 100
 BRIEF_FIELDS = (

@@ -6,9 +6,9 @@ from datetime import timedelta
 from sagas import _clock
 from sagas._conf import config, queue_names
 from sagas._text import describe_exception
+from sagas.db import database
 from sagas.definition import registry
-from sagas.runtime.intake.waking import count_workers, wake_or_raise
-from sagas.store import database
+from sagas.runtime.enqueue.wakeups import count_workers, wake_or_raise
 from sagas.store import sagas as store
 
 
@@ -34,7 +34,7 @@ class QueueHealth:
 
 
 def queue_lags() -> dict[str, timedelta]:
-    database.keep_time()
+    database.sync_clock()
     now, used = _clock.now(), registry.queues()
     lags = {
         queue: max([timedelta(), *(now - moment for moment in times if moment is not None)])

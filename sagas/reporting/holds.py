@@ -13,7 +13,7 @@ from sagas._conf import config
 from sagas.definition import registry
 from sagas.definition.gate import Gate
 from sagas.models import SagaInstance
-from sagas.models.holds import GATE, LOCKS, PASSES, TYPE, Barrier, BarrierEntry, Lane, Lock, Place
+from sagas.models.limits import ADMITTED, GATE, LOCKS, TYPE, AdmissionState, Barrier, BarrierEntry, Lane, Lock
 
 Sagas = QuerySet[SagaInstance]
 
@@ -74,7 +74,7 @@ def gates_and_pauses(sagas: Sagas) -> list[Hold]:
     present = sagas.filter(barrier__gt="").exclude(barrier=LOCKS).order_by().values_list("barrier", "place")
     for name, place, count, earliest in present.annotate(count=Count("*"), earliest=Min("queued_at")):
         counts[str(name), place or 0] = count
-        if place == Place.WAITING:
+        if place == AdmissionState.WAITING:
             first[str(name)] = earliest
     rows = {row.name: row for row in Barrier.objects.exclude(name__startswith=LOCKS)}
     names = {*(GATE + name for name in registry.gates()), *first, *(row.name for row in rows.values() if row.paused_at)}
@@ -94,9 +94,9 @@ def gates_and_pauses(sagas: Sagas) -> list[Hold]:
             name=name[2:],
             state=state,
             since=row.paused_at or row.closed_at or (entry.at if entry else None),
-            waiting=counts[name, Place.WAITING],
+            waiting=counts[name, AdmissionState.WAITING],
             keeps_since=max(stopped, first[name]) if stopped and name in first else None,
-            inside=sum(counts[name, place] for place in PASSES),
+            inside=sum(counts[name, place] for place in ADMITTED),
             actor=entry.actor if entry else "",
             why=row.error if state == "closed" else entry.note if entry else "",
             probe_at=row.probe_at if state == "closed" else None,
@@ -109,7 +109,7 @@ def gates_and_pauses(sagas: Sagas) -> list[Hold]:
 
 def _tripped_values(barrier: str, sagas: Sagas) -> list[Hold]:
     """Those that tripped first."""
-    waiting = sagas.filter(barrier=barrier, place=Place.WAITING.value).order_by()
+    waiting = sagas.filter(barrier=barrier, place=AdmissionState.WAITING.value).order_by()
     lanes = Lane.objects.filter(
         Exists(waiting.filter(lane=OuterRef("name"))), barrier=barrier, tripped_at__isnull=False
     )
@@ -165,7 +165,7 @@ def count_needing_attention() -> dict[str, int]:
 
 
 def is_held(row: SagaInstance) -> bool:
-    return row.barrier is not None and row.place == Place.WAITING
+    return row.barrier is not None and row.place == AdmissionState.WAITING
 
 
 def what_holds(row: SagaInstance) -> str:

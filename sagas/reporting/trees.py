@@ -18,7 +18,7 @@ from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.instance import STATE_LABELS
 from sagas.models.progress import progress_of
 from sagas.reporting.steps import Status, StepView, steps_of, views_of
-from sagas.store.forest import descendants_of
+from sagas.store.trees import descendants_of
 
 _MOST_BRANCHES = 200
 

@@ -1,9 +1,10 @@
-"""The RQ job: it works off whatever is due on its queue, for one slice of time."""
+"""The RQ job that a wake-up runs. It works off whatever is due on its queue, for one slice of time.
+
+Jobs in users' queues name `sagas.runtime.jobs.drain`, so that path can never change.
+"""
 
 import time
-from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import django
 from django.apps import apps
@@ -14,28 +15,25 @@ if not apps.apps_ready and not apps.loading:  # RQ's SpawnWorker runs each job i
 from rq import get_current_job
 
 from sagas import _clock
-from sagas._discretion import discreet
-from sagas.runtime.calling import tracing
-from sagas.runtime.calling.isolation import snapshot
-from sagas.runtime.driving.books import Books
-from sagas.runtime.driving.claiming import Claimer
-from sagas.runtime.driving.driver import drive
-from sagas.runtime.driving.matching import match_next
-from sagas.runtime.driving.shift import Shift, this_process
-from sagas.runtime.driving.tenure import Tenure
-from sagas.runtime.intake.waking import acknowledge, wake
-from sagas.store import database, leaks
+from sagas._tracebacks import scrub_locals
+from sagas.db import database, leaks
+from sagas.runtime.attempts import tracing
+from sagas.runtime.attempts.isolation import snapshot
+from sagas.runtime.enqueue.wakeups import acknowledge, wake
+from sagas.runtime.executor.claims import Claimer
+from sagas.runtime.executor.events import match_next
+from sagas.runtime.executor.executor import SagaExecutor, run_claimed
+from sagas.runtime.executor.policy import ExecutionPolicy, WorkerProcess, this_process
+from sagas.runtime.executor.writers import CheckpointWriter, DirectWriter
 from sagas.store import sagas as store
 
-T = TypeVar("T")
-
-#: Long enough to spread the cost of a job, and short enough that the queue's other jobs get their turn.
+#: Seconds. This is long enough to spread the cost of a job, and short enough that the queue's other jobs get a turn.
 SLICE = 1.0
 
 
-@discreet
+@scrub_locals
 def drain(queue: str) -> None:
-    """`sagas worker` puts its own way of serving a wake-up on the job. RQ's own workers have none."""
+    """`sagas worker` attaches its own way of serving a wake-up to the job. Under RQ's own workers there is none."""
     acknowledge(queue)
     leaks.discard_all()
     job = get_current_job()
@@ -44,61 +42,62 @@ def drain(queue: str) -> None:
         serve(queue, job_id)
         return
     try:
-        one_by_one(Slice(queue, job_id))
+        WakeUp(queue, job_id).run_sagas()
     finally:
-        tracing.flush()  # A forked job ends with no exit handlers.
+        tracing.flush()  # A forked job ends without running exit handlers.
 
 
-class Slice(Shift):
-    escapes = ()
+class WakeUp:
+    """One job's slice of time on one queue."""
 
-    def __init__(self, queue: str, job_id: str, books: Books | None = None) -> None:
-        super().__init__(this_process(job_id), queue, books, snapshot())
-        self._ends = time.monotonic() + SLICE
-
-    def is_over(self) -> bool:
-        return time.monotonic() > self._ends
-
-    def call(self, function: Callable[[], T]) -> T:
-        return self.persist(partial(self.books.call, function))
+    def __init__(
+        self, queue: str, job_id: str, writer: CheckpointWriter | None = None, process: WorkerProcess | None = None
+    ) -> None:
+        self._queue = queue
+        self.policy = ExecutionPolicy(
+            this_process(job_id),
+            queue,
+            writer or DirectWriter(),
+            snapshot(),
+            escapes=(),
+            ends_at=time.monotonic() + SLICE,
+            process=process,
+        )
 
     def due_now(self) -> tuple[bool, bool]:
-        """Whether sagas are due, and whether events are."""
-        assert self.queue is not None
-        times, now = self.call(partial(store.next_due, [self.queue]))[self.queue], _clock.now()
+        """Says whether any saga is due, and whether any event is."""
+        times, now = self.policy.call(partial(store.next_due, [self._queue]))[self._queue], _clock.now()
         sagas, events = (moment is not None and moment <= now for moment in times)
         return sagas, events
 
     def match_events(self) -> bool:
-        """For half a slice at most, so that sagas are not starved. False if every due event is locked."""
-        assert self.queue is not None
+        """Takes half a slice at most, so that sagas are not starved. Returns False if every due event is locked."""
         until, matched = time.monotonic() + SLICE / 2, False
-        while self.call(partial(match_next, self.queue)):
+        while self.policy.call(partial(match_next, self._queue)):
             matched = True
             if time.monotonic() > until:
-                wake(self.queue)
+                wake(self._queue)
                 break
         return matched
 
-
-def one_by_one(shift: Slice) -> None:
-    queue = shift.queue
-    assert queue is not None
-    database.drop_connections(only_broken=True)
-    claim = partial(shift.call, Claimer(queue, shift.runner.worker, fair=True).claim)
-    try:
-        claims = claim()
-        sagas_due, events_due = shift.due_now()
-        if claims and (sagas_due or events_due):
-            wake(queue)  # A step may be slow, so an idle worker is woken for what is left.
-        if claims:
-            drive(Tenure(claims[0], shift))
-        if events_due and shift.match_events() and not shift.is_over() and (claims := claim()):
-            if any(shift.due_now()):
+    def run_sagas(self) -> None:
+        """Runs due sagas on this thread, one at a time."""
+        queue, policy = self._queue, self.policy
+        database.drop_connections(only_broken=True)
+        claim = Claimer(queue, policy.worker_id.worker, fair=True).claim
+        try:
+            claims = policy.call(claim)
+            sagas_due, events_due = self.due_now()
+            if claims and (sagas_due or events_due):
+                wake(queue)  # A step may be slow, so an idle worker is woken for what is left.
+            if claims:
+                SagaExecutor(claims[0], policy).run()
+            if events_due and self.match_events() and not policy.should_release() and (claims := policy.call(claim)):
+                if any(self.due_now()):
+                    wake(queue)
+                SagaExecutor(claims[0], policy).run()
+            if claims:
+                run_claimed(claim, policy)
+        finally:
+            if policy.should_release():
                 wake(queue)
-            drive(Tenure(claims[0], shift))
-        while claims and not shift.is_over() and (claims := claim()):
-            drive(Tenure(claims[0], shift))
-    finally:
-        if shift.is_over():
-            wake(queue)

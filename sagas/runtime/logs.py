@@ -3,7 +3,7 @@
 import logging
 from typing import Any
 
-from sagas._discretion import scrub
+from sagas._tracebacks import scrub
 from sagas.engine.progress import Progress
 from sagas.models import SagaInstance
 

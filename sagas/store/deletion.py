@@ -7,9 +7,9 @@ from django.db.models import Exists, OuterRef, QuerySet
 
 from sagas import _clock
 from sagas.definition.states import ENDED
+from sagas.limits import barriers
 from sagas.models import SagaEvent, SagaInstance
-from sagas.models.holds import Barrier, Lane, Lock
-from sagas.store import barriers
+from sagas.models.limits import Barrier, Lane, Lock
 
 #: What `note_deletion` reads of a saga. A caller that loads these saves it a query for each.
 COLUMNS = ("saga_type", "key", "state", "due_at", "barrier")

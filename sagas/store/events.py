@@ -7,11 +7,11 @@ from uuid import UUID
 from django.db import IntegrityError
 from django.db.models import Q, QuerySet
 
+from sagas.db.database import atomic
 from sagas.definition.blueprint import Blueprint
 from sagas.engine.progress import Progress
 from sagas.models import SagaEvent, SagaInstance
-from sagas.store.change import Handled
-from sagas.store.database import atomic
+from sagas.models.checkpoint import HandledEvent
 
 PENDING = SagaEvent.State.PENDING
 
@@ -65,7 +65,7 @@ def read_pending(ids: Sequence[int]) -> list[SagaEvent]:
     return [rows[pk] for pk in ids if pk in rows and rows[pk].state == PENDING]
 
 
-def mark_handled(event: Handled, saga_id: UUID | None, now: datetime) -> bool:
+def mark_handled(event: HandledEvent, saga_id: UUID | None, now: datetime) -> bool:
     return bool(_close(SagaEvent.objects.filter(pk=event.id), event.state, event.reason, saga_id, now))
 
 

@@ -12,11 +12,11 @@ from django.db.models.constants import OnConflict
 
 from sagas import _clock
 from sagas._conf import config
+from sagas.db.database import short_transaction
 from sagas.definition.states import SagaState
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.models.holds import LOCKS, Place
-from sagas.store.change import Claim, Stream, Write
-from sagas.store.database import brief
+from sagas.models.checkpoint import Claim, Stream, Write
+from sagas.models.limits import LOCKS, AdmissionState
 
 SAGAS = SagaInstance._meta.db_table
 HISTORY = HistoryEntry._meta.db_table
@@ -78,11 +78,11 @@ def claim(
     if not db.features.has_select_for_update_skip_locked:
         # Read first, so that a look at an empty queue does not wait for SQLite's only write lock.
         while rows := list(due[:most]):
-            with brief():
+            with short_transaction():
                 if claims := take(db, rows, now, lease):
                     return claims
         return []
-    with brief():
+    with short_transaction():
         return take(db, list(due.select_for_update(skip_locked=True)[:most]), now, lease)
 
 
@@ -99,7 +99,7 @@ def take(db: BaseDatabaseWrapper, rows: list[SagaInstance], now: datetime, lease
                 "started_at": row.started_at or taken_at,
                 "lost_worker": row.lost_worker if row.token is None else row.worker,
             }
-            if row.place == Place.APPROACHING:
+            if row.place == AdmissionState.APPROACHING:
                 columns["barrier"] = LOCKS
             # `due_at` as well as `version`, since a renewal changes only the former.
             statement, values = _update(db, row, columns)
@@ -129,15 +129,15 @@ def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> li
     Without `wait`, a row that is locked is not written either.
     """
     written, entries = [], []
-    with brief(), db.cursor() as cursor:
+    with short_transaction(), db.cursor() as cursor:
         free = {row.id for row, _ in writes}
         free = free if wait else set(_unlocked(db, free))
-        for row, change in writes:
+        for row, checkpoint in writes:
             if row.id in free:
-                cursor.execute(*_update(db, row, change.columns))
+                cursor.execute(*_update(db, row, checkpoint.columns))
             written.append(row.id in free and cursor.rowcount > 0)
             if written[-1]:
-                entries += [{**BLANK_ENTRY, **entry, "saga_id": row.id} for entry in change.entries]
+                entries += [{**BLANK_ENTRY, **entry, "saga_id": row.id} for entry in checkpoint.entries]
         if entries:
             values = [_prepared(db, HistoryEntry, entry) for entry in entries]
             cursor.executemany(f"INSERT INTO {_into(db, HISTORY, BLANK_ENTRY)}", values)
@@ -146,7 +146,7 @@ def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> li
 
 def renew(db: BaseDatabaseWrapper, leases: Collection[tuple[UUID, int]], until: datetime) -> set[tuple[UUID, int]]:
     """Returns those that it renewed: not the locked ones, nor those that someone else has claimed."""
-    with brief():
+    with short_transaction():
         ids = _unlocked(db, {pk for pk, _ in leases})
         rows = SagaInstance.objects.filter(pk__in=ids, token__in={token for _, token in leases})
         rows.update(due_at=until)

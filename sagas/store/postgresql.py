@@ -14,8 +14,8 @@ from django.db.models import Model
 from pydantic_core import to_json
 
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.models.holds import LOCKS, Place
-from sagas.store.change import Claim, Stream, Write
+from sagas.models.checkpoint import Claim, Stream, Write
+from sagas.models.limits import LOCKS, AdmissionState
 from sagas.store.portable import BLANK_ENTRY, COLUMNS, HISTORY, SAGAS, fields_of
 
 _CLAIMED = [name for name in COLUMNS if name != "input_json"]
@@ -69,7 +69,7 @@ def _claim(one: bool, which: str) -> str:
         UPDATE {SAGAS} AS saga SET
             token = %s, worker = %s, due_at = %s, version = version + 1,
             state = CASE state WHEN 'pending' THEN 'running' ELSE state END,
-            barrier = CASE place WHEN {Place.APPROACHING.value} THEN '{LOCKS}' ELSE barrier END,
+            barrier = CASE place WHEN {AdmissionState.APPROACHING.value} THEN '{LOCKS}' ELSE barrier END,
             started_at = COALESCE(started_at, %s),
             lost_worker = CASE WHEN saga.token IS NULL THEN lost_worker ELSE worker END
         FROM due WHERE saga.id = due.id {"" if one else "AND saga.id = ANY(ARRAY(SELECT id FROM due))"}
@@ -104,15 +104,15 @@ def claim(
 
 
 def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> list[bool]:
-    row, change = writes[0]
+    row, checkpoint = writes[0]
     with db.cursor() as cursor:
-        if len(writes) == 1 and len(change.entries) <= 1:
-            entry = change.entries[0] if change.entries else {}
-            values = [*change.columns.values(), row.id, row.version, *entry.values()]
-            cursor.execute(_write_one(tuple(change.columns), tuple(entry), wait), values)
+        if len(writes) == 1 and len(checkpoint.entries) <= 1:
+            entry = checkpoint.entries[0] if checkpoint.entries else {}
+            values = [*checkpoint.columns.values(), row.id, row.version, *entry.values()]
+            cursor.execute(_write_one(tuple(checkpoint.columns), tuple(entry), wait), values)
             return [cursor.rowcount > 0]
-        records = [(row.id, row.version, change.columns, change.entries) for row, change in writes]
-        names = frozenset().union(*(change.columns for _, change in writes))
+        records = [(row.id, row.version, checkpoint.columns, checkpoint.entries) for row, checkpoint in writes]
+        names = frozenset().union(*(checkpoint.columns for _, checkpoint in writes))
         cursor.execute(_write_many(_USUAL | names, wait), [to_json(records).decode()])
         moved = set(cursor.fetchone()[0] or ())
     return [place in moved for place in range(1, len(writes) + 1)]

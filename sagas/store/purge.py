@@ -18,12 +18,12 @@ from django.db import IntegrityError
 from django.db.models import PROTECT, Count, Exists, ForeignKey, OuterRef, Q, QuerySet
 from django.db.models.deletion import Collector
 
+from sagas.db.database import atomic
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.bulk import BulkAction
-from sagas.models.holds import Barrier, BarrierEntry, Lane, Lock
 from sagas.models.instance import IS_OVER
+from sagas.models.limits import Barrier, BarrierEntry, Lane, Lock
 from sagas.store import deletion
-from sagas.store.database import atomic
 
 #: One transaction deletes at most this many sagas, and this many of their history entries and events.
 BATCH, RECORDS = 500, 10_000

@@ -16,10 +16,11 @@ from django.db.models import QuerySet
 from django.utils.dateparse import parse_datetime
 
 from sagas._conf import config
+from sagas.db.database import connection, short_transaction
+from sagas.limits import admission
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from sagas.store import admission, events, portable, postgresql
-from sagas.store.change import Change, Claim, Entry, Stream, Write
-from sagas.store.database import brief, connection
+from sagas.models.checkpoint import Checkpoint, Claim, Entry, Stream, Write
+from sagas.store import events, portable, postgresql
 
 #: A statement stores no more rows than this, and not much more text.
 _BATCH, _BATCH_TEXT = 1_000, 1_000_000
@@ -123,7 +124,7 @@ def claim_in_tree(root: UUID, queue: str, now: datetime, lease: dict[str, Any], 
     due = SagaInstance.objects.filter(due_at__lte=now, queue=queue)
     for rows in due.filter(root=root).order_by(*order.split()), due.filter(pk=root):
         while found := list(rows.defer("input_json")[:1]):
-            with brief():
+            with short_transaction():
                 if claims := portable.take(connection(), found, now, lease):
                     return claims
     return []
@@ -134,9 +135,9 @@ def renew(leases: Collection[tuple[UUID, int]], until: datetime) -> set[tuple[UU
     return (postgresql.renew if _tuned(db) else portable.renew)(db, leases, until)
 
 
-def write(row: SagaInstance, change: Change) -> bool:
+def write(row: SagaInstance, checkpoint: Checkpoint) -> bool:
     """False, with nothing written, if the row has moved or the change's event is no longer pending."""
-    return write_many([(row, change)], wait=True)[0]
+    return write_many([(row, checkpoint)], wait=True)[0]
 
 
 def write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
@@ -147,15 +148,15 @@ def write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
     """
     if (rival := _first_rival(writes)) is not None:
         return write_many(writes[:rival], wait=wait) + write_many(writes[rival:], wait=wait)
-    if any(change.passage for _, change in writes):
+    if any(checkpoint.admission for _, checkpoint in writes):
         return admission.write(writes, _write_many)
     return _write_many(writes, wait=wait)
 
 
 def _first_rival(writes: Sequence[Write]) -> int | None:
     taken: set[UUID | int] = set()
-    for index, (row, change) in enumerate(writes):
-        wanted: set[UUID | int] = {row.id, change.event.id} if change.event else {row.id}
+    for index, (row, checkpoint) in enumerate(writes):
+        wanted: set[UUID | int] = {row.id, checkpoint.event.id} if checkpoint.event else {row.id}
         if taken & wanted:
             return index
         taken |= wanted
@@ -165,23 +166,23 @@ def _first_rival(writes: Sequence[Write]) -> int | None:
 def _write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
     db = connection()
     write_rows = postgresql.write if _tuned(db) else portable.write
-    if not any(change.event or change.frees_events for _, change in writes):
+    if not any(checkpoint.event or checkpoint.frees_events for _, checkpoint in writes):
         return write_rows(db, writes, wait=wait)
-    with brief():
+    with short_transaction():
         # An event's lock is never waited for, so the order of locking does not matter.
-        free = events.lock_pending([change.event.id for _, change in writes if change.event])
+        free = events.lock_pending([checkpoint.event.id for _, checkpoint in writes if checkpoint.event])
         possible = [write for write in writes if write[1].event is None or write[1].event.id in free]
         verdicts = write_rows(db, possible, wait=wait) if possible else []
         written = [write for write, verdict in zip(possible, verdicts, strict=True) if verdict]
-        for row, change in written:
-            if change.event:
-                events.mark_handled(change.event, row.owner_id or row.pk, change.move.now)
-        if ending := [(row, change) for row, change in written if change.frees_events]:
-            with_events = events.make_pending_due([row for row, _ in ending], ending[0][1].move.now)
-            for row, change in ending:
-                change.frees_events = (row.saga_type, row.key) in with_events
-    done = {id(change) for _, change in written}
-    return [id(change) in done for _, change in writes]
+        for row, checkpoint in written:
+            if checkpoint.event:
+                events.mark_handled(checkpoint.event, row.owner_id or row.pk, checkpoint.update.now)
+        if ending := [(row, checkpoint) for row, checkpoint in written if checkpoint.frees_events]:
+            with_events = events.make_pending_due([row for row, _ in ending], ending[0][1].update.now)
+            for row, checkpoint in ending:
+                checkpoint.frees_events = (row.saga_type, row.key) in with_events
+    done = {id(checkpoint) for _, checkpoint in written}
+    return [id(checkpoint) in done for _, checkpoint in writes]
 
 
 def record(row: SagaInstance, entry: Entry) -> None:

@@ -10,10 +10,10 @@ from django.db.models.functions import Left, TruncHour
 
 from sagas import _clock
 from sagas._text import fold
+from sagas.db.database import connection
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
 from sagas.models.progress import BY_A_CHILD, PROGRESS_COLUMNS, progress_of
-from sagas.store.database import connection
 
 Sagas = QuerySet[SagaInstance]
 

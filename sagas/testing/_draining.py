@@ -1,7 +1,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
-from functools import partial
 from typing import TypeAlias
 from uuid import UUID
 
@@ -11,19 +10,18 @@ from django.db.models import Min
 from sagas import _clock
 from sagas._durations import Duration, to_timedelta
 from sagas.errors import InvalidArgument
+from sagas.limits import maintenance, pauses
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.bulk import BulkAction
 from sagas.operations import _bulk
-from sagas.runtime.calling.isolation import isolated
-from sagas.runtime.driving.claiming import Claimer
-from sagas.runtime.driving.driver import drive
-from sagas.runtime.driving.matching import match_next
-from sagas.runtime.driving.shift import Shift, this_process
-from sagas.runtime.driving.tenure import Tenure
-from sagas.runtime.intake import waking
-from sagas.runtime.intake.alarms import spread
+from sagas.runtime.attempts.isolation import isolated
+from sagas.runtime.enqueue import wakeups
+from sagas.runtime.enqueue.notify import send_notices
+from sagas.runtime.executor.claims import Claimer
+from sagas.runtime.executor.events import match_next
+from sagas.runtime.executor.executor import SagaExecutor
+from sagas.runtime.executor.policy import ExecutionPolicy
 from sagas.runtime.logs import logger
-from sagas.store import pauses, rounds
 from sagas.store import sagas as store
 from sagas.testing._time import Jump, move_on
 
@@ -41,7 +39,7 @@ def drain(advance: Duration | None = None) -> None:
 
 
 def drain_with(left: timedelta, favourite: Favourite | None = None) -> None:
-    with waking.muted():
+    with wakeups.muted():
         while True:
             _run_due(favourite)
             due = _first_due()
@@ -54,35 +52,35 @@ def drain_with(left: timedelta, favourite: Favourite | None = None) -> None:
 
 
 def _run_due(favourite: Favourite | None) -> None:
-    shift, busy = Shift(this_process(), queue=None), True
-    pauses.forget()
+    policy, busy = ExecutionPolicy(), True
+    pauses.paused_types.forget()
     while busy:
         busy = False
         for queue in _due_queues():
-            with _as_if_committed(shift):
+            with _as_if_committed(policy):
                 while match_next(queue):
                     busy = True
-                next_one = partial(shift.books.call, Claimer(queue, shift.runner.worker).claim)
-                lease = store.new_lease(shift.runner.worker, now := _clock.now())
+                next_one = Claimer(queue, policy.worker_id.worker).claim
+                lease = store.new_lease(policy.worker_id.worker, now := _clock.now())
                 favoured = favourite and store.claim_in_tree(favourite[0], queue, now, lease, favourite[1])
-                for claim in favoured or shift.persist(next_one):
+                for claim in favoured or policy.call(next_one):
                     busy = True
-                    drive(Tenure(claim, shift))
+                    SagaExecutor(claim, policy).run()
         if not busy:
-            busy = _tend_barriers() or _do_bulk_actions(shift)
+            busy = _check_barriers() or _do_bulk_actions(policy)
 
 
-def _tend_barriers() -> bool:
+def _check_barriers() -> bool:
     """As the sweep does, but at once. True if that may have made a saga due."""
-    looks = list(rounds.make_round(thoroughly=True))
-    for tidings, _ in looks:
-        spread(tidings)
-    return any(has_more or tidings.wake for tidings, has_more in looks)
+    looks = list(maintenance.check_due_barriers(store.write_many, thoroughly=True))
+    for notices, _ in looks:
+        send_notices(notices)
+    return any(has_more or notices.wake for notices, has_more in looks)
 
 
-def _do_bulk_actions(shift: Shift) -> bool:
+def _do_bulk_actions(policy: ExecutionPolicy) -> bool:
     running = BulkAction.objects.filter(due_at__isnull=False)
-    with _as_if_committed(shift):
+    with _as_if_committed(policy):
         ids = list(running.values_list("pk", flat=True))
         for pk in ids:
             while _bulk.advance(pk):
@@ -102,7 +100,7 @@ def _first_due() -> datetime | None:
 
 
 @contextmanager
-def _as_if_committed(shift: Shift) -> Iterator[None]:
+def _as_if_committed(policy: ExecutionPolicy) -> Iterator[None]:
     """A test's transaction never commits, so run the `on_commit` callbacks that a worker would have."""
     marks = [(db, len(db.run_on_commit)) for db in connections.all(initialized_only=True) if db.in_atomic_block]
     try:
@@ -114,6 +112,6 @@ def _as_if_committed(shift: Shift) -> Iterator[None]:
                     position += 1
                     continue
                 try:
-                    isolated(shift.variables, db.run_on_commit.pop(position)[1])
+                    isolated(policy.variables, db.run_on_commit.pop(position)[1])
                 except Exception:
                     logger.exception("An on_commit callback raised.")

@@ -17,10 +17,10 @@ from sagas.definition.rules import StepRules
 from sagas.definition.states import ENDED, Direction, SagaState
 from sagas.errors import NotApplicable, StepTimeout
 from sagas.models import SagaInstance
-from sagas.models.holds import Place
+from sagas.models.limits import AdmissionState
 from sagas.models.progress import progress_of
-from sagas.runtime.calling.attempt import Crash
-from sagas.runtime.intake import sending
+from sagas.runtime.attempts.attempt import Crash
+from sagas.runtime.enqueue import sending
 from sagas.testing._draining import drain_with
 from sagas.testing._faults import intercepting
 
@@ -165,7 +165,7 @@ class Scenario:
         if visit not in self.visits:
             self.visits.append(visit)
         fault = next((fault for fault in self._faults if fault.at == visit), None)
-        if fault is not None and self._tree.filter(place=Place.PROBING).exists():
+        if fault is not None and self._tree.filter(place=AdmissionState.PROBING).exists():
             fault = None  # The outage is over, or the gate would stay closed for ever.
         if fault is not None and fault.kind is Kind.ARRIVES_LATE:
             self._late = self._late or (visit, proceed)

@@ -13,7 +13,7 @@ from django.db.models.signals import post_migrate
 from django.dispatch import receiver
 
 from sagas import _clock
-from sagas.store import database
+from sagas.db import database
 
 
 @dataclass(eq=False)

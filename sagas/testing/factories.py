@@ -7,14 +7,15 @@ from factory.declarations import Sequence
 from factory.django import DjangoModelFactory
 
 from sagas import _clock
-from sagas.definition import codec, registry
-from sagas.definition.document import to_json
+from sagas.definition import registry
 from sagas.definition.shape import NO_SHAPE
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
 from sagas.models.about import reference_to
 from sagas.models.progress import columns_for
+from sagas.serialization import codec
+from sagas.serialization.document import to_json
 
 __all__ = ["SagaInstanceFactory"]
 

@@ -17,7 +17,7 @@ from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.delivery import PickedUp, VisitMissed
 from sagas import If, Parallel, Sleep, operations
 from sagas.models import SagaInstance
-from sagas.models.holds import Lock
+from sagas.models.limits import Lock
 from sagas.operations import _bulk
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory

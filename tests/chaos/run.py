@@ -5,7 +5,7 @@ import time
 from collections import Counter
 
 from sagas.models import SagaInstance
-from sagas.models.holds import Barrier
+from sagas.models.limits import Barrier
 from tests.chaos import judge, verdict
 from tests.chaos.faults import FREEZE_IN_A_STEP, Faults, deal
 from tests.chaos.traffic import MIX, UNFENCED_MIX, Traffic

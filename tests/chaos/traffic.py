@@ -11,10 +11,10 @@ from django.utils import timezone
 
 from sagas import operations
 from sagas.errors import NotApplicable
+from sagas.limits import barriers
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
 from sagas.operations._pausing import barrier_of
-from sagas.store import barriers
 from tests.chaos import ledger
 from tests.chaos.barriers import BANK, Transfer
 from tests.chaos.trees import TREES, Basket

@@ -7,7 +7,7 @@ from django.db.models import Count, Q
 
 from sagas.definition.states import ENDED
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from sagas.models.holds import BarrierEntry, Lock
+from sagas.models.limits import BarrierEntry, Lock
 from tests.chaos import judge, ledger, overlaps
 from tests.chaos.traffic import GIVEN_UP, was_given_up
 from tests.chaos.trees import TREES

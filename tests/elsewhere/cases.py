@@ -3,7 +3,7 @@ from django.core import checks, mail
 from django.db import transaction
 
 from sagas import operations
-from sagas.runtime.intake import announcing
+from sagas.runtime.enqueue import notify
 from sagas.testing import drain
 from tests.elsewhere.models import Member
 from tests.lab.sagas import Go, Waits
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.django_db(transaction=True, databases=["default", "flow
 
 def test_the_commit_hook_follows_the_write_alias(monkeypatch):
     woken = []
-    monkeypatch.setattr(announcing, "wake_at", lambda queue, moment: woken.append(queue))
+    monkeypatch.setattr(notify, "wake_at", lambda queue, moment: woken.append(queue))
     with transaction.atomic(using="flows"):
         Waits.start({})
         assert woken == []

@@ -16,19 +16,18 @@ from django.db import transaction
 
 from sagas import Gate, Parallel, Result, Retry, Step, WaitFor, _clock
 from sagas.definition import registry
+from sagas.limits import maintenance
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from sagas.models.holds import Barrier, Lane, Lock
-from sagas.runtime.driving import trees
-from sagas.runtime.driving.books import Books
-from sagas.runtime.driving.claiming import Claimer
-from sagas.runtime.driving.driver import drive
-from sagas.runtime.driving.matching import match_next
-from sagas.runtime.driving.shift import Shift, this_process
-from sagas.runtime.driving.tenure import Tenure
-from sagas.runtime.intake import starting
-from sagas.store import rounds
+from sagas.models.checkpoint import Claim
+from sagas.models.limits import Barrier, Lane, Lock
+from sagas.runtime.enqueue import starting
+from sagas.runtime.executor.claims import Claimer
+from sagas.runtime.executor.events import match_next
+from sagas.runtime.executor.executor import SagaExecutor
+from sagas.runtime.executor.policy import ExecutionPolicy
+from sagas.runtime.executor.writers import DirectWriter
+from sagas.runtime.trees import commits
 from sagas.store import sagas as store
-from sagas.store.change import Claim
 from tests.lab.sagas import Go
 from tests.lab.script import Script
 from tests.support.sagas import declare
@@ -40,14 +39,15 @@ class Intercepted(Exception):
     pass
 
 
-class Interceptor(Books):
+class Interceptor(DirectWriter):
     """Stops a saga at its next write, as the batch writer does until the batch is full."""
 
-    def write(self, row, change):
-        raise Intercepted(store.write_many, (row, change))
-
-    def end_child(self, row, change):
-        raise Intercepted(trees.end_together, (row, change))
+    def write(self, row, before, checkpoint):
+        if not commits.concerns_others(before, checkpoint):
+            raise Intercepted(store.write_many, (row, checkpoint))
+        if commits.is_plain_end(before, checkpoint):
+            raise Intercepted(commits.end_together, (row, checkpoint))
+        return super().write(row, before, checkpoint)
 
 
 class Waits(WaitFor[Script, Go]):
@@ -91,12 +91,12 @@ def next_writes(random):
     """For each way of writing, what some of the sagas that workers hold are about to write."""
     while match_next("default"):
         pass
-    list(rounds.make_round())
+    list(maintenance.check_due_barriers(store.write_many))
     Claimer("default", "test").claim(most=10, held=[row.pk for row in SagaInstance.objects.exclude(token=None)])
     held, batches = list(SagaInstance.objects.exclude(token=None).order_by("key", "position")), {}
     for row in random.sample(held, min(len(held), 3)):
         try:
-            drive(Tenure(Claim(row, row.created_at), Shift(this_process(), None, Interceptor())))
+            SagaExecutor(Claim(row, row.created_at), ExecutionPolicy(writer=Interceptor())).run()
         except Intercepted as intercepted:
             batches.setdefault(intercepted.args[0], []).append(intercepted.args[1])
     for batch in batches.values():
@@ -107,9 +107,9 @@ def next_writes(random):
 
 def unwritten(write):
     """A write is changed as it passes a gate or a lock, so each try needs its own."""
-    row, change = write[0], copy.copy(write[1])
-    change.columns, change.passage = dict(change.columns), copy.copy(change.passage)
-    return row, change
+    row, checkpoint = write[0], copy.copy(write[1])
+    checkpoint.columns, checkpoint.admission = dict(checkpoint.columns), copy.copy(checkpoint.admission)
+    return row, checkpoint
 
 
 @contextmanager
@@ -124,9 +124,9 @@ def result(write, batches):
     written, early = [], []
     for batch in batches:
         writes = list(map(unwritten, batch))
-        for original, (row, change), is_written in zip(batch, writes, write(writes), strict=True):
+        for original, (row, checkpoint), is_written in zip(batch, writes, write(writes), strict=True):
             written += [row.pk] * is_written
-            early += [original] * bool(change.passage and change.passage.is_early)
+            early += [original] * bool(checkpoint.admission and checkpoint.admission.is_early)
     if early and written:
         later, state = result(write, [early] if len(batches) == 1 else [[each] for each in early])
         return sorted(written + later), state
@@ -162,7 +162,7 @@ def test_a_batch_of_checkpoints_has_a_serial_order(kind, seed, configure):
         for _ in range(12):
             clock.shift(timedelta(seconds=random.choice([0.001, 0.6, 2])))
             for write, batch in next_writes(random).items():
-                assert has_serial_order(write, batch), [(row.key, change.columns) for row, change in batch]
+                assert has_serial_order(write, batch), [(row.key, checkpoint.columns) for row, checkpoint in batch]
                 largest = max(largest, len(batch))
                 write(list(map(unwritten, batch)))
     assert largest == 3

@@ -10,7 +10,7 @@ from django.db.models import ProtectedError
 
 from sagas import _clock, operations
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from sagas.models.holds import Lane, Lock
+from sagas.models.limits import Lane, Lock
 from sagas.store import purge
 from sagas.testing import drain
 from tests.lab.journal import ran, reached, release

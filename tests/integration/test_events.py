@@ -8,8 +8,8 @@ from django.utils import timezone
 from sagas import Event, Result, Retry, Sleep, Step, apublish, operations, publish
 from sagas.errors import InvalidEvent
 from sagas.models import SagaEvent, SagaInstance
-from sagas.runtime.driving import listening
-from sagas.runtime.driving.matching import match_next
+from sagas.runtime.executor import waits
+from sagas.runtime.executor.events import match_next
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.lab.journal import ran
@@ -56,14 +56,14 @@ def test_an_event_from_inside_the_preceding_step_is_consumed_once(atomic):
 
 
 def test_an_event_between_the_look_and_the_rest_is_not_missed(monkeypatch):
-    def look_and_be_overtaken(*args, real=listening._wait_for):
+    def look_and_be_overtaken(*args, real=waits._wait_for):
         report = real(*args)
         if not SagaEvent.objects.exists():
             Waits.send("k", Go())
             assert match_next("default")
         return report
 
-    monkeypatch.setattr(listening, "_wait_for", look_and_be_overtaken)
+    monkeypatch.setattr(waits, "_wait_for", look_and_be_overtaken)
     saga = Waits.start({}, key="k")
     drain()
     assert fresh(saga).state == "completed"

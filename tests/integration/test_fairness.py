@@ -6,8 +6,8 @@ from datetime import timedelta
 import pytest
 
 from sagas.models import SagaInstance
-from sagas.runtime.driving import fairness
-from sagas.runtime.driving.claiming import Claimer
+from sagas.runtime.executor import fairness
+from sagas.runtime.executor.claims import Claimer
 from sagas.testing._time import move_on
 from tests.lab.script import Scripted
 from tests.support.sagas import declare

@@ -10,9 +10,9 @@ import pytest
 from sagas import Gate, Result, Retry, Sleep, _clock, operations
 from sagas.errors import DefinitionError, StepTimeout
 from sagas.models import SagaInstance
-from sagas.models.holds import Barrier, Lane
+from sagas.models.limits import Barrier, Lane
 from sagas.reporting import holds
-from sagas.runtime.calling.attempt import Crash
+from sagas.runtime.attempts.attempt import Crash
 from sagas.signals import gate_state_changed
 from sagas.store.purge import purge_records
 from sagas.testing import drain, explore

@@ -7,8 +7,8 @@ import pytest
 from sagas import operations
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.operations import _repairs
-from sagas.runtime.driving import trees
-from sagas.store import forest
+from sagas.runtime.trees import commits
+from sagas.store import trees
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.integration.test_trees import around, child, play, states
@@ -82,18 +82,18 @@ def test_workers_also_replace_the_children_that_undid_themselves_and_retry_hooks
 @pytest.fixture
 def parts(monkeypatch):
     """Shrinks the limits, and gives the number of rows in each statement and in each commit."""
-    for module in forest, trees:
+    for module in trees, commits:
         monkeypatch.setattr(module, "PART", 3)
-    monkeypatch.setattr(trees, "_MOST_IN_A_COMMIT", 6)
-    statements, commits, real = [], [], trees.Ripple._write
+    monkeypatch.setattr(commits, "_MOST_IN_A_COMMIT", 6)
+    statements, totals, real = [], [], commits.TreeTransaction._write
 
-    def write(ripple, writes):
-        real(ripple, writes)
+    def write(tree, writes):
+        real(tree, writes)
         statements.append(len(writes))
-        commits.append(len(ripple._written))
+        totals.append(len(tree._written))
 
-    monkeypatch.setattr(trees.Ripple, "_write", write)
-    return statements, commits
+    monkeypatch.setattr(commits.TreeTransaction, "_write", write)
+    return statements, totals
 
 
 @pytest.mark.parametrize("concurrency", [2, MANY])

@@ -8,14 +8,12 @@ from django.core import checks
 
 from sagas import Gate, Parallel, Retry, Sleep, operations
 from sagas.errors import DefinitionError
+from sagas.limits import maintenance
 from sagas.models import SagaInstance
-from sagas.models.holds import Lock
-from sagas.runtime.driving.claiming import Claimer
-from sagas.runtime.driving.driver import drive
-from sagas.runtime.driving.settling import give_up_stuck
-from sagas.runtime.driving.shift import Shift, this_process
-from sagas.runtime.driving.tenure import Tenure
-from sagas.store import rounds
+from sagas.models.limits import Lock
+from sagas.runtime.executor.claims import Claimer
+from sagas.runtime.executor.executor import SagaExecutor
+from sagas.runtime.executor.policy import ExecutionPolicy
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.integration.test_trees import Meanwhile, child
@@ -76,10 +74,10 @@ def test_names_are_shared_by_types_and_start_touches_none():
 def test_a_saga_does_not_overtake_an_earlier_one_that_has_been_claimed_and_is_about_to_ask(monkeypatch):
     for key in "1x", "2x":
         waits().start({}, key=key)
-    shift = Shift(this_process(), None)
-    first, second = (Tenure(claim, shift) for claim in Claimer("default", "w").claim(2))
-    monkeypatch.setattr("sagas.runtime.driving.tenure.wait_for_lock", lambda: drive(first))
-    drive(second)
+    policy = ExecutionPolicy()
+    first, second = (SagaExecutor(claim, policy) for claim in Claimer("default", "w").claim(2))
+    monkeypatch.setattr("sagas.runtime.executor.executor.wait_for_lock", lambda: first.run())
+    second.run()
     assert holders() == {"x": "1x"}
 
 
@@ -179,12 +177,14 @@ def test_a_reopened_child_waits_for_its_roots_locks():
 
 
 def test_a_root_keeps_them_while_a_stuck_attempt_of_its_branch_goes_on(monkeypatch):
-    tenures, seen, begin = [], [], Tenure.begin
-    monkeypatch.setattr(Tenure, "begin", lambda self, attempt: (tenures.append(self), begin(self, attempt))[1])
+    executors, seen, begin = [], [], SagaExecutor._begin_attempt
+    monkeypatch.setattr(
+        SagaExecutor, "_begin_attempt", lambda self, attempt: (executors.append(self), begin(self, attempt))[1]
+    )
 
     class Hangs(Act):
         def execute(self, ctx):
-            give_up_stuck(tenures[-1], tenures[-1].attempt)  # As the warden does.
+            executors[-1].give_up_stuck(executors[-1].attempt)  # The watchdog does this.
             start(other, "2x")
             seen.append((holders(), ran("2x"), SagaInstance.objects.roots().get(key="1x").state))
 
@@ -284,7 +284,7 @@ def test_a_lock_can_be_named_by_a_number_as_a_key_can():
 @pytest.mark.parametrize("hears_of_it", ["at the pause", "when it is called"])
 def test_a_paused_saga_takes_no_lock_and_keeps_nobody_waiting(hears_of_it, monkeypatch):
     if hears_of_it == "when it is called":
-        monkeypatch.setattr(rounds, "PART", 0)
+        monkeypatch.setattr(maintenance, "PART", 0)
     others, paused = waits(), waits(name="test.paused")
     start(others, "1x")
     (waiting,) = start(paused, "2xy")

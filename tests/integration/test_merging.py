@@ -7,13 +7,12 @@ from pydantic import BaseModel, Field, SecretStr, model_validator
 
 from sagas import Parallel, SagaContext, Sleep, Step, SubSaga, WaitFor, operations
 from sagas.definition import registry
-from sagas.definition.document import Document
-from sagas.engine import family
-from sagas.runtime.driving.claiming import Claimer
-from sagas.runtime.driving.driver import drive
-from sagas.runtime.driving.matching import match_next
-from sagas.runtime.driving.shift import Shift, this_process
-from sagas.runtime.driving.tenure import Tenure
+from sagas.engine import trees
+from sagas.runtime.executor.claims import Claimer
+from sagas.runtime.executor.events import match_next
+from sagas.runtime.executor.executor import SagaExecutor
+from sagas.runtime.executor.policy import ExecutionPolicy
+from sagas.serialization.document import Document
 from sagas.testing import drain
 from tests.lab.sagas import Go
 from tests.support.sagas import declare, fresh, outcomes
@@ -67,9 +66,9 @@ def run_branches(saga):
     """Runs the children that are due, and leaves their parent for the next deploy."""
     while match_next("default"):
         pass
-    shift = Shift(this_process(), None)
+    policy = ExecutionPolicy()
     while claims := Claimer("default", "test").claim(held=[saga.pk]):
-        drive(Tenure(claims[0], shift))
+        SagaExecutor(claims[0], policy).run()
 
 
 @pytest.mark.parametrize("durable", [True, False])
@@ -309,7 +308,7 @@ def test_a_branch_that_an_earlier_release_recalled_adds_nothing_twice(monkeypatc
     saga = declare(Parallel(Does("A", logs("A"))), Waits(), context=Order).start({})
     drain()
     before = saga.children.get().input_json
-    monkeypatch.setattr(family, "_tell_cause", lambda *args: None)
+    monkeypatch.setattr(trees, "_tell_cause", lambda *args: None)
     operations.cancel(saga)
     saga.children.update(input_json=before)
     drain()
@@ -320,4 +319,4 @@ def test_an_undo_in_an_optional_group_is_told_that_its_group_turned_back():
     seen = []
     group = Parallel(Does("A", undo=lambda ctx: seen.append(ctx.saga.last_error)), Does("B", declined))
     group.optional = True
-    assert (declare(group, context=Order).run({}).state, seen) == ("completed", [family.RECALLED])
+    assert (declare(group, context=Order).run({}).state, seen) == ("completed", [trees.RECALLED])

@@ -3,7 +3,7 @@ import pytest
 from sagas import Gate, Saga, operations
 from sagas.errors import InvalidArgument, NotApplicable
 from sagas.models import SagaInstance
-from sagas.models.holds import BarrierEntry, Lock
+from sagas.models.limits import BarrierEntry, Lock
 from sagas.signals import saga_state_changed
 from sagas.testing import drain
 from tests.integration.test_trees import Meanwhile, child
@@ -80,7 +80,7 @@ def test_a_paused_saga_takes_no_locks_can_be_cancelled_and_expires():
 
 
 def test_a_long_line_is_resumed_in_batches(monkeypatch):
-    monkeypatch.setattr("sagas.store.rounds._BATCH", 2)
+    monkeypatch.setattr("sagas.limits.maintenance._BATCH", 2)
     declared = declare(Scripted("A"))
     operations.pause(declared)
     declared.start_many([{}] * 5)

@@ -6,7 +6,7 @@ import pytest
 
 from sagas import Result, operations
 from sagas.errors import NotApplicable
-from sagas.runtime.calling.attempt import Crash
+from sagas.runtime.attempts.attempt import Crash
 from sagas.testing import drain
 from tests.lab.journal import calls, ran
 from tests.lab.sagas import Plain

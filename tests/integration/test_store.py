@@ -11,18 +11,19 @@ from django.db.utils import DatabaseErrorWrapper
 from django.test.utils import CaptureQueriesContext
 
 from sagas import _clock, operations
-from sagas.engine.move import Move
+from sagas.db import database
+from sagas.db import errors as db_errors
+from sagas.engine.update import ProgressUpdate
 from sagas.models import SagaEvent, SagaInstance
+from sagas.models.checkpoint import Checkpoint
 from sagas.models.progress import progress_of
-from sagas.runtime.calling.attempt import Crash
-from sagas.runtime.driving import driver, leases
-from sagas.runtime.driving.claiming import Claimer
-from sagas.runtime.driving.matching import match_next
-from sagas.runtime.driving.shift import Shift, this_process
-from sagas.runtime.driving.tenure import Tenure
-from sagas.store import database
+from sagas.runtime.attempts.attempt import Crash
+from sagas.runtime.executor import leases
+from sagas.runtime.executor.claims import Claimer
+from sagas.runtime.executor.events import match_next
+from sagas.runtime.executor.executor import SagaExecutor
+from sagas.runtime.executor.policy import ExecutionPolicy
 from sagas.store import sagas as store
-from sagas.store.change import Change
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from sagas.testing.factories import SagaInstanceFactory
@@ -34,7 +35,7 @@ from tests.support.sagas import declare, fresh, outcomes, scripted
 from tests.support.threads import in_threads
 
 pytestmark = pytest.mark.django_db(transaction=True)
-SHIFT = Shift(this_process(), None)
+POLICY = ExecutionPolicy()
 
 
 @pytest.fixture(autouse=True, params=["tuned", "portable"] if connection.vendor == "postgresql" else ["portable"])
@@ -44,11 +45,11 @@ def path(request, monkeypatch):
 
 
 def claim():
-    return next(iter(SHIFT.persist(Claimer("default", SHIFT.runner.worker).claim)), None)
+    return next(iter(POLICY.persist(Claimer("default", POLICY.worker_id.worker).claim)), None)
 
 
 def drive(claimed):
-    driver.drive(Tenure(claimed, SHIFT))
+    SagaExecutor(claimed, POLICY).run()
 
 
 def statements(queries):
@@ -66,7 +67,7 @@ def test_of_many_who_find_an_expired_lease_one_gets_it():
     claim()
     move_on(timedelta(seconds=31))
     (row,) = [claimed[0] for claimed in in_threads(lambda number: claim(), 8) if claimed]
-    assert (row.version, row.lost_worker, row.token) == (2, SHIFT.runner.worker, fresh(saga).token)
+    assert (row.version, row.lost_worker, row.token) == (2, POLICY.worker_id.worker, fresh(saga).token)
 
 
 def test_an_expired_lease_stays_good_until_someone_else_claims():
@@ -161,11 +162,11 @@ def test_a_lock_timeout_uses_no_attempt_and_in_the_end_reaches_an_operator():
 def test_other_database_errors_are_not_our_trouble():
     with pytest.raises(database.Error) as caught, connection.cursor() as cursor:
         cursor.execute("SELECT * FROM no_such_table")
-    assert not database.is_trouble(caught.value)
-    assert not database.is_trouble(OperationalError("raised by hand"))
+    assert not db_errors.is_trouble(caught.value)
+    assert not db_errors.is_trouble(OperationalError("raised by hand"))
     with pytest.raises(database.Error) as caught:
         lose_answer()
-    assert database.is_trouble(caught.value)
+    assert db_errors.is_trouble(caught.value)
 
 
 def test_a_saga_of_n_steps_takes_n_plus_2_commits(path):
@@ -200,9 +201,12 @@ def test_a_batch_is_fenced_row_by_row_and_waits_for_no_lock():
     assert rows == sagas
     writes = []
     for row in rows:
-        move, entry = Move(progress_of(row), _clock.now()), {"kind": "note", "outcome": "phase", "step": row.key}
-        move.progress.last_error = row.key
-        writes.append((row, Change.of(row, progress_of(row), move, [{**entry, "started_at": move.now}] * 2)))
+        update, entry = (
+            ProgressUpdate(progress_of(row), _clock.now()),
+            {"kind": "note", "outcome": "phase", "step": row.key},
+        )
+        update.progress.last_error = row.key
+        writes.append((row, Checkpoint.of(row, progress_of(row), update, [{**entry, "started_at": update.now}] * 2)))
     operations.cancel(sagas[1])
     locks = connection.vendor != "sqlite"
     with contextlib.closing(connections.create_connection("default")) as other, other.cursor() as cursor:
@@ -221,7 +225,7 @@ def test_the_commit_that_ends_a_saga_frees_its_events():
     saga = Waits.start(scripted(A="fail"), key="k")
     Waits.send("k", Go())
     assert match_next("default")
-    with mock.patch.object(Tenure, "accept", side_effect=Crash), pytest.raises(Crash):
+    with mock.patch.object(SagaExecutor, "_accept", side_effect=Crash), pytest.raises(Crash):
         drive(claim())
     drain()
     assert (fresh(saga).state, SagaEvent.objects.get().state) == ("compensated", "dead")
@@ -229,8 +233,8 @@ def test_the_commit_that_ends_a_saga_frees_its_events():
 
 def test_a_lease_whose_holder_cannot_store_anything_is_not_renewed_for_ever():
     Plain.start({})
-    lease = Tenure(claim(), SHIFT).lease
+    lease = SagaExecutor(claim(), POLICY).lease
     move_on(timedelta(seconds=20))
-    assert leases.worn([lease]) == [lease]
+    assert leases.expiring([lease]) == [lease]
     lease.failing_since = time.monotonic() - 31
-    assert leases.worn([lease]) == []
+    assert leases.expiring([lease]) == []

@@ -7,7 +7,7 @@ from django.utils import timezone
 
 from sagas import Retry, operations
 from sagas.engine import repairs
-from sagas.engine.move import Move
+from sagas.engine.update import ProgressUpdate
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
@@ -75,12 +75,12 @@ def test_cancelling_a_stalled_root_waits_for_an_irreversible_attempt_below():
     moves = []
 
     def cancel(ctx):
-        moves.append(move := Move(progress_of(root()), timezone.now()))
-        move.fail("No worker has its code.")
-        repairs.cancel(move, held=False)
+        moves.append(update := ProgressUpdate(progress_of(root()), timezone.now()))
+        update.fail("No worker has its code.")
+        repairs.cancel(update, held=False)
 
     play(around(Sub(child(Meanwhile("Pay", irreversible=True, meanwhile=cancel)))))
-    assert [(move.progress.backward, move.progress.cancel_requested) for move in moves] == [(False, True)]
+    assert [(update.progress.backward, update.progress.cancel_requested) for update in moves] == [(False, True)]
 
 
 def test_a_group_does_not_join_without_a_child_that_was_resolved():

@@ -10,13 +10,13 @@ from django.db import connection, connections, transaction
 from pydantic import model_validator
 
 from sagas import Result, SagaContext, Step, WaitFor, operations
-from sagas.definition.document import Document
 from sagas.errors import NotApplicable
 from sagas.models import SagaInstance
 from sagas.runtime import jobs
-from sagas.runtime.driving.leases import Lease
-from sagas.runtime.working.duty import Duty
-from sagas.runtime.working.post import Post
+from sagas.runtime.executor.leases import Lease
+from sagas.runtime.worker.serial import SerialWorker
+from sagas.runtime.worker.state import ProcessState
+from sagas.serialization.document import Document
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from tests.lab.journal import ran
@@ -146,7 +146,7 @@ def overtaken(meanwhile):
             return meanwhile(ctx.saga.id)
 
     saga = declare(Scripted("A"), Frozen("B", irreversible=True, in_doubt_on=())).start({}, key="k")
-    with mock.patch.object(Lease, "is_deserved", return_value=False):  # A frozen process renews nothing.
+    with mock.patch.object(Lease, "should_renew", return_value=False):  # A frozen process renews nothing.
         drain()
     return fresh(saga)
 
@@ -192,10 +192,10 @@ def test_a_context_that_kills_every_worker_reaches_an_operator():
 
 def test_a_worker_has_a_deadline_outside_its_attempts_too(monkeypatch):
     deadlines = []
-    monkeypatch.setattr(Post, "expect_within", lambda post, seconds: deadlines.append(seconds))
+    monkeypatch.setattr(ProcessState, "expect_within", lambda post, seconds: deadlines.append(seconds))
     Plain.start({})
-    with contextlib.closing(Duty(Post())) as duty:
-        duty.serve("default", "a job")
+    with contextlib.closing(SerialWorker(ProcessState())) as serial_worker:
+        serial_worker.serve("default", "a job")
     assert (len(deadlines) > 6, all(deadlines[:-1]), deadlines[-1]) == (True, True, None)
 
 

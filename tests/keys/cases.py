@@ -4,7 +4,7 @@ import pytest
 from django.db.models import ProtectedError
 
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from sagas.models.holds import Lock
+from sagas.models.limits import Lock
 from sagas.store import purge
 from sagas.testing import drain
 from tests.integration.test_deleting import finished_tree, holder_and_waiter, rows

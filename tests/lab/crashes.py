@@ -10,7 +10,7 @@ import threading
 
 from django.db import transaction
 
-from sagas.runtime.intake import waking
+from sagas.runtime.enqueue import wakeups
 from sagas.store import sagas as store
 from tests.lab import journal
 
@@ -62,10 +62,10 @@ def insert(rows, real=store.insert):
     return stored
 
 
-def enqueue(queue, real=waking._enqueue, **options):
+def enqueue(queue, real=wakeups._enqueue, **options):
     boundary("before enqueue")
     real(queue, **options)
     boundary("after enqueue")
 
 
-store.claim, store.write_many, store.insert, waking._enqueue = claim, write_many, insert, enqueue
+store.claim, store.write_many, store.insert, wakeups._enqueue = claim, write_many, insert, enqueue

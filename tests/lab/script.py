@@ -15,7 +15,7 @@ from django.utils import translation
 from rq import get_current_job
 
 from sagas import Result, SagaContext, Step, operations
-from sagas.runtime.calling.attempt import Crash
+from sagas.runtime.attempts.attempt import Crash
 from tests.lab import journal
 from tests.lab.models import Write
 from tests.support.waiting import eventually
@@ -72,7 +72,7 @@ WORDS = {
     "hold_all": lambda ctx: journal.await_release("all"),
     "poll": lambda ctx: journal.note(ctx.saga.key, f"cancel_requested {ctx.saga.cancel_requested}"),
     "slow": lambda ctx: time.sleep(0.2),
-    "until_stopping": lambda ctx: eventually(lambda: signal.getsignal(signal.SIGTERM).__self__._post.closing) and None,
+    "until_stopping": lambda ctx: eventually(lambda: signal.getsignal(signal.SIGTERM).__self__._state.closing) and None,
     "cancel": lambda ctx: operations.cancel(ctx.saga.id) and None,
     "swallow": lambda ctx: _swallow(),
     "hang": lambda ctx: _hang(),

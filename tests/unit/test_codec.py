@@ -21,10 +21,10 @@ from pydantic import (
 )
 
 from sagas import SagaContext
-from sagas.definition import codec
-from sagas.definition.document import MASK, Document, changes
-from sagas.definition.parsing import parse_object
 from sagas.errors import InvalidContext
+from sagas.serialization import codec
+from sagas.serialization.document import MASK, Document, changes
+from sagas.serialization.parsing import parse_object
 
 
 class Colour(enum.Enum):

@@ -14,11 +14,22 @@ from sagas.definition.rules import SagaRules, StepRules
 from sagas.definition.shape import Layout
 from sagas.definition.states import ACTIVE, HOOKS
 from sagas.engine import repairs
-from sagas.engine.actions import Answered, Do, Elapsed, Failed, Fired, Heard, Ignored, Quiet, Stalled, Succeeded
-from sagas.engine.move import Move
-from sagas.engine.outcomes import finish_late, recover, settle, stall
+from sagas.engine.actions import (
+    Answered,
+    Do,
+    Elapsed,
+    EventIgnored,
+    EventReceived,
+    Failed,
+    Stalled,
+    StillWaiting,
+    Succeeded,
+    TransitionTaken,
+)
+from sagas.engine.outcomes import apply_late_result, apply_outcome, recover, stall
 from sagas.engine.planner import advance
 from sagas.engine.progress import Progress
+from sagas.engine.update import ProgressUpdate
 from sagas.models import SagaInstance
 from sagas.models.progress import columns_for, progress_of
 
@@ -98,32 +109,32 @@ class World(RuleBasedStateMachine):
     def step(self, index):
         return self.rules.steps[self.p.plan[index]]
 
-    def commit(self, change):
-        before, move = dataclasses.replace(self.p), Move(self.p, self.now)
-        result = change(move)
+    def commit(self, checkpoint):
+        before, update = dataclasses.replace(self.p), ProgressUpdate(self.p, self.now)
+        result = checkpoint(update)
         assert self.p == before, "a move changed the progress that it started from"
-        for old, new in pairwise(move.states):
+        for old, new in pairwise(update.states):
             assert new in EDGES[old]
             assert not (self.sealed and new == S.COMPENSATING and old in ACTIVE), "turned back too late"
             self.hook_owed = HOOKS.get(new) if self.rules.hooks else None
-        assert move.progress.plan[: len(before.plan)] == before.plan
+        assert update.progress.plan[: len(before.plan)] == before.plan
         row = SagaInstance()
-        for name, value in columns_for(row, Progress(), move.progress, self.now).items():
+        for name, value in columns_for(row, Progress(), update.progress, self.now).items():
             setattr(row, name, value)
         self.p = progress_of(row)
-        assert self.p == move.progress, "the progress does not survive storage"
+        assert self.p == update.progress, "the progress does not survive storage"
         return result
 
     def take(self, action):
-        self.held = None if action.do is Do.REST else (action.do, self.p.position, self.p.undo_round)
+        self.held = None if action.do is Do.RELEASE else (action.do, self.p.position, self.p.undo_round)
         self.due = action.until
         index = self.p.index
-        if action.do in (Do.ASK, Do.LISTEN, Do.EXECUTE):
+        if action.do in (Do.CHECK_CONDITION, Do.CHECK_WAIT, Do.EXECUTE):
             assert not self.p.backward
             assert self.p.state in (S.RUNNING, S.WAITING)
             assert self.sealed or not (self.p.deadline and self.p.deadline <= self.now), "went on after expiry"
             assert index == len(self.succeeded | self.skipped), "not in order"
-        if action.do is Do.ASK:
+        if action.do is Do.CHECK_CONDITION:
             assert index not in self.tried, "asked again after an attempt"
         if action.do is Do.COMPENSATE:
             assert not self.sealed, "undid something past the point of no return"
@@ -135,19 +146,19 @@ class World(RuleBasedStateMachine):
     def claim(self, has_code=True):
         self.now = max(self.now, self.due)
         if self.p.state == S.PENDING:
-            self.commit(lambda move: move.enter(S.RUNNING))
+            self.commit(lambda update: update.enter(S.RUNNING))
         if has_code:
-            self.take(self.commit(lambda move: advance(move, self.rules)))
+            self.take(self.commit(lambda update: advance(update, self.rules)))
         else:
             attempt = self.p.action.attempt
-            self.take(self.commit(lambda move: stall(move, Stalled("no code"), STALL)))
+            self.take(self.commit(lambda update: stall(update, Stalled("no code"), STALL)))
             assert self.p.action.attempt == attempt
 
     def report(self, outcome):
-        def decide(move):
-            if move.progress.position != self.held[1]:
-                return advance(move, self.rules)
-            return settle(move, self.rules, outcome, stall_timeout=STALL)
+        def decide(update):
+            if update.progress.position != self.held[1]:
+                return advance(update, self.rules)
+            return apply_outcome(update, self.rules, outcome, stall_timeout=STALL)
 
         self.take(self.commit(decide))
 
@@ -156,9 +167,9 @@ class World(RuleBasedStateMachine):
         if gives_up and self.p.state == S.COMPENSATING and self.p.index in self.live:
             self.stuck.add(self.p.index)
 
-        def decide(move):
-            recover(move, "lost", max_recoveries=MAX_RECOVERIES, keep_unwinding=keep_going)
-            return advance(move, self.rules)
+        def decide(update):
+            recover(update, "lost", max_recoveries=MAX_RECOVERIES, keep_unwinding=keep_going)
+            return advance(update, self.rules)
 
         self.take(self.commit(decide))
 
@@ -196,11 +207,11 @@ class World(RuleBasedStateMachine):
             assert self.p.action.failures <= failures, "our own trouble used up an attempt"
         elif verdict != "success":
             self.fail(do, position, verdict, current)
-        elif do is Do.ASK:
+        elif do is Do.CHECK_CONDITION:
             if choice % 3 == 1:
                 self.skipped.add(index)
             self.report(Answered(choice % 3 != 1))
-        elif do is Do.LISTEN:
+        elif do is Do.CHECK_WAIT:
             self.report(self.hear(index, choice))
         else:
             self.report(Succeeded())
@@ -228,19 +239,19 @@ class World(RuleBasedStateMachine):
 
     def hear(self, index, choice):
         if choice % 4 == 1:
-            return Quiet(self.now, self.now + timedelta(seconds=30))
+            return StillWaiting(self.now, self.now + timedelta(seconds=30))
         if not self.p.step:
             names = list(self.rules.steps)
             step = names[choice % len(names)] if names and choice else ""
             if choice == 11:
-                return Ignored()
+                return EventIgnored()
             state = {4: S.COMPENSATING, 8: S.FAILED}.get(choice)
-            return Fired(
+            return TransitionTaken(
                 "Event", 1, Layout((step,) if step else ()), "" if state else "open" if choice else "closed", state
             )
         assert index not in self.heard, "one wait took an event or expired twice"
         self.heard.add(index)
-        return Elapsed(done=False) if choice % 4 == 2 else Heard(choice)
+        return Elapsed(done=False) if choice % 4 == 2 else EventReceived(choice)
 
     @precondition(lambda self: self.zombies)
     @rule()
@@ -252,7 +263,7 @@ class World(RuleBasedStateMachine):
         self.confirmed |= step.irreversible
         if index in self.first_undos:
             self.undo_rounds[index] = self.p.undo_rounds.get(index, 0) + 1
-        self.commit(lambda move: finish_late(move, index, step, succeeded=True))
+        self.commit(lambda update: apply_late_result(update, index, step, succeeded=True))
         self.rouse()
 
     def rouse(self):
@@ -270,7 +281,7 @@ class World(RuleBasedStateMachine):
             self.live.discard(self.p.index)
             self.sealed = self.confirmed
         assert not self.sealed, "a cancel was accepted past the point of no return"
-        self.commit(lambda move: repairs.cancel(move, held=bool(self.held)))
+        self.commit(lambda update: repairs.cancel(update, held=bool(self.held)))
         self.rouse()
         if then and self.held:
             self.work(then)
@@ -291,7 +302,7 @@ class World(RuleBasedStateMachine):
             self.live.add(p.index)
             self.sealed |= self.step(p.index).irreversible
         self.commit(
-            lambda move: repairs.mark_done(move, self.rules.steps.get(p.step)) if by_hand else repairs.retry(move)
+            lambda update: repairs.mark_done(update, self.rules.steps.get(p.step)) if by_hand else repairs.retry(update)
         )
         self.rouse()
 

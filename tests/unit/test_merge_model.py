@@ -7,11 +7,11 @@ import pytest
 from pydantic import BaseModel, Field, JsonValue, SecretStr
 
 from sagas import SagaContext
-from sagas.definition import codec, merging
-from sagas.definition.document import Document
 from sagas.errors import InvalidContext
 from sagas.models import SagaInstance
-from sagas.runtime.calling.subject import Checkpointed
+from sagas.runtime.attempts.records import StoredContext
+from sagas.serialization import codec, merging
+from sagas.serialization.document import Document
 
 
 class Line(BaseModel):
@@ -69,7 +69,7 @@ NEW_CHANGES = [
 
 def run_step(model, text, change):
     """Returns the stored context after one attempt, as a worker with this version makes it."""
-    stored = Checkpointed(model)
+    stored = StoredContext(model)
     stored.follow(SagaInstance(context_json=text))
     change(context := stored.fresh())
     return stored.columns(stored.round_trip(context)[0]).get("context_json", text)

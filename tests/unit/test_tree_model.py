@@ -16,17 +16,17 @@ from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, ENDED
 from sagas.engine import repairs
 from sagas.engine.actions import Answered, Do, Failed, Forked, Stalled, Succeeded
-from sagas.engine.family import RECALLED
-from sagas.engine.move import Move
-from sagas.engine.outcomes import finish_late, recover, settle
+from sagas.engine.outcomes import apply_late_result, apply_outcome, recover
 from sagas.engine.planner import advance, owes_hook
+from sagas.engine.trees import RECALLED
+from sagas.engine.update import ProgressUpdate
+from sagas.models.checkpoint import Checkpoint
 from sagas.models.progress import columns_for, progress_of
-from sagas.runtime.calling.report import Offspring
-from sagas.runtime.driving.memory import Memory
-from sagas.runtime.driving.trees import Ripple, concerns_others
-from sagas.runtime.intake.children import new_child, new_children
-from sagas.runtime.intake.starting import new_row
-from sagas.store.change import Change
+from sagas.runtime.attempts.records import ChildSpec
+from sagas.runtime.enqueue.children import new_child, new_children
+from sagas.runtime.enqueue.starting import new_row
+from sagas.runtime.trees.commits import TreeTransaction, concerns_others
+from sagas.runtime.trees.in_memory import InMemoryTreeStore
 from tests.lab.script import Hooks
 from tests.lab.trees import Act, Each, Item, Sub, Undoable
 from tests.support.sagas import declare
@@ -80,13 +80,13 @@ def rules_of(row):
     return registry.lookup(row.saga_type).rules
 
 
-class Rows(Memory):
+class Rows(InMemoryTreeStore):
     """Workers hold its rows, so a child that is told to turn back may not have done so yet."""
 
-    def census(self, row, p):
+    def counts(self, row, p):
         forward = self.going_forward(row, p, 100)
         told = [child for child in forward if child.state in ACTIVE and progress_of(child).cancel_requested]
-        return replace(super().census(row, p), untold=len(told) < len(forward), settling=bool(told))
+        return replace(super().counts(row, p), untold=len(told) < len(forward), settling=bool(told))
 
     def group(self, row, index):
         return self._groups.get((row.id, index), [])
@@ -131,23 +131,23 @@ class World(RuleBasedStateMachine):
 
     def commit(self, row, decide, *, children=(), in_tree=False):
         """As a worker does, if `decide` returns its next action."""
-        move = Move(before := progress_of(row), self.now)
-        ripple = Ripple(self.rows, before, self.now)
-        result = decide(move, ripple)
-        change = Change.of(row, before, move)
-        change.children = children
+        update = ProgressUpdate(before := progress_of(row), self.now)
+        tree = TreeTransaction(self.rows, before, self.now)
+        result = decide(update, tree)
+        checkpoint = Checkpoint.of(row, before, update)
+        checkpoint.children = children
         if isinstance(result, dict):
-            change.columns.update(result)
-        elif result.do is Do.REST:
-            change.release(result.until)
+            checkpoint.columns.update(result)
+        elif result.do is Do.RELEASE:
+            checkpoint.release(result.until)
             del self.held[row]
         else:
-            self.held[row] = result.do, move.progress
+            self.held[row] = result.do, update.progress
         idle = [each for each in self.all if each.state == S.PENDING and each.due_at is None]
-        if in_tree or concerns_others(before, change):
-            ripple.commit(row, before, change)
+        if in_tree or concerns_others(before, checkpoint):
+            tree.commit(row, before, checkpoint)
         else:
-            self.rows.write([(row, change)])
+            self.rows.write([(row, checkpoint)])
         self.look()
         self.has_completed |= self.root.state == S.COMPLETED
         self.has_failed |= any(each.state == S.FAILED for each in self.all)
@@ -158,7 +158,7 @@ class World(RuleBasedStateMachine):
             if child.state == S.PENDING and child.due_at:
                 self.may_begin(child)
         if not isinstance(result, dict) and row in self.held:
-            self.may_act(row, result.do, move.progress)
+            self.may_act(row, result.do, update.progress)
 
     def may_begin(self, child):
         parent, _ = next(self.line(child))
@@ -207,7 +207,7 @@ class World(RuleBasedStateMachine):
                 self.now, row.token = max(self.now, row.due_at), 1
                 row.state = S.RUNNING.value if row.state == S.PENDING else row.state
                 self.held[row] = None
-                self.commit(row, lambda move, _, row=row: advance(move, rules_of(row)))
+                self.commit(row, lambda update, _, row=row: advance(update, rules_of(row)))
 
     @rule(times=st.integers(1, 8))
     def run(self, times):
@@ -230,7 +230,7 @@ class World(RuleBasedStateMachine):
     def is_overtaken(self, pick, freezes, times):
         """One attempt, an irreversible one if there is any, takes long. Meanwhile another fails, and all go on."""
         attempts = self.attempts()
-        slow = next((row for row in attempts if self.held[row][1].pledged), attempts[pick % len(attempts)])
+        slow = next((row for row in attempts if self.held[row][1].as_child.reserved), attempts[pick % len(attempts)])
         if freezes:
             self.work(list(self.held).index(slow), "frozen")
         verdict = "failure"
@@ -261,13 +261,13 @@ class World(RuleBasedStateMachine):
             elif do is Do.COMPENSATE:
                 self.live.discard(effect)
             elif do is Do.HOOK:
-                self.hooks[row, then.hook] += 1
+                self.hooks[row, then.hook.name] += 1
 
         if verdict in ("lost", "frozen"):
             self.lose(row)
             return row
-        if do in (Do.TEND, Do.PLEDGE):
-            self.commit(row, lambda move, ripple: ripple.proceed(row, move, rules), in_tree=True)
+        if do in (Do.ADVANCE_CHILDREN, Do.RESERVE_IRREVERSIBLE):
+            self.commit(row, lambda update, tree: tree.proceed(row, update, rules), in_tree=True)
             return row
         if verdict == "trouble":
             outcome = Stalled("deadlock", began=True)
@@ -276,12 +276,14 @@ class World(RuleBasedStateMachine):
         elif do is Do.FORK:
             blueprint = registry.lookup(row.saga_type)
             size = len(then.node.branches) or getattr(blueprint.steps[then.step], "count", 1)
-            outcome, children = Forked(size), new_children(row, then, blueprint, [Offspring("{}")] * size)
+            outcome, children = Forked(size), new_children(row, then, blueprint, [ChildSpec("{}")] * size)
         else:
-            outcome = Answered(pick % 2 == 0) if do is Do.ASK else Succeeded()
+            outcome = Answered(pick % 2 == 0) if do is Do.CHECK_CONDITION else Succeeded()
 
-        def decide(move, _):
-            return settle(move, rules, outcome, stall_timeout=timedelta(0)) if current else advance(move, rules)
+        def decide(update, _):
+            return (
+                apply_outcome(update, rules, outcome, stall_timeout=timedelta(0)) if current else advance(update, rules)
+            )
 
         self.commit(row, decide, children=children if current else ())
         return row
@@ -289,9 +291,9 @@ class World(RuleBasedStateMachine):
     def lose(self, row):
         rules = rules_of(row)
 
-        def decide(move, _):
-            recover(move, "lost", max_recoveries=1, keep_unwinding=rules.continue_compensating)
-            return advance(move, rules)
+        def decide(update, _):
+            recover(update, "lost", max_recoveries=1, keep_unwinding=rules.continue_compensating)
+            return advance(update, rules)
 
         self.commit(row, decide)
 
@@ -303,8 +305,8 @@ class World(RuleBasedStateMachine):
         self.live.add(effect)
         self.excused.add(effect)
 
-        def decide(move, _):
-            reopened = finish_late(move, index, step, succeeded=True)
+        def decide(update, _):
+            reopened = apply_late_result(update, index, step, succeeded=True)
             return {"due_at": self.now} if reopened and row.token is None else {}
 
         self.commit(row, decide, in_tree=True)
@@ -313,14 +315,14 @@ class World(RuleBasedStateMachine):
     def time_passes(self):
         self.now += timedelta(seconds=30)
 
-    def operate(self, row, change):
-        def decide(move, ripple):
-            change(move)
-            p = move.progress
+    def operate(self, row, checkpoint):
+        def decide(update, tree):
+            checkpoint(update)
+            p = update.progress
             if row.token is not None:
                 return {}
             if p.has_groups:
-                return ripple.schedule(row, move)
+                return tree.schedule(row, update)
             return {"due_at": self.now if p.state in ACTIVE or owes_hook(p) else None}
 
         self.commit(row, decide, in_tree=True)
@@ -329,7 +331,7 @@ class World(RuleBasedStateMachine):
     @rule()
     def cancel(self):
         assert not self.has_completed, "a saga that had completed could be cancelled"
-        self.operate(self.root, lambda move: repairs.cancel(move, held=self.root in self.held))
+        self.operate(self.root, lambda update: repairs.cancel(update, held=self.root in self.held))
 
     def stuck(self):
         return [row for row in reversed(self.all) if row.failure]
@@ -355,7 +357,7 @@ class World(RuleBasedStateMachine):
         group = self.rows.group(row, p.index)
         for position, old in enumerate(group):
             if old.state == S.COMPENSATED:
-                group[position] = new = new_child(row, p, registry.lookup(row.saga_type), position, Offspring("{}"))
+                group[position] = new = new_child(row, p, registry.lookup(row.saga_type), position, ChildSpec("{}"))
                 self.rows.rows[str(new.id)], new.due_at, old.position = new, self.now, None
         if not any(each.reason for each in group):
             vars(row).update(columns_for(row, p, replace(p, children=replace(p.children, first_error="")), self.now))
@@ -375,7 +377,7 @@ class World(RuleBasedStateMachine):
             self.passed.add(effect)
             if step.irreversible:
                 self.sealed.add(effect)
-        self.operate(row, lambda move: repairs.mark_done(move, step))
+        self.operate(row, lambda update: repairs.mark_done(update, step))
 
     @precondition(lambda self: self.root.state == S.FAILED)
     @rule(really=st.sampled_from([False, False, True]))

@@ -9,7 +9,7 @@ from rq import Queue
 
 from sagas import operations
 from sagas.models import SagaInstance
-from sagas.models.holds import Lock, Place
+from sagas.models.limits import AdmissionState, Lock
 from tests.lab.journal import calls, ran, reached
 from tests.lab.sagas import Go
 from tests.support.cluster import ROOT
@@ -164,7 +164,7 @@ def leave_trees_and_lines_in_flight(release):
     eventually(lambda: count(key__in=["each/1", "each/2", "holder"], state="waiting") == 3)
     # These two come later, so that they are second in their lines.
     release.manage("shell", "-c", "from tests.upgrade.trees import *; start_latecomers()")
-    eventually(lambda: count(key__in=["north-2", "waiter", "paused"], place=Place.WAITING.value) == 3)
+    eventually(lambda: count(key__in=["north-2", "waiter", "paused"], place=AdmissionState.WAITING.value) == 3)
     eventually(lambda: state("south-1") == "completed")
 
 

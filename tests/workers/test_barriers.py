@@ -11,7 +11,7 @@ import pytest
 from sagas.definition import registry
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.bulk import BulkAction
-from sagas.models.holds import Lock
+from sagas.models.limits import Lock
 from sagas.testing.factories import SagaInstanceFactory
 from tests.lab.journal import calls, ran, reached, release
 from tests.support.pages import choose, confirm

@@ -13,7 +13,7 @@ from sagas import operations
 from sagas.definition.states import ACTIVE
 from sagas.errors import NotApplicable
 from sagas.models import SagaEvent, SagaInstance
-from sagas.runtime.intake import waking
+from sagas.runtime.enqueue import wakeups
 from tests.lab import journal
 from tests.lab.journal import calls, ran, reached, release
 from tests.lab.sagas import BacksOff, Go, Impatient, Mixed, Plain, Sleeps, Waits, WaitsBriefly
@@ -43,7 +43,7 @@ def test_nothing_runs_before_the_commit_and_a_rollback_leaves_nothing(cluster):
         with transaction.atomic():
             saga = Plain.start({}, key=key, delay=delay)
             # The worker is told to look, and does.
-            waking.wake("default")
+            wakeups.wake("default")
             eventually(lambda: not cluster.redis.exists("rq:sagas:wake:default"))
             assert ran(key) == []
             transaction.set_rollback(not commits)
@@ -111,7 +111,7 @@ def test_wake_ups_delivered_many_times_repeat_nothing_and_old_sagas_go_first(clu
     keys = [str(number) for number in range(40)]
     for key in keys:
         Plain.start({}, key=key)
-        django_rq.get_queue().enqueue(waking.JOB, "default")
+        django_rq.get_queue().enqueue(wakeups.JOB, "default")
     assert cluster.spawn("sagas", "worker", "--burst", "--processes", "2").wait(60) == 0
     assert all(ran(key) == ["A", "B", "C"] for key in keys)
     started = list(SagaInstance.objects.order_by("id").values_list("started_at", flat=True))
@@ -144,7 +144,7 @@ def test_a_retry_fires_whichever_worker_is_stopped(cluster, stopped):
 def test_pauses_and_delays_that_are_shorter_than_the_sweeps_interval_do_not_wait_for_it(cluster, kind):
     cluster.settings["SWEEP_INTERVAL"] = NEVER
     cluster.worker(kind=kind)
-    eventually(lambda: cluster.redis.pubsub_numsub(waking.TIMERS)[0][1])
+    eventually(lambda: cluster.redis.pubsub_numsub(wakeups.TIMERS)[0][1])
     sagas = [Sleeps.start({}), Plain.start(scripted(B="fail", undo_A="raise raise ok")), Plain.start({}, delay=0.3)]
     assert [ended(saga).state for saga in sagas] == ["completed", "compensated", "completed"]
 

@@ -6,12 +6,12 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db import DatabaseError
 from redis.exceptions import RedisError
 
-from sagas._discretion import discreet
 from sagas._text import printable
+from sagas._tracebacks import scrub_locals
 from sagas.errors import SagaError
 from sagas.management.verbs import inspecting, pausing, purging, repairing, starting, working
 from sagas.management.verbs.base import Verb
-from sagas.runtime.working import spawning
+from sagas.runtime.worker import spawning
 
 VERBS: list[type[Verb]] = [
     starting.Start,
@@ -53,7 +53,7 @@ class Command(BaseCommand):
         else:
             super().check(*args, **kwargs)
 
-    @discreet
+    @scrub_locals
     def handle(self, *args: Any, **options: Any) -> None:
         verb = next(verb for verb in VERBS if verb.name == options["verb"])
         try:

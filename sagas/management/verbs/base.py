@@ -35,7 +35,7 @@ class Verb:
         raise NotImplementedError
 
     def say(self, *lines: str) -> None:
-        encoding = getattr(self.command.stdout._out, "encoding", None) or "utf-8"
+        encoding = getattr(self.command.stdout, "encoding", None) or "utf-8"
         for line in lines:
             self.command.stdout.write(printable(line).encode(encoding, "backslashreplace").decode(encoding))
 

@@ -10,6 +10,8 @@ from django.utils import timezone
 from django.utils.text import Truncator
 
 from sagas._text import describe_exception, printable
+from sagas.db import database
+from sagas.db.watchdog import each_statement_watched
 from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.management.verbs.base import Verb, find_saga, positive, table
@@ -17,8 +19,6 @@ from sagas.models import SagaInstance
 from sagas.reporting import export, holds, mermaid
 from sagas.reporting.health import queue_health
 from sagas.reporting.search import matching
-from sagas.store import database
-from sagas.store.silence import each_statement_watched
 
 _MOST_HOLDS = 10
 

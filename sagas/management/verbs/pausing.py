@@ -4,7 +4,7 @@ from sagas._text import suggest
 from sagas.errors import InvalidArgument
 from sagas.management.verbs.base import Verb
 from sagas.management.verbs.repairing import login
-from sagas.models.holds import GATE, TYPE
+from sagas.models.limits import GATE, TYPE
 from sagas.operations._pausing import describe, pausable, switch
 
 

@@ -1,9 +1,10 @@
 import argparse
 
 from sagas import _clock
+from sagas.db import database
 from sagas.management.progress import ProgressBar
 from sagas.management.verbs.base import Verb, duration
-from sagas.store import database, purge
+from sagas.store import purge
 
 
 class Purge(Verb):
@@ -17,7 +18,7 @@ class Purge(Verb):
         parser.add_argument("--dry-run", action="store_true", help="Only count.")
 
     def run(self) -> None:
-        database.keep_time()
+        database.sync_clock()
         before, dry_run = _clock.now() - self.options.older_than, self.options.dry_run
         counts = {"sagas": 0, "events": 0, "kept_sagas": 0, "kept_events": 0}
         for kind, candidates, delete in (

@@ -5,10 +5,10 @@ from typing import Any
 from django.contrib.auth import get_user_model
 
 from sagas import operations
-from sagas.definition.parsing import parse_object
 from sagas.errors import InvalidArgument
 from sagas.management.verbs.base import Verb, find_saga
 from sagas.reporting import export
+from sagas.serialization.parsing import parse_object
 
 
 class Repair(Verb):

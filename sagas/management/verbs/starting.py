@@ -16,10 +16,10 @@ from django.core.management.base import CommandError
 
 from sagas import operations
 from sagas._text import suggest
-from sagas.definition import codec, registry
+from sagas.db import database
+from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.names import clean_key
-from sagas.definition.parsing import parse_object
 from sagas.definition.states import ENDED, SagaState
 from sagas.errors import InvalidArgument, InvalidEvent, SagaError
 from sagas.management.progress import ProgressBar
@@ -27,8 +27,9 @@ from sagas.management.records import read_records
 from sagas.management.verbs.base import Verb, duration
 from sagas.models import SagaEvent, SagaInstance
 from sagas.reporting import export
-from sagas.runtime.intake import sending, starting
-from sagas.store import database
+from sagas.runtime.enqueue import sending, starting
+from sagas.serialization import codec
+from sagas.serialization.parsing import parse_object
 from sagas.store import sagas as store
 
 _BATCH = 1_000
@@ -62,7 +63,7 @@ class Start(Verb):
         fields = blueprint.context_type.model_fields
         if field is not None and field not in fields:
             raise InvalidArgument(f"{blueprint.context_type.__name__} has no field {field!r}.{suggest(field, fields)}")
-        database.keep_time()
+        database.sync_clock()
         if self.options.file is None:
             self._start_one(blueprint)
         else:

@@ -4,13 +4,14 @@ import signal
 from contextlib import suppress
 from pathlib import Path
 
+from sagas import _internals
 from sagas._conf import MAX_CONCURRENCY, config, require_queue
 from sagas.definition import registry
 from sagas.errors import ConfigurationError, InvalidArgument
 from sagas.management.verbs.base import Verb, positive
 from sagas.runtime.logs import logger
-from sagas.runtime.working import reloading, rq_worker, spawning, supervisor, sweep, worker
-from sagas.runtime.working.post import Post
+from sagas.runtime.worker import process, reloader, rq_worker, spawning, supervisor, sweeper
+from sagas.runtime.worker.state import ProcessState
 
 _PASSED_ON = ("processes", "concurrency", "connections", "heartbeat", "verbosity")
 
@@ -58,7 +59,7 @@ class Worker(Verb):
                 "Run a worker for each."
             ) from None
         _log_to_stderr(options.verbosity)
-        orders = worker.Orders(
+        chosen = process.WorkerOptions(
             queues,
             concurrency=options.concurrency or config().CONCURRENCY,
             connections=options.connections,
@@ -66,42 +67,42 @@ class Worker(Verb):
             log_level="INFO" if options.verbosity > 2 else "WARNING",
         )
         if spawning.is_spawned():
-            worker.work(orders, spawning.take_post())
+            process.work(chosen, spawning.attach_to_parent())
         elif spawning.is_spawned(spawning.RELOADER):
-            spawning.take_post(spawning.RELOADER)
-            self._begin(orders)
+            spawning.attach_to_parent(spawning.RELOADER)
+            self._begin(chosen)
         elif options.reload:
             self._reload()
         else:
-            self._begin(orders)
+            self._begin(chosen)
 
     def _reload(self) -> None:
-        options, is_typed = self.options, self.command._called_from_command_line  # type: ignore[attr-defined]
+        options, is_typed = self.options, _internals.was_typed(self.command)
         given = {name: getattr(options, name) for name in _PASSED_ON}
         flags = [f"--{name}={value}" for name, value in given.items() if value is not None]
         command = spawning.command_line(None if is_typed else ["worker", *options.queues, *flags])
-        reloading.Reloader(command, self._tell).run()
+        reloader.Reloader(command, self._tell).run()
 
     def _tell(self, line: str) -> None:
         if self.options.verbosity:
             self.say(line)
             self.command.stdout.flush()
 
-    def _begin(self, orders: worker.Orders) -> None:
-        options, is_typed = self.options, self.command._called_from_command_line  # type: ignore[attr-defined]
+    def _begin(self, chosen: process.WorkerOptions) -> None:
+        options, is_typed = self.options, _internals.was_typed(self.command)
         if options.heartbeat:
             try:
                 options.heartbeat.touch()
             except OSError as error:
                 raise InvalidArgument(f"--heartbeat: cannot write {options.heartbeat}: {error.strerror}.") from None
-        sizes = f"Processes: {options.processes}. Concurrency: {orders.concurrency}."
-        self._tell(f"Working on {', '.join(orders.queues)}. {sizes}")
+        sizes = f"Processes: {options.processes}. Concurrency: {chosen.concurrency}."
+        self._tell(f"Working on {', '.join(chosen.queues)}. {sizes}")
         # One burst runs right here, where a test sees it, unless its process may have to be replaced.
-        if options.burst and options.processes == 1 and not (is_typed and orders.concurrency > 1):
-            worker.work(orders, Post())
+        if options.burst and options.processes == 1 and not (is_typed and chosen.concurrency > 1):
+            process.work(chosen, ProcessState())
             return
-        sizes = f"--concurrency={orders.concurrency} --connections={orders.connections} -v{options.verbosity}"
-        arguments = ["worker", *orders.queues, *sizes.split(), *["--burst"] * orders.burst]
+        sizes = f"--concurrency={chosen.concurrency} --connections={chosen.connections} -v{options.verbosity}"
+        arguments = ["worker", *chosen.queues, *sizes.split(), *["--burst"] * chosen.burst]
         command = spawning.command_line(None if is_typed else arguments)
         supervisor.supervise(command, processes=options.processes, burst=options.burst, heartbeat=options.heartbeat)
 
@@ -126,7 +127,7 @@ class Sweep(Verb):
         if self.options.watch:
             signal.signal(signal.SIGTERM, signal.default_int_handler)
             with suppress(KeyboardInterrupt):
-                sweep.Watch().run()
+                sweeper.Sweeper().run()
         else:
-            woken = sweep.sweep_once()
+            woken = sweeper.sweep_once()
             self.answer({"woken": woken}, f"Woke {', '.join(woken)}." if woken else "Nothing is due.")

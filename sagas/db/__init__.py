@@ -1,0 +1,1 @@
+"""Database connections: transactions, errors, reconnecting, the pool and SQLite's write lock."""

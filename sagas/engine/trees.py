@@ -1,0 +1,237 @@
+"""Parents and children. `SubSaga`, `ForEach` and `Parallel` differ only in how their children are made.
+
+A group is marked as in doubt from its fork, and so is owed its undo. Whenever a child begins to unwind, ends or
+fails, its ancestors are told in the same commit, and its parent is tended: it is shown a census of its children.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from sagas.definition.rules import SagaRules
+from sagas.definition.shape import Kind
+from sagas.definition.states import ACTIVE, ENDED, Reason, SagaState
+from sagas.engine import repairs
+from sagas.engine.outcomes import give_up, succeed
+from sagas.engine.planner import CANCELLED, EXPIRED
+from sagas.engine.progress import Mark, Progress
+from sagas.engine.update import ProgressUpdate, Remark
+
+RECALLED = "Its parent turned back."
+
+
+@dataclass(frozen=True, slots=True)
+class ChildCounts:
+    """Of the current group's children."""
+
+    #: Those that have been let go, and that workers still move on.
+    active: int = 0
+    #: While they are being undone: whether any has not ended, and has neither turned back nor been told to.
+    untold: bool = False
+    #: Whether any has been told to, and has an attempt that has yet to settle.
+    settling: bool = False
+    completed: bool = False
+    #: The first one that is failed, and why.
+    failure: str = ""
+
+
+class ChildCommand(Enum):
+    #: Let the next `count` children begin.
+    RELEASE = auto()
+    #: Turn back `count` of those that are going forward, or have not begun.
+    RECALL = auto()
+    #: Turn back the last `count` of the completed ones.
+    UNDO = auto()
+    WAIT = auto()
+
+
+def advance_children(
+    update: ProgressUpdate, rules: SagaRules, counts: ChildCounts, most: int
+) -> tuple[ChildCommand, int] | None:
+    """What is to be done to at most `most` children, after which the saga is tended again.
+
+    Returns None if the saga has moved on by itself.
+    """
+    return _undoing(update, rules, counts, most) if update.progress.undoing else _going_forward(update, counts, most)
+
+
+def _stops_the_rest(p: Progress, counts: ChildCounts) -> bool:
+    """Children that run one at a time stop at a failed one, as a list of plain steps does."""
+    return bool(counts.failure) and p.node.concurrency == 1
+
+
+def _going_forward(update: ProgressUpdate, counts: ChildCounts, most: int) -> tuple[ChildCommand, int] | None:
+    p = update.progress
+    if p.children.first_error and not p.children.reservations and (p.irreversible_index is None or p.node.optional):
+        give_up(update, p.children.first_error, keep_unwinding=False)
+        return None
+    is_stopped = p.children.first_error or p.cancel_requested or _stops_the_rest(p, counts)
+    count = 0 if is_stopped else min(p.node.concurrency - counts.active, p.children.count - p.children.released, most)
+    if count > 0:
+        p.children.released += count
+        return ChildCommand.RELEASE, count
+    if counts.active:
+        update.enter(SagaState.WAITING)
+        return ChildCommand.WAIT, 0
+    if p.children.first_error or counts.failure:
+        update.fail(p.children.first_error or counts.failure)
+        p.children.blocked = True
+    else:
+        p.children.joining = True
+        update.stop_waiting()
+    return None
+
+
+def _undoing(
+    update: ProgressUpdate, rules: SagaRules, counts: ChildCounts, most: int
+) -> tuple[ChildCommand, int] | None:
+    p = update.progress
+    if counts.untold:
+        return ChildCommand.RECALL, most
+    is_stopped = _stops_the_rest(p, counts) and not (rules.continue_compensating and p.backward)
+    if counts.completed and not (counts.settling or is_stopped) and counts.active < p.node.concurrency:
+        return ChildCommand.UNDO, min(p.node.concurrency - counts.active, most)
+    if counts.active:
+        return ChildCommand.WAIT, 0
+    if counts.failure:
+        give_up(update, counts.failure, keep_unwinding=rules.continue_compensating)
+        p.children.blocked = p.state == SagaState.FAILED
+        return None
+    update.note(Remark.GROUP_UNDONE)
+    if p.node.kind is Kind.PARALLEL and p.backward and p.index not in p.children.merged_back:
+        p.children.joining = True  # The earlier undos and the hook are to see what the branches stored.
+    else:
+        succeed(update, None)
+    return None
+
+
+def recall(update: ProgressUpdate, parent: Progress, *, held: bool) -> None:
+    """The parent has this child undone. `held` says that an attempt of it may be under way."""
+    p = update.progress
+    _tell_cause(p, *parent.visible_cause)
+    if held and p.state in ACTIVE:
+        p.cancel_requested = True
+    else:
+        update.turn_back(Reason.CANCELLED, RECALLED)
+
+
+def _tell_cause(child: Progress, reason: Reason | None, error: str) -> None:
+    """There is no reason while an optional group is undone, and then the branch keeps its own."""
+    if child.is_branch and reason is not None:
+        child.as_child.owner_cause = reason, error
+
+
+def _coming_cause(p: Progress) -> tuple[Reason | None, str]:
+    """Why an ancestor has turned back, or is about to."""
+    if p.undoing or p.state in ENDED:
+        return p.visible_cause
+    if p.cancel_requested:
+        return Reason.CANCELLED, CANCELLED
+    return (Reason.STEP_FAILED, p.children.first_error) if p.children.first_error else (Reason.EXPIRED, EXPIRED)
+
+
+def concerns_ancestors(before: Progress, after: Progress) -> bool:
+    """Whether a child's ancestors must be told of this change."""
+    return (
+        before.backward != after.backward
+        or before.as_child.reserved != after.as_child.reserved
+        or before.irreversible_index != after.irreversible_index
+        or (before.state != after.state and not (before.state in ACTIVE and after.state in ACTIVE))
+    )
+
+
+def affects_relatives(before: Progress, after: Progress) -> bool:
+    """Says whether other sagas of the tree have to change in the same commit."""
+    if after.ancestry is not None:
+        return concerns_ancestors(before, after)
+    return after.state != before.state and after.state in (SagaState.COMPLETED, SagaState.RESOLVED) and after.has_groups
+
+
+def reserve_irreversible(update: ProgressUpdate, ancestors: list[Progress]) -> bool:
+    """Grant or refuse it. False if it is to be asked again, as other pledges decide whether an ancestor turns back."""
+
+    def would_turn_back(p: Progress) -> bool:
+        has_expired = p.deadline is not None and p.deadline <= update.now
+        return bool(p.children.first_error or p.cancel_requested or has_expired) and (
+            p.irreversible_index is None or p.node.optional
+        )
+
+    if turning := [
+        p for p in ancestors if p.undoing or p.state in ENDED or (would_turn_back(p) and not p.children.reservations)
+    ]:
+        _tell_cause(update.progress, *_coming_cause(turning[0]))
+        update.turn_back(Reason.CANCELLED, RECALLED)
+    elif any(map(would_turn_back, ancestors)):
+        return False
+    else:
+        update.progress.as_child.reserved = True
+    return True
+
+
+def tell_ancestor(update: ProgressUpdate, child: str, before: Progress, after: Progress) -> None:
+    """Of a descendant's irreversible attempt."""
+    p = update.progress
+    if before.as_child.reserved != after.as_child.reserved:
+        p.children.reservations = (
+            tuple(each for each in p.children.reservations if each != child) + (child,) * after.as_child.reserved
+        )
+    if before.irreversible_index is None and after.irreversible_index is not None and not after.backward:
+        # No operator can rule this out from above, as other descendants may be sealed too.
+        p.irreversible_index, p.irreversible_confirmed = (
+            p.index if p.irreversible_index is None else p.irreversible_index,
+            True,
+        )
+
+
+def tell_parent(update: ProgressUpdate, before: Progress, after: Progress) -> None:
+    assert after.ancestry is not None
+    p, (group, _) = update.progress, after.ancestry.path[-1]
+    is_current = p.index == group and p.mark(group) == Mark.IN_DOUBT and not p.undoing
+    if (
+        after.backward
+        and not before.backward
+        and is_current
+        and not (after.ancestry.tolerated or p.children.first_error)
+    ):
+        p.children.first_error = f"{after.ancestry.label}: {after.original_error}"
+    # A repair of a child that has children itself can take it to its end, or turn it back and fail it again.
+    has_moved = after.state != SagaState.FAILED or after.backward != before.backward
+    if before.state == SagaState.FAILED and after.state != SagaState.RESOLVED and has_moved:
+        if p.state == SagaState.FAILED and (p.children.blocked or p.mark(group) == Mark.STUCK):
+            repairs.retry(update)
+        elif p.mark(group) == Mark.STUCK:  # The unwinding went on past it.
+            p.set_mark(group, Mark.IN_DOUBT)
+    elif after.state not in ENDED and (
+        before.state == SagaState.RESOLVED or (before.state == SagaState.COMPENSATED and not after.ancestry.tolerated)
+    ):
+        _reopen(update, group, f"{after.ancestry.label}: {after.last_error}")
+
+
+def _reopen(update: ProgressUpdate, group: int, error: str) -> None:
+    """A late finisher has reopened a child."""
+    p = update.progress
+    if p.state == SagaState.RESOLVED:
+        update.fail(error)
+        p.children.blocked = True
+    if p.undoing and p.index == group:
+        p.children.joining = False  # It has to wait for this child again.
+    if p.mark(group) != Mark.UNDONE:
+        return
+    p.set_mark(group, Mark.IN_DOUBT)
+    update.note(Remark.OWED_AGAIN, step=p.plan[group])
+    if not p.backward:
+        p.optional.pending_undos = (*p.optional.pending_undos, group)
+    if p.state == SagaState.COMPENSATED:
+        update.resume()
+        update.go_to_next_undo()
+    elif p.state == SagaState.COMPLETED:
+        update.reopen_completed()
+
+
+def release_hook(update: ProgressUpdate) -> None:
+    """The root has completed, so this descendant's `on_completed` may run."""
+    update.progress.as_child.hook_deferred = False
+
+
+def forget_failed_children(update: ProgressUpdate) -> None:
+    """A retry has replaced every child that turned back."""
+    update.progress.children.first_error = ""

@@ -1,0 +1,174 @@
+"""One change to a saga's progress, and the small transitions that changes are made of."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+
+from sagas.definition.states import HOOKS, Reason, SagaState
+from sagas.engine.progress import OWED, Exposure, LockState, Mark, Progress, RunMode
+
+
+class Remark(StrEnum):
+    """Something that the engine decided, and that the history should show."""
+
+    CANCEL_TOO_LATE = "cancel_too_late"
+    EXPIRED = "expired"
+    HANDED_BACK = "handed_back"
+    GAVE_UP = "gave_up"
+    OWED_AGAIN = "owed_again"
+    PHASE = "phase"
+    GROUP_UNDONE = "group_undone"
+
+
+@dataclass(frozen=True, slots=True)
+class Note:
+    remark: Remark
+    step: str
+    text: str
+
+
+class ProgressUpdate:
+    """Works on a copy, so the progress that it starts from is never changed."""
+
+    __slots__ = ("notes", "now", "progress", "states")
+
+    def __init__(self, progress: Progress, now: datetime) -> None:
+        self.progress = progress.copy()
+        self.now = now
+        #: The states passed through, beginning with the one that it started in.
+        self.states = [progress.state]
+        self.notes: list[Note] = []
+
+    def note(self, remark: Remark, text: str = "", step: str | None = None) -> None:
+        self.notes.append(Note(remark, self.progress.action_name if step is None else step, text))
+
+    def enter(self, state: SagaState) -> None:
+        if state != self.progress.state:
+            self.progress.state = state
+            self.states.append(state)
+
+    def fresh_attempts(self) -> None:
+        p = self.progress
+        p.action.failures = p.action.losses = p.action.recoveries = p.action.polls = 0
+        p.hook.attempt = 1
+        p.action.not_before = p.action.stalled_since = p.action.polling_since = None
+        p.action.exposure, p.as_child.reserved = Exposure.NONE, False
+
+    def stop_waiting(self) -> None:
+        p = self.progress
+        p.wait.since = p.wait.until = None
+        p.wait.timers_passed, p.wait.declined = 0, ()
+        if p.state == SagaState.WAITING:
+            self.enter(SagaState.RUNNING)
+
+    def go_to(self, index: int) -> None:
+        p = self.progress
+        self.fresh_attempts()
+        self.stop_waiting()
+        p.index, p.action.attempt, p.wait.event = index, 1, None
+        p.action.applies = p.wait.elapsed = p.children.joining = False
+        p.children.count, p.children.released, p.children.first_error, p.optional.resume_index = 0, 0, "", None
+
+    def pass_step(self, mark: Mark) -> None:
+        """Going forward, leave the current step behind."""
+        self.progress.set_mark(self.progress.index, mark)
+        self.go_to(self.progress.index + 1)
+
+    def undo_on_the_way(self, index: int, then: int) -> None:
+        """Going forward, undo an optional step."""
+        self.go_to(index)
+        self.progress.optional.resume_index = then
+
+    def doubt(self) -> None:
+        """The current step's `execute` may have taken effect."""
+        p = self.progress
+        if p.action.exposure != Exposure.NONE:
+            p.set_mark(p.index, Mark.IN_DOUBT)
+            self.seal_if_irreversible()
+
+    def seal_if_irreversible(self) -> None:
+        p = self.progress
+        if p.action.exposure == Exposure.IRREVERSIBLE and p.irreversible_index is None:
+            p.irreversible_index = p.index
+
+    def turn_back(self, reason: Reason, error: str) -> None:
+        p = self.progress
+        if p.optional.resume_index is not None and p.mark(p.index) == Mark.STUCK:
+            p.set_mark(p.index, Mark.IN_DOUBT)
+        p.backward, p.cancel_requested, p.optional.pending_undos, p.optional.hook_has_run = True, False, (), False
+        p.reason = reason
+        p.last_error = p.original_error = error
+        self.forget_transition()
+        self.resume()
+        self.go_to_next_undo()
+
+    def forget_transition(self) -> None:
+        p = self.progress
+        p.transition.phase, p.transition.state, p.transition.trigger = "", None, ""
+
+    def go_to_next_undo(self) -> None:
+        index = self.progress.last_marked(*OWED)
+        self.go_to(len(self.progress.plan) if index is None else index)
+
+    def resume(self) -> None:
+        """Make the saga active again, in the direction in which it stopped."""
+        self.drop_hook()
+        self.progress.action.attempt, self.progress.children.blocked, self.progress.wait.declined = 1, False, ()
+        self.enter(SagaState.COMPENSATING if self.progress.backward else SagaState.RUNNING)
+
+    def reopen_completed(self) -> None:
+        """Only to undo an optional step."""
+        p = self.progress
+        p.optional.reopened, p.optional.hook_has_run, p.deadline = True, not p.hook.name, None
+        self.resume()
+
+    def finish(self, state: SagaState) -> None:
+        p = self.progress
+        self.enter(state)
+        self.drop_hook()
+        is_repeat = state == SagaState.COMPLETED and p.optional.hook_has_run
+        p.hook.name = "" if p.is_branch or is_repeat else HOOKS.get(state, "")
+        if state == SagaState.COMPLETED:
+            p.last_error = p.original_error = ""
+        if state != SagaState.FAILED:
+            p.cancel_requested = False
+            self.stop_waiting()
+
+    def fail(self, error: str) -> None:
+        self.progress.last_error = error
+        self.finish(SagaState.FAILED)
+
+    def drop_hook(self) -> None:
+        p = self.progress
+        p.hook.name, p.hook.error, p.hook.given_up = "", "", False
+        self.fresh_attempts()
+
+    # The runtime makes these changes for its own bookkeeping.
+
+    def set_run_mode(self, mode: RunMode) -> None:
+        self.progress.action.run_mode = mode
+
+    def stop_running_alone(self) -> None:
+        if self.progress.action.is_alone:
+            self.progress.action.run_mode = RunMode.NORMAL
+
+    def withdraw_reservation(self) -> None:
+        """A child that is about to wait must not keep its ancestors from turning back."""
+        self.progress.as_child.reserved = False
+
+    def is_unchanged_but_for_exposure(self, before: Progress) -> bool:
+        other = self.progress.copy()
+        other.action.exposure = before.action.exposure
+        return other == before
+
+    def held_back(self, *, for_locks: bool, stays_pending: bool) -> "ProgressUpdate":
+        """Returns the update to store instead of this one if the next action is not admitted."""
+        held = ProgressUpdate(self.progress, self.now)
+        held.states, held.notes = self.states, self.notes
+        held.progress.action.exposure = Exposure.NONE
+        held.stop_running_alone()
+        if for_locks:
+            held.progress.locks.state = LockState.WAITING
+        if stays_pending:
+            held.progress.state = SagaState.PENDING
+        return held

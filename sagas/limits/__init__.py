@@ -1,0 +1,1 @@
+"""Gates, locks and pauses, which can hold a saga back before its next action."""

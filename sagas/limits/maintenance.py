@@ -1,0 +1,144 @@
+"""The sweep's round of the barriers at which sagas wait. It finds what no commit of a saga would set going."""
+
+import time
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+from django.db.models import Q
+
+from sagas import _clock
+from sagas.db.database import short_transaction
+from sagas.definition import registry
+from sagas.definition.gate import Gate
+from sagas.engine.locking import withdraw_from_locks
+from sagas.engine.update import ProgressUpdate
+from sagas.limits import barriers, locks
+from sagas.limits.barriers import PATIENCE
+from sagas.limits.gates import GateAdmitter
+from sagas.limits.waiters import Waiters, Writer, waiting_at, with_few_columns
+from sagas.models import SagaInstance
+from sagas.models.admission import NO_BARRIER, Notices
+from sagas.models.checkpoint import AdmissionRequest, Checkpoint, Write
+from sagas.models.limits import ADMITTED, GATE, LOCKS, TYPE, AdmissionState, Barrier, Lane
+from sagas.models.progress import progress_of
+
+_BATCH = 500
+#: This many sagas of a paused type leave the lines of their locks in one commit.
+PART = 100
+#: A gate that no sweep with it in its code has looked at for this long has been removed.
+_FORGOTTEN = timedelta(seconds=10)
+#: Seconds. A process also checks each gate's line against its own code when it first looks.
+_BETWEEN_AUDITS = 60
+
+_audited_at: dict[str, float] = {}
+
+
+def check_due_barriers(writer: Writer, *, thoroughly: bool = False) -> Iterator[tuple[Notices, bool]]:
+    """Yields what follows from each look, and whether more is left to do. `thoroughly` waits for no timer."""
+    now, gates = _clock.now(), registry.gates()
+    for name, due_at in list(Barrier.objects.filter(due_at__isnull=False).values_list("name", "due_at")):
+        is_known = not name.startswith(GATE) or name.removeprefix(GATE) in gates
+        if thoroughly or (due_at is not None and due_at <= (now if is_known else now - _FORGOTTEN)):
+            try:
+                with short_transaction(savepoint=True):
+                    barrier = barriers.lock([name])[name]
+                    notices = check_barrier(barrier, writer, thoroughly=thoroughly)
+            except barriers.Contended:
+                continue
+            yield notices, barrier.due_at is not None and barrier.due_at <= _clock.now()
+
+
+def check_barrier(barrier: Barrier, writer: Writer, *, thoroughly: bool = False) -> Notices:
+    """The caller has it locked."""
+    waiters = Waiters(_clock.now(), writer)
+    gate = registry.gates().get(barrier.name.removeprefix(GATE)) if barrier.name.startswith(GATE) else None
+    if gate is not None:
+        _look_at_gate(gate, barrier, waiters, thoroughly=thoroughly)
+    elif barrier.name.startswith(LOCKS):
+        lanes = Lane.objects.filter(barrier=barrier.name)
+        names = list(lanes.values_list("name", flat=True))
+        lanes.delete()
+        _set_due(barrier, None)
+        locks.wake_next(names, waiters)
+    elif barrier.paused_at is not None and not barrier.name.startswith(GATE):
+        _look_at_paused_type(barrier, barrier.paused_at, waiters)
+    else:  # A saga type was resumed, or a gate removed.
+        waiters.dismiss(rows := list(waiting_at(barrier.name)[:_BATCH]))
+        has_moved = len(waiters.flush()) < len(rows)
+        _set_due(barrier, waiters.now - _FORGOTTEN if has_moved else waiters.now + PATIENCE if rows else None)
+        if not rows:
+            Lane.objects.filter(barrier=barrier.name).delete()
+    return waiters.notices
+
+
+def _set_due(barrier: Barrier, moment: datetime | None) -> None:
+    barrier.due_at = moment
+    Barrier.objects.filter(name=barrier.name).update(due_at=moment)
+
+
+def _look_at_paused_type(barrier: Barrier, paused_at: datetime, waiters: Waiters) -> None:
+    """Its sagas that wait for locks leave those lines, and wait for the end of the pause instead."""
+    in_line = waiting_at(LOCKS).filter(saga_type=barrier.name.removeprefix(TYPE))
+    ids = list(in_line.filter(token=None).values_list("pk", flat=True)[:PART])
+    writes = [
+        _withdrawal(row, barrier, waiters.now) for row in SagaInstance.objects.filter(pk__in=ids) if _is_in_line(row)
+    ]
+    has_moved = bool(writes) and any(waiters.writer(writes))
+    for _, checkpoint in writes:
+        if checkpoint.admission is not None and checkpoint.admission.notices is not None:
+            waiters.notices.wake.update(checkpoint.admission.notices.wake)
+    # A worker that had not yet heard of the pause may still put a saga in line.
+    looks_again = ids or waiters.now < paused_at + 2 * PATIENCE
+    _set_due(barrier, waiters.now if has_moved else waiters.now + PATIENCE if looks_again else None)
+
+
+def _is_in_line(row: SagaInstance) -> bool:
+    return row.token is None and row.barrier == LOCKS and row.place == AdmissionState.WAITING
+
+
+def _withdrawal(row: SagaInstance, pause: Barrier, now: datetime) -> Write:
+    update = ProgressUpdate(before := progress_of(row), now)
+    names = withdraw_from_locks(update.progress)
+    checkpoint = Checkpoint.of(row, before, update)
+    checkpoint.columns["barrier"] = pause.name
+    checkpoint.admission = AdmissionRequest(row.queued_at or now, frees=names)
+    return row, checkpoint
+
+
+def _look_at_gate(gate: Gate, barrier: Barrier, waiters: Waiters, *, thoroughly: bool) -> None:
+    _free_lost_slots(barrier, waiters)
+    is_first = barrier.name not in _audited_at
+    audits = thoroughly or is_first or time.monotonic() - _audited_at[barrier.name] > _BETWEEN_AUDITS
+    has_more = audits and _send_away_strangers(gate, barrier, waiters)
+    if audits and not has_more:
+        _audited_at[barrier.name] = time.monotonic()
+    waiters.flush()
+    admitter = GateAdmitter(gate, barrier, waiters)
+    if gate.trip_after is None:
+        admitter.open()
+    admitter.look(thoroughly=thoroughly or is_first)
+    waiters.flush()
+    if has_more:
+        barrier.due_at = waiters.now
+    admitter.finish()
+    waiters.flush()
+
+
+def _free_lost_slots(barrier: Barrier, waiters: Waiters) -> None:
+    """A recovery would do it, but the saga's queue may have no worker left."""
+    inside = SagaInstance.objects.filter(barrier=barrier.name, place__in=ADMITTED)
+    lost = inside.filter(Q(token=None) | Q(due_at__lt=waiters.now - PATIENCE))
+    if ids := list(lost.values_list("pk", flat=True)[:_BATCH]):
+        for row in with_few_columns(lost.filter(pk__in=ids)).select_for_update(skip_locked=True):
+            # With another token, its worker cannot renew the lease and go on.
+            waiters.set_columns(row, **NO_BARRIER, token=row.token and row.token ^ 1)
+
+
+def _send_away_strangers(gate: Gate, barrier: Barrier, waiters: Waiters) -> bool:
+    """Those whose step has lost this gate in a deploy. True if there may be more."""
+    waiting, strangers = waiting_at(barrier.name), Q()
+    for saga_type, step in waiting.order_by().values_list("saga_type", "current_step").distinct():
+        if (blueprint := registry.blueprints.get(saga_type)) and blueprint.gates.get(step) != gate:
+            strangers |= Q(saga_type=saga_type, current_step=step)
+    waiters.dismiss(rows := list(waiting.filter(strangers)[:_BATCH]) if strangers else [])
+    return len(rows) == _BATCH

@@ -1,0 +1,102 @@
+"""What an exception from user code means: whether it leaves doubt, whether it is retried, and what to call it."""
+
+import asyncio
+import json
+from collections.abc import Iterable, Iterator
+from xml.etree.ElementTree import ParseError
+
+from sagas._text import describe_exception, storable
+from sagas._tracebacks import causes, frames, module_of
+from sagas.definition.retry import Retry
+from sagas.errors import StepTimeout
+from sagas.runtime.attempts.clients import is_from_client, is_kind, status_of
+from sagas.runtime.attempts.timeouts import Cancelled
+
+#: With some clients the step parses the reply by itself, and nothing else shows that there was one.
+_UNREADABLE = (json.JSONDecodeError, ParseError)
+_MOST_CAUSES_NAMED = 5
+
+
+def leaves_doubt(
+    error: BaseException, named: tuple[type[BaseException], ...] | None, outer: BaseException | None
+) -> bool:
+    """`named` is what `in_doubt_on` names, or None for the default rule."""
+    if not isinstance(error, Exception):
+        return True
+    return any(
+        isinstance(each, StepTimeout | Cancelled) or (_by_default(each) if named is None else isinstance(each, named))
+        for each in causes(error, outer)
+    )
+
+
+def is_outage(error: BaseException, outer: BaseException | None) -> bool:
+    """Whether the other side is down or overloaded, as opposed to having answered."""
+    chain = list(causes(error, outer))
+    statuses = {status for each in chain if (status := status_of(each)) is not None}
+    if 429 in statuses or any(isinstance(each, StepTimeout) for each in chain):
+        return True
+    return not any(400 <= status < 500 for status in statuses) and leaves_doubt(error, None, outer)
+
+
+def _by_default(error: BaseException) -> bool:
+    if isinstance(error, (OSError, *_UNREADABLE)):
+        return True
+    if (status := status_of(error)) is not None and status >= 400:
+        return status >= 500 or status in (408, 409)
+    return is_from_client(error)
+
+
+class ErrorChain:
+    """Tells the errors that some objects' own code raised, which is all of their top-level packages."""
+
+    def __init__(self, owners: Iterable[object], outer: BaseException | None) -> None:
+        modules = {cls.__module__ for owner in owners for cls in type(owner).__mro__}
+        modules |= {getattr(owner, "__module__", "") for owner in owners}
+        self._packages = {module.partition(".")[0] for module in modules} - {"sagas"}
+        self._outer = outer
+
+    def _is_own(self, error: BaseException) -> bool:
+        raised_in = [module_of(frame).partition(".")[0] for frame in frames(error)][-1:]
+        return isinstance(error, StepTimeout | Cancelled) or not self._packages.isdisjoint(raised_in)
+
+    def _chain(self, error: BaseException, *, through_own: bool) -> Iterator[BaseException]:
+        seen, frontier = {id(self._outer)}, [error]
+        while frontier:
+            each = frontier.pop(0)
+            if id(each) in seen:
+                continue
+            seen.add(id(each))
+            yield each
+            link = each.__cause__ or each.__context__
+            if isinstance(each, BaseExceptionGroup):
+                frontier += each.exceptions
+            elif link is not None and not self._is_own(each):
+                frontier.append(link)  # Even after `from None`, which clients write to shorten tracebacks.
+            elif link is not None and through_own and (each.__cause__ or not each.__suppress_context__):
+                frontier.append(link)
+
+    def is_retried(self, error: BaseException, policy: Retry) -> bool:
+        """An error of the step's own may mean "do not retry", so its causes are not followed."""
+        if not isinstance(policy.on, type | tuple):
+            return isinstance(error, Exception) and bool(policy.on(error))
+        kinds = policy.on if isinstance(policy.on, tuple) else (policy.on,)
+        if not isinstance(error, Exception):
+            return isinstance(error, kinds)
+        return any(is_kind(each, kinds) for each in self._chain(error, through_own=False))
+
+    def describe(self, error: BaseException) -> str:
+        """Its first line goes on to name the causes at the bottom, unless it does so already."""
+        text = describe_exception(error)
+        if isinstance(error, StepTimeout):
+            return text
+        is_group = isinstance(error, BaseExceptionGroup)
+        chain = list(self._chain(error, through_own=True))[1:]
+        # A cancellation or a `WouldBlock` lies under many errors of async clients, and explains nothing.
+        telling = [each for each in chain if not isinstance(each, BaseExceptionGroup | asyncio.CancelledError)]
+        telling = [each for each in telling if each.args or isinstance(each, OSError) or is_group]
+        deepest = [each for each in telling if not any(link in telling for link in list(causes(each))[1:])]
+        names = dict.fromkeys(describe_exception(each).partition("\n")[0] for each in deepest)
+        first, newline, rest = text.partition("\n")
+        if new := [name for name in names if name not in first][:_MOST_CAUSES_NAMED]:
+            return storable(f"{first} (caused by {'; '.join(new)}){newline}{rest}")
+        return text

@@ -1,0 +1,148 @@
+"""Calling user code, plain or async, within a time limit."""
+
+import asyncio
+import inspect
+import signal
+import threading
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from sagas._tracebacks import module_of
+from sagas.errors import StepTimeout
+from sagas.runtime.attempts.event_loop import await_here
+from sagas.runtime.attempts.tasks import SpawnedTasks
+
+#: Python discards an exception that is raised inside `__del__`, so one alarm may not be enough.
+_RING_AGAIN = 2.0
+
+
+class _Alarm(BaseException):
+    """Not an `Exception`, so that a step's `except Exception` lets it through."""
+
+
+class Cancelled(RuntimeError):
+    """Something that an async step awaited was cancelled, at a point that nobody knows."""
+
+
+class Stopwatch:
+    """The time that counts toward an attempt's timeout. Any thread may read it."""
+
+    __slots__ = ("_began", "_paused_at", "_pauses", "on_loop")
+
+    def __init__(self) -> None:
+        self._began = time.monotonic()
+        self._paused_at: float | None = None
+        self._pauses = 0
+        #: The attempt is in the hands of the event loop.
+        self.on_loop = False
+
+    def read(self) -> float:
+        return (self._paused_at or time.monotonic()) - self._began
+
+    def paused(self) -> "Stopwatch":
+        """For a `with` statement."""
+        return self
+
+    def __enter__(self) -> None:
+        self._pauses += 1
+        self._paused_at = self._paused_at or time.monotonic()
+
+    def __exit__(self, *exception: object) -> None:
+        self._pauses -= 1
+        if not self._pauses and self._paused_at is not None:
+            self._began += time.monotonic() - self._paused_at
+            self._paused_at = None
+
+
+def call_within(seconds: float, watch: Stopwatch, label: object, function: Callable[..., Any], *args: Any) -> Any:
+    """Raises `StepTimeout` if the time ran out, whatever the function made of that.
+
+    Only the main thread gets signals, so elsewhere a plain function runs to its end and its result stands.
+    `label` names the task of an async one.
+    """
+    ends = watch.read() + seconds
+    if threading.current_thread() is threading.main_thread():
+        returned = _call_with_alarm(seconds, function, args)
+    else:
+        returned = function(*args)
+    if returned is None or not inspect.isawaitable(returned):
+        return returned
+    # With no alarm: it would leave the coroutine running on its loop, beside its own retry.
+    watch.on_loop = True
+    try:
+        return await_here(_await_within, returned, lambda: ends - watch.read(), seconds, label)
+    finally:
+        watch.on_loop = False
+
+
+def timed_out(seconds: float) -> StepTimeout:
+    return StepTimeout(f"The attempt ran past its timeout of {seconds:g} s.")
+
+
+def _call_with_alarm(seconds: float, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    armed, rang = True, False
+
+    def ring(signum: int, frame: object) -> None:
+        nonlocal rang
+        if armed:
+            rang = True
+            raise _Alarm
+
+    began = time.monotonic()
+    outer_handler = signal.signal(signal.SIGALRM, ring)
+    outer_left = 0.0
+    try:
+        try:
+            outer_left = signal.setitimer(signal.ITIMER_REAL, seconds, _RING_AGAIN)[0]
+            returned = function(*args)
+        finally:
+            armed = False
+    except BaseException as error:
+        if rang:
+            raise timed_out(seconds) from error
+        raise
+    finally:
+        armed = False
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, signal.SIG_DFL if outer_handler is None else outer_handler)
+        if outer_left:  # The caller had an alarm of its own, as an RQ job has.
+            signal.setitimer(signal.ITIMER_REAL, max(outer_left - (time.monotonic() - began), 0.001))
+    if rang:
+        raise timed_out(seconds)
+    return returned
+
+
+async def _await_within(awaitable: Awaitable[Any], left: Callable[[], float], seconds: float, label: object) -> Any:
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    assert task is not None
+    task.set_name(label)
+    expired = False
+    timer: asyncio.TimerHandle
+
+    def check() -> None:
+        nonlocal expired, timer
+        if (remaining := left()) > 0:  # The stopwatch was paused meanwhile.
+            timer = loop.call_later(max(remaining, 0.01), check)
+        else:
+            expired = True
+            task.cancel()
+
+    timer = loop.call_later(left(), check)
+    frame = getattr(awaitable, "cr_frame", None)
+    spawned = SpawnedTasks(module_of(frame).partition(".")[0] if frame else "")
+    try:
+        returned = await awaitable
+    except BaseException as error:
+        timer.cancel()
+        await spawned.settle(cancel=True)
+        if expired:
+            raise timed_out(seconds) from error
+        if isinstance(error, asyncio.CancelledError):
+            raise Cancelled("The step's coroutine was cancelled.") from error
+        raise
+    timer.cancel()
+    await spawned.settle(cancel=expired)
+    if expired:
+        raise timed_out(seconds)
+    return returned

@@ -1,1 +1,0 @@
-"""Driving claimed sagas: claims, leases, checkpoints and events."""

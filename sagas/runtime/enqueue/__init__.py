@@ -1,0 +1,1 @@
+"""Putting work in: starting sagas, sending events and waking workers."""

@@ -1,0 +1,116 @@
+"""What follows a commit: signals, log records and wake-ups."""
+
+import copy
+import logging
+from datetime import datetime
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+from django.core.mail import send_mail
+from django.urls import NoReverseMatch, reverse
+from django.utils.translation import gettext as _
+
+from sagas._conf import config
+from sagas._text import printable
+from sagas.db import database
+from sagas.definition import registry
+from sagas.definition.gate import Gate
+from sagas.definition.states import SagaState
+from sagas.models import SagaInstance
+from sagas.models.admission import GateChange, Notices
+from sagas.models.checkpoint import Checkpoint
+from sagas.models.progress import progress_of
+from sagas.runtime.enqueue.wakeups import wake, wake_at
+from sagas.runtime.logs import log, logger
+from sagas.signals import gate_state_changed, saga_state_changed
+
+
+def sender_of(row: SagaInstance) -> type:
+    blueprint = registry.blueprints.get(row.saga_type)
+    return SagaInstance if blueprint is None else type(blueprint.saga)
+
+
+def after_commit(function: Any, *args: Any, **kwargs: Any) -> None:
+    db = database.connection()
+    if db.in_atomic_block or (db.connection is not None and not db.autocommit):
+        db.on_commit(partial(function, *args, **kwargs))
+    else:
+        function(*args, **kwargs)  # As `on_commit` would, but that opens a connection to find out.
+
+
+def announce_state(row: SagaInstance, previous: SagaState | None, state: SagaState) -> None:
+    if saga_state_changed.receivers and row.owner_id is None:
+        # A copy, so that a receiver can do no harm by changing it.
+        after_commit(_signal, copy.copy(row), previous, state)
+
+
+def _signal(row: SagaInstance, previous: SagaState | None, state: SagaState) -> None:
+    try:
+        saga_state_changed.send_robust(sender_of(row), instance=row, previous=previous, state=state)
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:
+        log(logging.ERROR, row, progress_of(row), "a signal's receiver raised", error=error)
+
+
+def announce(row: SagaInstance, checkpoint: Checkpoint) -> None:
+    """`row` holds what the change made of it."""
+    for child in checkpoint.children:
+        announce_state(child, None, SagaState.PENDING)
+    soonest: dict[str, datetime] = {}
+    for each, written in (row, checkpoint), *checkpoint.others:
+        for previous, state in pairwise(written.update.states):
+            level = logging.ERROR if state == SagaState.FAILED else logging.INFO
+            log(level, each, written.update.progress, "%s -> %s", previous, state)
+            announce_state(each, previous, state)
+        if written.frees_events:
+            blueprint = registry.blueprints.get(each.saga_type)
+            after_commit(wake, each.queue if blueprint is None else blueprint.queue)
+        if each.token is None and each.due_at is not None:
+            soonest[each.queue] = min(each.due_at, soonest.get(each.queue, each.due_at))
+    for queue, moment in soonest.items():
+        after_commit(wake_at, queue, moment)
+    if checkpoint.admission is not None and checkpoint.admission.notices is not None:
+        after_commit(send_notices, checkpoint.admission.notices)
+
+
+def wake_when_due(row: SagaInstance) -> None:
+    if row.token is None and row.due_at is not None:
+        after_commit(wake_at, row.queue, row.due_at)
+
+
+def send_notices(notices: Notices) -> None:
+    """After the commit."""
+    for queue, moment in notices.wake.items():
+        wake_at(queue, moment)
+    for switch in notices.switches:
+        name, state = switch.gate.name, "closed" if switch.closed else "open"
+        level, error = logging.ERROR if switch.closed else logging.WARNING, switch.error.partition("\n")[0]
+        scope = "" if switch.value is None else f" for {switch.value!r}"
+        logger.log(level, "%s", f"The gate {name!r} is {state}{scope}. {error}".strip(), extra={"saga_gate": name})
+        try:
+            if switch.value is None:
+                gate_state_changed.send_robust(Gate, gate=switch.gate, state=state, error=switch.error)
+            if switch.is_mailed and config().ESCALATION_EMAILS:
+                _mail(switch)
+        except (Exception, SystemExit):
+            logger.exception("Could not make it known that the gate %r is %s.", name, state)
+
+
+def _mail(switch: GateChange) -> None:
+    input = _("Gate closed: %(gate)s") if switch.value is None else _("Gate closed for %(value)s: %(gate)s")
+    input %= {"gate": switch.gate.name, "value": switch.value}
+    advice = _(
+        "Sagas wait at it, and it opens by itself once a probe gets an answer. "
+        "If it closes again within an hour, no more mail is sent."
+    )
+    parts = [printable(switch.error), advice, _link()]
+    send_mail(printable(input), "\n\n".join(filter(None, parts)), None, list(config().ESCALATION_EMAILS))
+
+
+def _link() -> str:
+    try:
+        return config().BASE_URL.rstrip("/") + reverse("admin:sagas_sagainstance_gates")
+    except (NoReverseMatch, AttributeError):  # No admin, or no URLs at all.
+        return ""

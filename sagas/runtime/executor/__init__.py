@@ -1,0 +1,1 @@
+"""Running one claimed saga: the loop, its checkpoints and its lease."""

@@ -1,0 +1,79 @@
+"""Bringing new events to the attention of their sagas.
+
+A saga finds its events by itself whenever it looks. Matching only makes sure that it looks, and records
+why an event will never be consumed.
+"""
+
+from datetime import datetime, timedelta
+
+from sagas import _clock
+from sagas._conf import config
+from sagas.db import database
+from sagas.definition.states import ENDED, SagaState
+from sagas.engine.update import ProgressUpdate
+from sagas.models import SagaEvent, SagaInstance
+from sagas.models.checkpoint import Checkpoint, HandledEvent
+from sagas.models.progress import progress_of
+from sagas.runtime.enqueue.notify import wake_when_due
+from sagas.runtime.logs import logger
+from sagas.store import events
+from sagas.store import sagas as store
+from sagas.store.trees import superseded_at
+
+_WHEN_LOCKED = timedelta(seconds=0.05)
+
+
+def match_next(queue: str) -> bool:
+    """Deal with the queue's longest due event. False if none is due."""
+    now, ttl = _clock.now(), config().EVENT_TTL
+    # No lock here is waited for, so a stalled worker or an operator's long transaction holds nobody up.
+    with database.short_transaction():
+        event = events.lock_next_due(queue, now)
+        if event is None:
+            return False
+        saga = store.holder(event.saga_type, event.key)
+        if saga is None or ((since := superseded_at(saga)) is not None and since <= event.created_at):
+            if event.created_at + ttl > now:
+                events.postpone(event, event.created_at + ttl, None)
+            else:
+                _bury(event, None, f"No saga with this key claimed it within EVENT_TTL ({ttl}).", now)
+        elif saga.state in ENDED:
+            early = saga.completed_at is not None and event.created_at < saga.completed_at
+            reason = "The saga was {} without claiming it." if early else "The saga was already {}."
+            _bury(event, saga, reason.format(saga.state), now)
+        else:
+            events.postpone(event, now + (ttl if _alert_all(saga, queue, now) else _WHEN_LOCKED), saga.pk)
+    return True
+
+
+def _bury(event: SagaEvent, saga: SagaInstance | None, reason: str, now: datetime) -> None:
+    logger.warning("The event %s for %s %r is dead. %s", event.name, event.saga_type, event.key, reason)
+    events.mark_handled(HandledEvent(event.pk, SagaEvent.State.DEAD, reason), saga.pk if saga else None, now)
+
+
+def _alert_all(saga: SagaInstance, queue: str, now: datetime) -> bool:
+    """Its branches listen at its key too."""
+    if not _alert(saga, queue, now):
+        return False
+    branches = SagaInstance.objects.active().filter(key=saga.key, saga_type=saga.saga_type, owner_id=saga.pk)
+    return saga.shape_json is None or all([_alert(branch, queue, now) for branch in branches])  # noqa: C419
+
+
+def _alert(saga: SagaInstance, queue: str, now: datetime) -> bool:
+    """Make sure that the saga looks for events after this moment. False if it is locked just now."""
+    # With the lock, the saga cannot end before this commit, and then overlook the event.
+    row = store.read(saga.pk, lock=True, skip_locked=True)
+    if row is None or row.state in ENDED:
+        return False
+    if row.token is None and (row.state != SagaState.WAITING or progress_of(row).node.is_group):
+        return True  # It is bound to look before it next waits.
+    # A worker that has just looked, and is about to let the saga rest, fails on the new version.
+    progress = progress_of(row)
+    checkpoint = Checkpoint.of(row, progress, ProgressUpdate(progress, now))
+    if row.token is None and row.state == SagaState.WAITING:
+        checkpoint.columns["due_at"] = min(row.due_at or now, now)
+    store.write(row, checkpoint)
+    checkpoint.apply_to(row)
+    if row.queue != queue:
+        wake_when_due(row)
+    return True

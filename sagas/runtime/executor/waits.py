@@ -1,0 +1,222 @@
+"""What a waiting step or phase does when a worker looks at it: take an event, run out, or wait on."""
+
+from collections.abc import Callable, Iterator
+from contextvars import copy_context
+from dataclasses import replace
+from datetime import datetime, timedelta
+from functools import partial
+from typing import Any, TypeAlias
+
+from sagas._conf import config
+from sagas._durations import LATEST, to_timedelta
+from sagas._text import storable
+from sagas.definition.blueprint import event_type_of
+from sagas.definition.event import Event
+from sagas.definition.layout import lay_out
+from sagas.definition.phases import PhaseGraph, leaves_machine, stored_name
+from sagas.definition.states import SagaState
+from sagas.definition.step import Sleep, WaitFor
+from sagas.definition.transition import Transition
+from sagas.engine.actions import (
+    Elapsed,
+    EventIgnored,
+    EventReceived,
+    Failed,
+    Outcome,
+    Stalled,
+    StillWaiting,
+    TransitionTaken,
+)
+from sagas.errors import DefinitionError, InvalidEvent
+from sagas.models import HistoryEntry, SagaEvent
+from sagas.models.checkpoint import HandledEvent
+from sagas.runtime.attempts.attempt import Attempt
+from sagas.runtime.attempts.isolation import isolated
+from sagas.runtime.attempts.records import AttemptInput, AttemptResult
+from sagas.serialization import codec
+from sagas.serialization.document import Document
+from sagas.store import events
+
+#: Runs a query where the worker's own queries run.
+Read: TypeAlias = Callable[[Callable[[], Any]], Any]
+
+_EVENTS_AT_ONCE = 50
+
+
+class _UserCodeRaised(Exception):
+    def __init__(self, result: AttemptResult) -> None:
+        self.result = result
+
+
+def check_wait(attempt: Attempt, read: Read) -> AttemptResult:
+    """The time is the attempt's start, from before any event is looked for.
+
+    So a wait runs out only if no event had been committed by its deadline.
+    """
+    graph = attempt.input.blueprint.graph
+    try:
+        if isinstance(attempt.step, WaitFor):
+            result = _wait_for(attempt, attempt.step, read)
+        elif isinstance(attempt.step, Sleep):
+            result = _sleep(attempt, attempt.step)
+        else:
+            assert graph is not None
+            result = _look_in_phase(attempt, graph, read)
+    except _UserCodeRaised as raised:
+        return raised.result
+    result.provisional = True
+    return result
+
+
+def current_event(input: AttemptInput, read: Read) -> Event | None:
+    """The event that the current step is to receive. Raises `InvalidEvent` if this code cannot load it."""
+    p = input.progress
+    step = input.blueprint.steps.get(p.step)
+    if p.wait.event is None or not isinstance(step, WaitFor):
+        return None
+    row = read(partial(SagaEvent.objects.get, pk=p.wait.event))
+    event_type = input.blueprint.events.get(row.name, event_type_of(step))
+    return codec.load(event_type, Document.parse(row.payload_json))
+
+
+def _call(attempt: Attempt, call: Callable[..., Any], function: Any, *args: Any) -> Any:
+    try:
+        return isolated(copy_context(), call, function, attempt.input.fresh_context(), *args)
+    except BaseException as error:
+        raise _UserCodeRaised(attempt.raised(error)) from error
+
+
+def _since(attempt: Attempt) -> datetime:
+    return attempt.progress.wait.since or attempt.started_at
+
+
+def _pending_events(attempt: Attempt, read: Read) -> Iterator[SagaEvent]:
+    """Most waits take the first event, so it is read alone and the others in batches."""
+    input = attempt.input
+    ids = read(partial(events.ids_to_judge, input.row, input.progress, input.blueprint))
+    size = 1
+    while ids:
+        yield from read(partial(events.read_pending, ids[:size]))
+        ids, size = ids[size:], _EVENTS_AT_ONCE
+
+
+def _wait_for(attempt: Attempt, step: WaitFor[Any, Any], read: Read) -> AttemptResult:
+    p = attempt.progress
+    if (event := next(_pending_events(attempt, read), None)) is not None:
+        return _handle(attempt, event, EventReceived(event.pk))
+    until = p.wait.until
+    if p.wait.since is None and step.wait_timeout is not None:
+        until = attempt.started_at + to_timedelta(step.wait_timeout, step.name, DefinitionError)
+    if until is not None and until <= attempt.started_at:
+        return AttemptResult(Elapsed(done=False))
+    return AttemptResult(StillWaiting(_since(attempt), until))
+
+
+def _sleep(attempt: Attempt, step: Sleep[Any]) -> AttemptResult:
+    def wake_time(context: Any) -> datetime:
+        value = step.until(context) if callable(step.until) else step.until
+        if not isinstance(value, datetime):
+            return attempt.started_at + to_timedelta(value, f"The duration of {step.name}", DefinitionError)
+        if value.utcoffset() is None:
+            raise DefinitionError(f"{step.name} was given a time with no time zone.")
+        return min(max(value, attempt.started_at), LATEST).astimezone(attempt.started_at.tzinfo)
+
+    until, since = attempt.progress.wait.until or _call(attempt, attempt.call, wake_time), _since(attempt)
+    if until > attempt.started_at:
+        return AttemptResult(StillWaiting(since, until))
+    slept = attempt.started_at - since
+    return attempt.result(Elapsed(done=True), HistoryEntry.Outcome.SUCCEEDED, started_at=since, duration=slept)
+
+
+def _look_in_phase(attempt: Attempt, graph: PhaseGraph, read: Read) -> AttemptResult:
+    """Take the first event that the phase permits, or else a timer that has run out.
+
+    While a timer of no length is still to be tried, the machine may only be passing through the phase. Then it
+    ignores no event, and leaves that to the next phase in which it waits.
+    """
+    p, deferred = attempt.progress, {event.event_name for event in graph.deferred}
+    is_passing = any(not timer.after for timer in graph.timers(p.phase)[p.wait.timers_passed :])
+    declined, has_left_events = list(p.wait.declined), False
+    for row in _pending_events(attempt, read):
+        verdict = _judge(attempt, graph, row)
+        if isinstance(verdict, AttemptResult):
+            return verdict
+        if row.name in deferred and row.wait_id is None:
+            declined.append(row.pk)
+        elif is_passing:
+            has_left_events = True
+            break  # No later event may overtake it.
+        else:
+            return _handle(attempt, row, EventIgnored(tuple(declined)), verdict)
+    outcome = _take_timer(attempt, graph)
+    if isinstance(outcome, StillWaiting):
+        # If every guard has refused to pass on, the machine waits here after all, and judges those events at once.
+        until = attempt.started_at if has_left_events else outcome.until
+        outcome = replace(outcome, until=until, declined=tuple(declined))
+    return AttemptResult(outcome)
+
+
+def _judge(attempt: Attempt, graph: PhaseGraph, row: SagaEvent) -> AttemptResult | str:
+    """Returns what to store, or the reason why the phase does not take the event."""
+    phase, known = attempt.progress.phase, attempt.input.blueprint.events
+    if row.wait_id not in (None, events.wait_id(attempt.input.row, attempt.progress)):
+        return "The wait that an operator sent it to had ended."
+    if row.name not in known and attempt.started_at - row.created_at < config().STALL_TIMEOUT / 2:
+        # In a rolling deploy, a worker with newer code may know what to do with it.
+        return AttemptResult(Stalled(f"This worker's code has no transition on the event {row.name}."))
+    if not (candidates := graph.on_event(phase, row.name)):
+        return f"The phase {phase!r} does not permit it."
+    try:
+        event = codec.load(known[row.name], Document.parse(row.payload_json))
+    except InvalidEvent as error:
+        return AttemptResult(
+            Stalled(storable(f"This worker's code cannot load the event {row.name}. {error}"), event=row.pk)
+        )
+    try:
+        for transition in candidates:
+            if transition.guard is None or _call(attempt, attempt.question, transition.guard, event):
+                return _handle(attempt, row, _fire(transition, row))
+    except _UserCodeRaised as raised:
+        if isinstance(raised.result.outcome, Failed):
+            raised.result.outcome = replace(raised.result.outcome, event=row.pk)
+        raise
+    return f"No guard in the phase {phase!r} accepted it."
+
+
+def _take_timer(attempt: Attempt, graph: PhaseGraph) -> TransitionTaken | StillWaiting:
+    since, passed = _since(attempt), attempt.progress.wait.timers_passed
+    for timer in graph.timers(attempt.progress.phase)[passed:]:
+        until = since + (timer.after or timedelta())
+        if until > attempt.started_at:
+            return StillWaiting(since, until, passed)
+        if timer.guard is None or _call(attempt, attempt.question, timer.guard):
+            return _fire(timer, None)
+        passed += 1
+    return StillWaiting(since, None, passed)
+
+
+def _fire(transition: Transition[Any], event: SagaEvent | None) -> TransitionTaken:
+    leaves = leaves_machine(transition)
+    return TransitionTaken(
+        trigger=event.name if event else "",
+        event=event.pk if event else None,
+        steps=lay_out([transition.step] if transition.step else []),
+        phase="" if leaves else stored_name(transition.to),
+        state=SagaState(transition.to.value) if leaves else None,
+    )
+
+
+def _handle(attempt: Attempt, event: SagaEvent, outcome: Outcome, why_ignored: str = "") -> AttemptResult:
+    state = SagaEvent.State.IGNORED if why_ignored else SagaEvent.State.CONSUMED
+    result = attempt.result(
+        outcome,
+        HistoryEntry.Outcome(state.value),
+        kind=HistoryEntry.Kind.EVENT.value,
+        direction="",
+        attempt=None,
+        duration=None,
+        detail=event.name,
+        note=why_ignored,
+    )
+    result.event = HandledEvent(event.pk, state, why_ignored)
+    return result

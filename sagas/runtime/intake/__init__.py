@@ -1,1 +1,0 @@
-"""Putting work in: starts, events and wake-ups."""

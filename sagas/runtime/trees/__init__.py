@@ -1,0 +1,1 @@
+"""Commits that change several sagas of one tree."""

@@ -1,0 +1,51 @@
+"""The one write that a worker makes without the lease. It can only add to what is owed."""
+
+import logging
+
+from sagas import _clock
+from sagas.db import database
+from sagas.definition.rules import SagaRules
+from sagas.definition.states import Direction
+from sagas.engine.actions import Succeeded, may_have_had_effect
+from sagas.engine.outcomes import apply_late_result
+from sagas.engine.progress import Exposure, Progress
+from sagas.engine.update import ProgressUpdate
+from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.checkpoint import Checkpoint, Write
+from sagas.models.progress import progress_of
+from sagas.runtime.attempts.records import AttemptResult
+from sagas.runtime.logs import log
+from sagas.runtime.trees.commits import TreeTransaction
+from sagas.store import sagas as store
+from sagas.store.trees import RowUnavailable, TreeStore
+
+
+def record(saga: SagaInstance, rules: SagaRules, then: Progress, result: AttemptResult) -> list[Write] | None:
+    """Returns what it wrote, or None if the row is locked just now."""
+    assert result.entry is not None
+    is_exposed = then.direction is Direction.EXECUTE and then.action.exposure != Exposure.NONE
+    took_effect = is_exposed and may_have_had_effect(result.outcome)
+    entry = {**result.entry, "outcome": HistoryEntry.Outcome.LATE.value, "changes_json": ""}
+    entry["detail"] = result.entry["outcome"]
+    try:
+        with database.short_transaction(savepoint=True):
+            tree = TreeTransaction(TreeStore(wait=False), then, now := _clock.now())
+            (row,) = tree.rows.lock([saga.id])
+            update = ProgressUpdate(progress := progress_of(row), now)
+            succeeded = isinstance(result.outcome, Succeeded)
+            reopened = took_effect and apply_late_result(
+                update, then.index, rules.steps[then.step], succeeded=succeeded
+            )
+            checkpoint = Checkpoint.of(row, progress, update, [entry])
+            if reopened and row.token is None:
+                checkpoint.columns["due_at"] = now
+            tree.commit(row, progress, checkpoint)
+    except RowUnavailable:
+        # A purge deletes a large tree's root first, so a child can outlive its root.
+        if all(store.read(pk) is not None for pk in {saga.id, saga.root_id or saga.id}):
+            return None
+        log(logging.ERROR, saga, then, "%s finished after the saga was purged", then.action_name)
+        return []
+    log(logging.WARNING, saga, then, "%s finished after its lease was lost", then.action_name)
+    checkpoint.apply_to(row)
+    return [(row, checkpoint)]

@@ -1,0 +1,1 @@
+"""The processes and threads of `manage.py sagas worker`."""

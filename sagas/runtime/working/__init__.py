@@ -1,1 +1,0 @@
-"""Being a worker: processes, threads, RQ's worker and the sweep."""
