@@ -12,7 +12,7 @@ from sagas.definition.document import Path, dotted
 from sagas.definition.walking import parts_of
 from sagas.errors import DefinitionError
 
-OWN_TYPE = "give it a validator and a serializer, as under 'Your own types' in docs/writing-sagas.md"
+OWN_TYPE = "give it a validator and a serializer, as under 'Your own types' in docs/guides/writing-sagas.md"
 
 _DATE = "a date as YYYY-MM-DD, such as 2025-12-31"
 _MOMENT = "a date and time as YYYY-MM-DDTHH:MM:SS with its offset, such as 2025-12-31T14:30:00+01:00"

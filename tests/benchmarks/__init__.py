@@ -1,1 +1,1 @@
-"""`make bench`: the figures of docs/performance.md, measured on servers that it starts."""
+"""`make bench`: the figures of docs/explanations/performance.md, measured on servers that it starts."""

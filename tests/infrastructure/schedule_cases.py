@@ -27,7 +27,7 @@ class Invoicing(Saga[Day]):
 
 
 def test_many_calls_start_one_saga_a_day(cluster, site, tmp_path):
-    write_recipes("deploying.md", tmp_path)
+    write_recipes("guides/starting.md", tmp_path)
     (tmp_path / "billing/sagas.py").write_text(SAGA)
     schedule = tmp_path / "billing/cron.py"
     schedule.write_text(schedule.read_text().replace("0 * * * *", "* * * * * *"))  # Each second.

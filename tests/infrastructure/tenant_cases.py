@@ -11,7 +11,7 @@ pytestmark = only_on("postgresql")
 
 @pytest.fixture
 def project(cluster, site, tmp_path):
-    write_recipes("tenants.md", tmp_path)
+    write_recipes("guides/tenants.md", tmp_path)
     cluster.environment.update(DJANGO_SETTINGS_MODULE="tests.infrastructure.tenants.shared", PYTHONPATH=str(tmp_path))
     return site
 
