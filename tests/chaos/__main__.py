@@ -11,6 +11,7 @@ from pathlib import Path
 import django
 from django.core.management import call_command
 
+from tests.chaos import engine
 from tests.chaos.servers import Servers
 from tests.support.cluster import Cluster
 
@@ -19,8 +20,13 @@ SETTINGS = "tests.chaos.settings"
 parser = argparse.ArgumentParser(prog="make chaos ARGS=")
 parser.add_argument("--sagas", type=int, default=50_000)
 parser.add_argument("--faults", type=int, default=500)
-parser.add_argument("--trees", type=float, default=2, help="How many in a hundred sagas are nested trees.")
+parser.add_argument("--trees", type=float, default=3, help="How many in a hundred sagas are trees.")
+parser.add_argument(
+    "--only", nargs="+", metavar="TYPE", help="Start only these types, such as ballot, in equal shares."
+)
 parser.add_argument("--concurrency", type=int, nargs="+", default=[1, 1, 16, 16, 16, 16], help="One for each process.")
+parser.add_argument("--connections", type=int, default=3, help="How many the steps of each process share.")
+parser.add_argument("--engine", metavar="COMMIT", help="Run the sagas package of this commit.")
 parser.add_argument("--seed", type=int, default=random.randrange(10**6))
 parser.add_argument("--time-limit", type=int, default=1800, help="Seconds, after which what is unfinished is stuck.")
 parser.add_argument("--unfenced", action="store_true", help="Take the fencing out. Passes only if the judge objects.")
@@ -30,6 +36,8 @@ if len(options.concurrency) == 1:
     options.concurrency *= 6
 if len(options.concurrency) < 3 or min(options.sagas, *options.concurrency) < 1:
     parser.error("A run needs a saga, and three processes with a concurrency of 1 or more.")
+if options.connections < 1:
+    parser.error("--connections must be 1 or more.")
 if not 0 <= options.trees <= 100:
     parser.error("--trees must be from 0 to 100.")
 print(f"Seed {options.seed}", flush=True)
@@ -37,6 +45,8 @@ signal.signal(signal.SIGALRM, lambda *args: sys.exit("The run is far past its ti
 signal.alarm(options.time_limit + 120)
 
 with tempfile.TemporaryDirectory() as directory, Servers() as servers:
+    if options.engine:
+        engine.use(options.engine, Path(directory, "engine"))
     servers.open()
     os.environ.update(
         CHAOS_LEDGER=f"{directory}/ledger",

@@ -2,7 +2,7 @@
 
 from sagas import Gate, Saga
 from tests.chaos import ledger
-from tests.chaos.workload import Job, Local, Policies, Remote
+from tests.chaos.workload import Job, Local, Policies, Remote, attempt_of
 
 _ACCOUNTS, _SHOPS = 24, 16
 
@@ -29,19 +29,19 @@ class Timed:
     needs = staticmethod(accounts)
 
     def execute(self, ctx):
-        return self._timed(ctx, "execute", super().execute)
+        return self._timed(ctx, "do", super().execute)
 
     def compensate(self, ctx):
-        return self._timed(ctx, "compensate", super().compensate)
+        return self._timed(ctx, "undo", super().compensate)
 
-    def _timed(self, ctx, direction, call):
+    def _timed(self, ctx, kind, call):
         info, lane = ctx.saga, f"{self.gate.name} {self.gate.per and self.gate.per(ctx)}"
-        facts = {"attempt": [info.key, info.step, direction, info.attempt], "lane": lane}
-        ledger.append(info.key, "enters", **facts)
+        facts = {"attempt": attempt_of(info, kind), "gate": self.gate.name, "lane": lane}
+        ledger.record(info, "enters", **facts)
         try:
             return call(ctx)
         finally:
-            ledger.append(info.key, "leaves", **facts, limit=self.gate.concurrency, locks=[*self.needs(number_of(ctx))])
+            ledger.record(info, "leaves", **facts, limit=self.gate.concurrency, locks=[*self.needs(number_of(ctx))])
 
 
 class Debit(Timed, Remote):

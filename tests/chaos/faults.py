@@ -15,13 +15,16 @@ from django.db.models import Max
 from django.utils import timezone
 
 from sagas.models import HistoryEntry
-from tests.chaos import offers
+from tests.chaos import offers, pauses
+from tests.chaos.slow import METER, Audit, Reading
 from tests.chaos.workers import is_gone, status
 from tests.chaos.workload import CLOCK_ERRORS, MOST_DEATHS, Deadly, Hanging
 from tests.support.servers import Valkey
 
 #: Seconds, after which a fault no longer waits for the engine to get over it.
 PATIENCE = 30
+#: Seconds for which slow atomic steps keep the workers' connections.
+CONNECTIONS_KEPT = 3
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Kind:
 # Outages take turns, so that each is timed alone. A lease that lapses in a freeze or an outage of the database
 # rightly lets a retry overlap, so a step hangs only in between those.
 REDIS, DATABASE = frozenset({"stopwatch"}), frozenset({"stopwatch", "database"})
-FREEZE = Kind("SIGSTOP", 48, "freeze", frozenset({"victim", "freezing"}))
+FREEZE = Kind("SIGSTOP", 46, "freeze", frozenset({"victim", "freezing"}))
 #: It waits for a step, however slow the machine.
 FREEZE_IN_A_STEP = Kind("SIGSTOP in a step", 0, "freeze", FREEZE.needs)
 KINDS = [
@@ -46,6 +49,9 @@ KINDS = [
     Kind("wrong clock", 5, "put_a_clock_out", frozenset({"clock"})),
     Kind("hung step", 2, "hang_a_step", frozenset({"database", "freezing"})),
     Kind("deadly step", 1, "start_a_deadly_step"),
+    # These keep workers busy for seconds, so they are not struck while an outage is being timed.
+    Kind("connections used up at a rate", 1, "use_up_connections", frozenset({"stopwatch"})),
+    Kind("connections used up in a pause", 1, "use_up_connections_and_pause", frozenset({"stopwatch"})),
     Kind("Redis emptied", 8, "empty_redis", REDIS),
     Kind("Redis restarted", 4, "restart_redis", REDIS),
     Kind("Redis demoted", 1, "demote_redis", REDIS),
@@ -147,6 +153,31 @@ class Faults:
             offers.make(f"death {key} {number}")
         self.traffic.start(Deadly, [key])
         yield from pause(PATIENCE, unless=lambda: Deadly.find(key).completed_at)
+
+    def use_up_connections(self, kind):
+        until = yield from self._start_slow_steps()
+        yield from pause(until - time.monotonic())
+
+    def use_up_connections_and_pause(self, kind):
+        """The pauses last until well after the connections are free again."""
+        until = yield from self._start_slow_steps()
+        yield from pause(0.7)
+        yield from self._switch_slow_steps(paused=True)
+        yield from pause(max(until - time.monotonic(), 0) + 1)
+        yield from self._switch_slow_steps(paused=False)
+
+    def _start_slow_steps(self):
+        """Returns when they will all end. They are started a few at a time, so that every process gets some."""
+        traffic, until = self.traffic, time.monotonic() + CONNECTIONS_KEPT
+        for saga_type, count in [(Audit, 5)] * 5 + [(Reading, 30)]:
+            traffic.start(saga_type, [traffic.new_key() for _ in range(count)], until=until)
+            yield
+        return until
+
+    def _switch_slow_steps(self, *, paused):
+        for target in Audit, METER:
+            while not pauses.switch(target, paused=paused):
+                yield
 
     def empty_redis(self, kind):
         yield from self._outage(kind, lambda: self.servers.redis.server.call("FLUSHALL"))

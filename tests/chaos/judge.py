@@ -1,11 +1,12 @@
 """What must be true of each saga, going by the ledger and by the atomic steps' own table."""
 
-from collections import Counter
-from itertools import permutations
+from collections import Counter, defaultdict
 from math import inf
 
-from tests.chaos import trees
-from tests.chaos.workload import EFFECTS, VOIDING, Deadly
+from tests.chaos import ordering, trees
+from tests.chaos.branches import VOTERS
+from tests.chaos.catalog import EFFECTS
+from tests.chaos.workload import VOIDING, Deadly
 
 #: Any run that is cut short has these.
 UNFINISHED = STUCK, NO_HOOK, PENDING, ORPHAN, LEFT = (
@@ -23,13 +24,20 @@ def violations(entries, writes, cut_short):
     `cut_short` has the time of thawing of each process that died before it could report what it did late.
     """
     saga_type = next(entry["type"] for entry in entries if entry["kind"] == "started")
-    if not (ends := _ends(entries, "")):
+    kinds = [entry["kind"] for entry in entries]
+    ends, is_resolved = _ends(entries, ""), "resolved" in kinds
+    yield from ordering.violations(saga_type, entries)
+    yield from _event_violations(entries)
+    if "customer rolled back" in kinds:
+        yield "a transaction that cancelled a saga was rolled back"
+    if not (ends or is_resolved):
         yield STUCK
         return
     if len(set(ends)) > 1:
         yield "both completed and compensated"
+    if "completed" in ends and any(entry.get("is_cancelled") for entry in entries):
+        yield "completed though a cancel had committed"
 
-    kinds = [entry["kind"] for entry in entries]
     if "expired" in kinds:
         yield "a timer fired early"
     if "retried" in kinds and "hanging" in kinds[kinds.index("retried") :]:
@@ -48,20 +56,23 @@ def violations(entries, writes, cut_short):
     if undone - done:
         yield "an atomic step was undone that never applied"
 
+    yield from _hook_violations(entries, ends, is_resolved=is_resolved)
+    if is_resolved:
+        # The operator has written off its effects. That nothing of it ran afterwards is judged with the admissions.
+        return
     in_effect = sorted([*_at_providers(entries, cut_short), *(write.split()[0] for write in done - undone)])
-    is_tree = saga_type not in EFFECTS
-    if ends[-1] == "completed" and in_effect != sorted(_of_tree(saga_type, entries) if is_tree else EFFECTS[saga_type]):
+    expected = EFFECTS[saga_type] if saga_type in EFFECTS else _of_basket(saga_type, entries)
+    if ends[-1] == "completed" and in_effect != sorted(expected):
         yield "completed without each effect once"
     if ends[-1] == "compensated" and in_effect:
         yield "compensated with an effect left"
-    yield from _tree_violations(entries, ends) if is_tree else _order_violations(entries)
 
 
 def _ends(entries, part):
     return [each["kind"] for each in entries if each["part"] == part and each["kind"] in ("completed", "compensated")]
 
 
-def _of_tree(saga_type, entries):
+def _of_basket(saga_type, entries):
     """The effects that a completed one has, going by the hooks of its lines."""
     gifted = {entry["part"]: entry["gifted"] for entry in entries if "gifted" in entry}
     yield from ("Open", "Close")
@@ -70,41 +81,29 @@ def _of_tree(saga_type, entries):
             yield from trees.effects_of_line(number, gifted=gifted.get(str(number), False))
 
 
-def _tree_violations(entries, ends):
-    for part in {entry["part"] for entry in entries} - {""}:
-        if len(own := set(_ends(entries, part))) != 1:
-            yield "a child both completed and compensated" if own else NO_HOOK
+def _hook_violations(entries, ends, *, is_resolved):
+    children = defaultdict(set)
+    for entry in entries:
+        if entry["part"]:
+            children[entry["saga"]] |= {entry["kind"]} & {"completed", "compensated"}
+    for own in children.values():
+        if len(own) > 1:
+            yield "a child both completed and compensated"
+        elif not own and not is_resolved:
+            yield NO_HOOK
         elif own == {"completed"} and "completed" not in ends:
-            yield "a child's on_completed ran though its root turned back"
-
-    reached, first_undos = {}, {}
-    for place, entry in enumerate(entries):
-        if entry["kind"].startswith("try "):
-            reached.setdefault(entry["step"], place)
-        if entry["kind"] == "try undo":
-            first_undos.setdefault(entry["step"], place)
-    for ahead, behind in permutations(first_undos, 2):
-        # An optional step, or a line whose failure is tolerated, is undone before the basket goes on.
-        since = reached[behind] if behind == "Close" and ahead != "Open" else -1
-        if _is_ahead(ahead, behind) and since < first_undos[ahead] < first_undos[behind]:
-            yield "a step was undone before the group or step that follows it"
-            return
+            yield "a child's on_completed ran though its root did not complete"
 
 
-def _is_ahead(*effects):
-    paths = [effect.split("/") for effect in effects]
-    lines = {path[0] for path in paths if len(path) > 1}
-    return len(lines) < 2 and trees.STAGES[paths[0][-1]] < trees.STAGES[paths[1][-1]]
-
-
-def _order_violations(entries):
-    tried, first_undos = (
-        list(dict.fromkeys(entry["execute_key"] for entry in entries if entry["kind"] == kind))
-        for kind in ("try do", "try undo")
-    )
-    positions = [tried.index(key) for key in first_undos if key in tried]
-    if positions != sorted(positions, reverse=True):
-        yield "first undos not in reverse order"
+def _event_violations(entries):
+    consumers = defaultdict(set)
+    for entry in entries:
+        if entry["kind"] == "consumed":
+            consumers[entry["event"]].add(entry["by"])
+    if any(len(each) > 1 for each in consumers.values()):
+        yield "two branches consumed one event"
+    if consumers.keys() - set(VOTERS):
+        yield "a wait ended without an event"
 
 
 def was_given_up_for_a_neighbour(losses, deaths, max_recoveries):

@@ -6,6 +6,9 @@ import time
 from collections import defaultdict
 from functools import cache
 
+#: The key of the entries that are about no one saga.
+RUN = ""
+
 
 @cache
 def _descriptor():
@@ -20,9 +23,15 @@ def append(key, kind, **facts):
     os.write(_descriptor(), (json.dumps(entry) + "\n").encode())
 
 
-def by_saga():
+def record(info, kind, **facts):
+    """As `append`, with the saga's id. A restart, or a retry that replaces a child, gives one key to two sagas."""
+    append(info.key, kind, saga=str(info.id), **facts)
+
+
+def by_saga(restarted):
+    """Each root's entries, under its key. Those of the sagas whose ids are in `restarted` are under "KEY again"."""
     entries = defaultdict(list)
     with open(os.environ["CHAOS_LEDGER"]) as file:
         for entry in map(json.loads, file):
-            entries[entry["key"]].append(entry)
+            entries[entry["key"] + " again" * (entry.get("saga") in restarted)].append(entry)
     return entries

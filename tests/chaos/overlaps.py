@@ -3,21 +3,16 @@
 from collections import defaultdict
 from itertools import pairwise
 
-from sagas.models import HistoryEntry
-from tests.chaos.workers import pid_of
 
-
-def violations(entries):
-    """Among attempts whose lease was good to the end, which are those whose own outcome is in the history."""
-    spans = list(_good_attempts(entries))
+def violations(entries, attempts):
+    """Among attempts whose lease was good to the end."""
+    spans = list(_good_attempts(entries, attempts))
     by_lane, by_lock = defaultdict(list), defaultdict(dict)
-    reopened = HistoryEntry.objects.filter(outcome="owed_again").values_list("saga__key", flat=True)
-    reopened = {key.partition("/")[0] for key in reopened}
-    for began, end in spans:
+    for root, began, end in spans:
         by_lane[end["lane"]] += [(began, 1, end), (end["at"], -1, end)]
         for name in end["locks"]:
             # A tree holds its locks from its first attempt to its last, unless it ended in between.
-            hold = end["key"], began if end["key"] in reopened else None
+            hold = root, began if end["key"] in attempts.reopened else None
             first, last = by_lock[name].get(hold, (began, began))
             by_lock[name][hold] = min(first, began), max(last, end["at"])
     peak = 0
@@ -36,18 +31,12 @@ def violations(entries):
     print(f"Attempts at gates, under locks, with a good lease: {len(spans):,}. The most in one lane at once: {peak}")
 
 
-def _good_attempts(entries):
-    recorded = defaultdict(set)
-    history = HistoryEntry.objects.filter(kind="attempt", step__in=["Debit", "Book", "Credit", "Wrap", "Pack"])
-    for *attempt, worker, outcome in history.values_list(
-        "saga__key", "step", "direction", "attempt", "worker", "outcome"
-    ):
-        recorded[*attempt, pid_of(worker)].add(outcome)
-    for own in entries.values():
+def _good_attempts(entries, attempts):
+    for root, own in entries.items():
         began = {}
         for entry in own:
             which = *entry.get("attempt", ()), entry["pid"]
             if entry["kind"] == "enters":
                 began[which] = entry["at"]
-            elif entry["kind"] == "leaves" and recorded[which] and not recorded[which] & {"late", "lost"}:
-                yield began[which], entry
+            elif entry["kind"] == "leaves" and entry["limit"] and attempts.had_good_lease(entry):
+                yield root, began[which], entry

@@ -4,11 +4,15 @@ import random
 import time
 from collections import Counter
 
+from django.apps import apps
+
 from sagas.models import SagaInstance
-from sagas.models.holds import Barrier
-from tests.chaos import judge, verdict
+from tests.chaos import catalog, judge, verdict
+from tests.chaos.customers import Customers
 from tests.chaos.faults import FREEZE_IN_A_STEP, Faults, deal
-from tests.chaos.traffic import MIX, UNFENCED_MIX, Traffic
+from tests.chaos.pauses import Pauses
+from tests.chaos.repairs import Operator
+from tests.chaos.traffic import Traffic
 from tests.chaos.workers import Workers
 from tests.support.waiting import eventually
 
@@ -27,14 +31,21 @@ def run(options, cluster, servers):
     """Returns whether it passed."""
     deadline = time.monotonic() + options.time_limit
     cluster.settings = SETTINGS
-    modules = "tests.chaos.trees" + " tests.chaos.unfenced" * options.unfenced
+    mix = catalog.mix_of(options)
+    command = [*WORKER, f"--connections={options.connections}"]
+    environment = {
+        "CHAOS_WORKER": "1",
+        "LAB_IMPORT": "tests.chaos.in_worker" + " tests.chaos.unfenced" * options.unfenced,
+    }
     supervisors = [
-        cluster.spawn(*WORKER, f"--concurrency={concurrency}", f"--processes={count}", LAB_IMPORT=modules)
+        cluster.spawn(*command, f"--concurrency={concurrency}", f"--processes={count}", **environment)
         for concurrency, count in Counter(options.concurrency).items()
     ]
     eventually(lambda: len(cluster.worker_pids()) >= len(options.concurrency), timeout=60)
     workers = Workers(supervisors, len(options.concurrency), LEASE, 5 if options.unfenced else LEASE)
-    traffic = Traffic(random.Random(f"{options.seed} sagas"), UNFENCED_MIX if options.unfenced else MIX, options.trees)
+    operator, customers = Operator(random.Random(f"{options.seed} repairs")), Customers()
+    pauses = Pauses(random.Random(f"{options.seed} pauses"))
+    traffic = Traffic(random.Random(f"{options.seed} sagas"), mix, operator, customers)
     dice = random.Random(options.seed)
     # Only a worker that comes back has to be fenced out.
     deck = [FREEZE_IN_A_STEP] * options.faults if options.unfenced else deal(dice, options.faults)
@@ -58,13 +69,16 @@ def run(options, cluster, servers):
         if lead > -SLACK:
             faults.strike()
         faults.advance()
-        traffic.play_operator()
-        traffic.pause_or_resume(may_pause=left > 0)
-        if left or faults.deck or faults.under_way or workers.frozen or traffic.paused or _has_work():
+        operator.act()
+        customers.act()
+        pauses.act(may_pause=left > 0)
+        is_busy = left or faults.deck or faults.under_way or workers.frozen or pauses.current or customers.are_busy()
+        if is_busy or _has_work():
             quiet_since = time.monotonic()
         time.sleep(max(0, now + TICK - time.monotonic()))
 
     cluster.close()
+    customers.close()
     of_sagas = verdict.of_sagas(faults, SETTINGS["MAX_RECOVERIES"])
     found = of_sagas + verdict.of_faults(faults, LEASE + 10)
     verdict.report(faults, found, histories=not options.unfenced)
@@ -76,7 +90,7 @@ def _has_work():
     sagas = SagaInstance.objects
     waiting = (
         sagas.filter(due_at__isnull=False),
-        Barrier.objects.exclude(due_at=None),
+        apps.get_model("sagas", "Barrier").objects.exclude(due_at=None),
         sagas.filter(failure__isnull=False),
     )
     return any(rows.exists() for rows in waiting)

@@ -55,7 +55,7 @@ class Line(Policies, Saga[Item]):
     ]
 
     def on_completed(self, ctx):
-        ledger.append(ctx.saga.key, "completed", gifted=ctx.gifted)
+        ledger.record(ctx.saga, "completed", gifted=ctx.gifted)
 
 
 class Lines(ForEach[Job, Item]):
@@ -88,7 +88,6 @@ class LenientBasket(OfShop):
     steps = [Remote(name="Open"), AnyLines(), Remote(name="Close")]
 
 
-TREES = [Basket, LenientBasket]
 #: Within a line and its basket, a step is ahead of those at a later stage.
 STAGES = {"Open": 0, "Wrap": 1, "Pack": 1, "Book": 2, "Notify": 2, "Charge": 3, "Gift": 4, "Close": 5}
 

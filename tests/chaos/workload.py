@@ -10,13 +10,17 @@ import time
 from contextlib import suppress
 
 from sagas import Event, Result, Retry, Saga, SagaContext, SagaState, Sleep, StateMachine, Step, Transition, WaitFor
-from tests.chaos import ledger, offers
+from tests.chaos import counters, ledger, offers
 from tests.lab.models import Write
 from tests.support import clocks
 
 #: These providers refuse a call that arrives after its undo. The others rely on the late finisher's report.
 VOIDING = {"Charge", "Notify"}
-ATOMIC = {"Book", "Approval", "Scan"}
+ATOMIC = {"Book", "Approval", "Scan", "Third", "Count", "Measure", "Amend"}
+#: These plain steps use the ORM, and so wait for one of their process's few connections.
+QUERYING = {"Open", "Hold", "Confirm", "Ship"}
+#: These calls are often refused, so that undos fail for good and sagas fail after an irreversible step.
+OFTEN_REFUSED = {("Hold", "undo"), ("Confirm", "do")}
 #: Seconds. Each is beyond the timer of a parcel.
 CLOCK_ERRORS = {"clock ahead": 7200, "clock behind": -7200}
 #: A deadly step relents after this many deaths, so that the run ends even if it is never given up.
@@ -42,52 +46,79 @@ class Arrived(Event):
     pass
 
 
+def facts_of(info):
+    # A descendant's effect is named as in "2/payment/Charge".
+    effect = f"{info.key}/{info.step}".partition("/")[2]
+    return {"step": effect, "idempotency_key": info.idempotency_key, "execute_key": info.execute_key}
+
+
+def attempt_of(info, kind):
+    """Names an attempt as the history does."""
+    return [info.key, info.step, "execute" if kind == "do" else "compensate", info.attempt]
+
+
+def apply_effect(info, kind, facts):
+    if info.step in ATOMIC:
+        Write.objects.create(key=str(info.id), action=f"{kind} {facts['step']} {info.execute_key[:8]}")
+    else:
+        ledger.record(info, kind, **facts)
+
+
+def is_from_a_provider(error):
+    return error.startswith(("Refused ", "ConnectionError: Lost "))
+
+
 class Call:
     def __init__(self, ctx, kind):
         self.info, self.kind = ctx.saga, kind
         info = self.info
-        past = f"{os.environ['CHAOS_SEED']} {info.key} {info.step} {info.state} {info.attempt} {info.last_error}"
-        self.roll = random.Random(past).random()
-        # A descendant's effect is named as in "2/payment/Charge".
-        self.root, _, self.effect = f"{info.key}/{info.step}".partition("/")
-        self.facts = {"step": self.effect, "idempotency_key": info.idempotency_key, "execute_key": info.execute_key}
+        # Without the repairs, a restarted saga or a replaced child would fail just as the one before it did.
+        repairs = counters.read(f"repairs of {info.key.partition('/')[0]}")
+        past = f"{info.key} {info.step} {info.state} {info.attempt} {info.last_error} {repairs}"
+        self.roll = random.Random(f"{os.environ['CHAOS_SEED']} {past}").random()
+        self.facts = facts_of(info)
         # An answer that comes after the timeout. Only providers that void are ever so slow.
         self.is_slow = self.roll > 0.998 and info.step in VOIDING
-        ledger.append(info.key, f"try {kind}", **self.facts)
+        ledger.record(info, f"try {kind}", attempt=attempt_of(info, kind), **self.facts)
 
     def arrive(self):
         info, roll = self.info, self.roll
+        if info.step in QUERYING:
+            Write.objects.filter(key=str(info.id)).exists()
         if offers.take(f"freeze {os.getpid()}"):
             signal.raise_signal(signal.SIGSTOP)
-        if roll < 0.04:
+        if roll < 0.04 or (roll > 0.7 and (info.step, self.kind) in OFTEN_REFUSED):
             return Result.failure(f"Refused {roll}")
         if roll < 0.08:
             raise ConnectionError(f"Lost before the effect {roll}")
-        if info.step in ATOMIC:
-            Write.objects.create(key=self.root, action=f"{self.kind} {self.effect} {info.execute_key[:8]}")
-        else:
-            ledger.append(info.key, self.kind, **self.facts)
+        apply_effect(info, self.kind, self.facts)
         if roll < 0.12:
             raise ConnectionError(f"Lost after the effect {roll}")
         return None
+
+    def answer(self, refusal):
+        """Records a success if the judge needs it for the order of undos or of children."""
+        if refusal is None and (self.kind == "undo" or "/" in self.info.key):
+            ledger.record(self.info, f"{self.kind} succeeded", **self.facts)
+        return refusal
 
 
 def call(ctx, kind):
     request = Call(ctx, kind)
     time.sleep(0.004)
-    result = request.arrive()
+    refusal = request.arrive()
     if request.is_slow:
         time.sleep(0.5)
-    return result
+    return request.answer(refusal)
 
 
 async def acall(ctx, kind):
     request = Call(ctx, kind)
     await asyncio.sleep(0.004)
-    result = request.arrive()
+    refusal = request.arrive()
     if request.is_slow:
         await asyncio.sleep(60)
-    return result
+    return request.answer(refusal)
 
 
 class Undoable:
@@ -159,11 +190,11 @@ class Approval(Undoable, WaitFor[Job, Approved]):
     wait_timeout = 0.5
 
     def receive(self, ctx, event):
-        Write.objects.create(key=ctx.saga.key, action="received")
+        Write.objects.create(key=str(ctx.saga.id), action="received")
         return call(ctx, "do")
 
     def expire(self, ctx):
-        Write.objects.create(key=ctx.saga.key, action="expired")
+        Write.objects.create(key=str(ctx.saga.id), action="expired")
         return call(ctx, "do")
 
 
@@ -171,10 +202,10 @@ class Policies:
     retry = compensation_retry = Retry(attempts=3, delay=0.05)
 
     def on_completed(self, ctx):
-        ledger.append(ctx.saga.key, "completed")
+        ledger.record(ctx.saga, "completed")
 
     def on_compensated(self, ctx):
-        ledger.append(ctx.saga.key, "compensated")
+        ledger.record(ctx.saga, "compensated")
 
 
 class Order(Policies, Saga[Job]):
@@ -217,17 +248,6 @@ class Parcel(Policies, StateMachine[Job]):
         Transition(Phase.MOVING, after=3600, to=SagaState.COMPENSATING, step=Expire()),
     ]
 
-
-#: The effects of a completed saga, in order.
-EFFECTS = {
-    Order.name: ["Reserve", "Book", "Charge", "Approval", "Ship"],
-    Parcel.name: ["Scan", "Scan", "Deliver"],
-    Errand.name: ["Reserve", "Notify"],
-    Report.name: ["Export", "Notify"],
-    "chaos.transfer": ["Debit", "Book", "Credit"],
-    Hanging.name: [],
-    Deadly.name: [],
-}
 
 for offer, seconds in CLOCK_ERRORS.items():
     if offers.take(offer):

@@ -1,0 +1,59 @@
+"""The sagas of a chaos run whose atomic steps keep a connection, or a row's lock, for a long time."""
+
+import time
+
+from sagas import Gate, Saga
+from tests.chaos import offers
+from tests.chaos.barriers import Timed
+from tests.chaos.workload import Job, Local, Policies, Remote
+from tests.lab.models import Write
+
+METER = Gate("meter", rate="10/s")
+
+
+class Deadline(Job):
+    #: A time on the monotonic clock. Steps that end together also free their connections together.
+    until: float = 0
+
+
+class Count(Local):
+    def execute(self, ctx):
+        refusal = super().execute(ctx)
+        time.sleep(max(ctx.until - time.monotonic(), 0.05))
+        return refusal
+
+
+class Audit(Policies, Saga[Deadline]):
+    name = "chaos.audit"
+    steps = [Count()]
+
+
+class Measure(Timed, Count):
+    gate = METER
+
+    def needs(self, number):
+        return set()
+
+
+class Reading(Policies, Saga[Deadline]):
+    name = "chaos.reading"
+    steps = [Measure()]
+
+
+def booking_row(key):
+    """The row that both a booking's atomic step and its customer's transaction update."""
+    return Write.objects.filter(key=f"booking {key}")
+
+
+class Amend(Local):
+    def execute(self, ctx):
+        booking_row(ctx.saga.key).update(action="amended")
+        # The customer's transaction begins now, while this one has the row locked.
+        offers.make(f"amending {ctx.saga.key}")
+        time.sleep(0.3)
+        return super().execute(ctx)
+
+
+class Booking(Policies, Saga[Job]):
+    name = "chaos.booking"
+    steps = [Remote(name="Reserve"), Amend(), Remote(name="Ship")]
