@@ -2,6 +2,7 @@ import argparse
 import logging
 import os
 import random
+import shutil
 import signal
 import sys
 import tempfile
@@ -24,6 +25,7 @@ parser.add_argument("--trees", type=float, default=3, help="How many in a hundre
 parser.add_argument(
     "--only", nargs="+", metavar="TYPE", help="Start only these types, such as ballot, in equal shares."
 )
+parser.add_argument("--only-faults", metavar="TEXT", help="Strike only the kinds of fault with this in their name.")
 parser.add_argument("--concurrency", type=int, nargs="+", default=[1, 1, 16, 16, 16, 16], help="One for each process.")
 parser.add_argument("--connections", type=int, default=3, help="How many the steps of each process share.")
 parser.add_argument("--engine", metavar="COMMIT", help="Run the sagas package of this commit.")
@@ -31,6 +33,7 @@ parser.add_argument("--seed", type=int, default=random.randrange(10**6))
 parser.add_argument("--time-limit", type=int, default=1800, help="Seconds, after which what is unfinished is stuck.")
 parser.add_argument("--unfenced", action="store_true", help="Take the fencing out. Passes only if the judge objects.")
 parser.add_argument("--log", type=Path, help="Keep the workers' log in this file.")
+parser.add_argument("--ledger", type=Path, help="Keep a copy of the ledger in this file.")
 options = parser.parse_args()
 if len(options.concurrency) == 1:
     options.concurrency *= 6
@@ -58,7 +61,7 @@ with tempfile.TemporaryDirectory() as directory, Servers() as servers:
     )
     django.setup()
     logging.getLogger("sagas").setLevel(logging.CRITICAL)
-    call_command("migrate", verbosity=0)
+    call_command("migrate", run_syncdb=True, verbosity=0)
     from tests.chaos.run import run
 
     log, began = options.log or Path(directory, "workers.log"), time.monotonic()
@@ -67,6 +70,8 @@ with tempfile.TemporaryDirectory() as directory, Servers() as servers:
         passed = run(options, cluster, servers)
     finally:
         cluster.close()
+        if options.ledger and os.path.exists(os.environ["CHAOS_LEDGER"]):
+            shutil.copy(os.environ["CHAOS_LEDGER"], options.ledger)
 print(f"Took {time.monotonic() - began:.0f} s")
 if options.unfenced and not passed:
     sys.exit("With no fencing, the judge should have found violations.")

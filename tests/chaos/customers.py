@@ -8,8 +8,8 @@ from django.db import Error, connection, transaction
 from sagas import operations
 from sagas.errors import NotApplicable
 from tests.chaos import ledger, offers
+from tests.chaos.models import Write
 from tests.chaos.slow import booking_row
-from tests.lab.models import Write
 
 
 class Customers:

@@ -63,12 +63,14 @@ KINDS = [
 ]
 
 
-def deal(dice, count):
+def deal(dice, count, only=None):
     """Each hundred has the kinds in their shares. Less than that has one of each, as far as it goes."""
-    rest = [kind for kind in KINDS for _ in range(kind.share - 1)]
+    if not (kinds := [kind for kind in KINDS if (only or "") in kind.name]):
+        raise SystemExit(f"--only-faults matches none of these: {', '.join(kind.name for kind in KINDS)}.")
+    rest = [kind for kind in kinds for _ in range(kind.share - 1)]
     deck = []
-    while (size := min(count - len(deck), len(KINDS) + len(rest))) > 0:
-        deck += dice.sample([*KINDS, *dice.sample(rest, max(size - len(KINDS), 0))], size)
+    while (size := min(count - len(deck), len(kinds) + len(rest))) > 0:
+        deck += dice.sample([*kinds, *dice.sample(rest, max(size - len(kinds), 0))], size)
     return deck
 
 
@@ -155,12 +157,12 @@ class Faults:
         yield from pause(PATIENCE, unless=lambda: Deadly.find(key).completed_at)
 
     def use_up_connections(self, kind):
-        until = yield from self._start_slow_steps()
+        until = self._start_slow_steps()
         yield from pause(until - time.monotonic())
 
     def use_up_connections_and_pause(self, kind):
         """The pauses last until well after the connections are free again."""
-        until = yield from self._start_slow_steps()
+        until = self._start_slow_steps()
         yield from pause(0.7)
         yield from self._switch_slow_steps(paused=True)
         yield from pause(max(until - time.monotonic(), 0) + 1)
@@ -171,7 +173,8 @@ class Faults:
         traffic, until = self.traffic, time.monotonic() + CONNECTIONS_KEPT
         for saga_type, count in [(Audit, 5)] * 5 + [(Reading, 30)]:
             traffic.start(saga_type, [traffic.new_key() for _ in range(count)], until=until)
-            yield
+            # A turn of the run's loop can take so long that the first steps would end before the last had begun.
+            time.sleep(0.03)
         return until
 
     def _switch_slow_steps(self, *, paused):

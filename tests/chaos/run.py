@@ -33,12 +33,9 @@ def run(options, cluster, servers):
     cluster.settings = SETTINGS
     mix = catalog.mix_of(options)
     command = [*WORKER, f"--connections={options.connections}"]
-    environment = {
-        "CHAOS_WORKER": "1",
-        "LAB_IMPORT": "tests.chaos.in_worker" + " tests.chaos.unfenced" * options.unfenced,
-    }
+    fencing = "unfenced" if options.unfenced else "fenced"
     supervisors = [
-        cluster.spawn(*command, f"--concurrency={concurrency}", f"--processes={count}", **environment)
+        cluster.spawn(*command, f"--concurrency={concurrency}", f"--processes={count}", CHAOS_WORKER=fencing)
         for concurrency, count in Counter(options.concurrency).items()
     ]
     eventually(lambda: len(cluster.worker_pids()) >= len(options.concurrency), timeout=60)
@@ -48,7 +45,7 @@ def run(options, cluster, servers):
     traffic = Traffic(random.Random(f"{options.seed} sagas"), mix, operator, customers)
     dice = random.Random(options.seed)
     # Only a worker that comes back has to be fenced out.
-    deck = [FREEZE_IN_A_STEP] * options.faults if options.unfenced else deal(dice, options.faults)
+    deck = [FREEZE_IN_A_STEP] * options.faults if options.unfenced else deal(dice, options.faults, options.only_faults)
     faults = Faults(dice, deck, servers, workers, traffic)
     batch = max(1, min(50, options.sagas // max(options.faults, 1) // 2))
 

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 from tests.settings import *  # noqa: F403
 
-INSTALLED_APPS = ["django.contrib.auth", "django.contrib.contenttypes", "django_rq", "sagas", "tests.lab"]
+INSTALLED_APPS = ["django.contrib.auth", "django.contrib.contenttypes", "django_rq", "sagas", "tests.chaos"]
 MIDDLEWARE = TEMPLATES = []
 ROOT_URLCONF = None
 USE_I18N = False

@@ -5,8 +5,8 @@ import time
 from sagas import Gate, Saga
 from tests.chaos import offers
 from tests.chaos.barriers import Timed
+from tests.chaos.models import Write
 from tests.chaos.workload import Job, Local, Policies, Remote
-from tests.lab.models import Write
 
 METER = Gate("meter", rate="10/s")
 

@@ -11,10 +11,10 @@ from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from tests.chaos import admissions, branches, judge, ledger, overlaps
 from tests.chaos.attempts import Attempts
 from tests.chaos.catalog import TREES
+from tests.chaos.models import Write
 from tests.chaos.repairs import GIVEN_UP, was_given_up
 from tests.chaos.workers import pid_of
 from tests.chaos.workload import Deadly, Hanging
-from tests.lab.models import Write
 
 ENDED = "completed", "compensated", "resolved"
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 
 from sagas import Event, Result, Retry, Saga, SagaContext, SagaState, Sleep, StateMachine, Step, Transition, WaitFor
 from tests.chaos import counters, ledger, offers
-from tests.lab.models import Write
+from tests.chaos.models import Write
 from tests.support import clocks
 
 #: These providers refuse a call that arrives after its undo. The others rely on the late finisher's report.
