@@ -15,16 +15,14 @@ from django.db.models import Max
 from django.utils import timezone
 
 from sagas.models import HistoryEntry
-from tests.chaos import offers, pauses
-from tests.chaos.slow import METER, Audit, Reading
+from tests.chaos import counters, offers, pauses
+from tests.chaos.slow import KEEP_CONNECTIONS, METER, Audit, Reading
 from tests.chaos.workers import is_gone, status
 from tests.chaos.workload import CLOCK_ERRORS, MOST_DEATHS, Deadly, Hanging
 from tests.support.servers import Valkey
 
 #: Seconds, after which a fault no longer waits for the engine to get over it.
 PATIENCE = 30
-#: Seconds for which slow atomic steps keep the workers' connections.
-CONNECTIONS_KEPT = 3
 
 
 @dataclass(frozen=True)
@@ -157,25 +155,28 @@ class Faults:
         yield from pause(PATIENCE, unless=lambda: Deadly.find(key).completed_at)
 
     def use_up_connections(self, kind):
-        until = self._start_slow_steps()
-        yield from pause(until - time.monotonic())
+        yield from self._start_slow_steps()
+        yield from pause(2.5)
+        offers.take(KEEP_CONNECTIONS)
 
     def use_up_connections_and_pause(self, kind):
-        """The pauses last until well after the connections are free again."""
-        until = self._start_slow_steps()
+        """The connections become free in the middle of the pauses."""
+        yield from self._start_slow_steps()
         yield from pause(0.7)
         yield from self._switch_slow_steps(paused=True)
-        yield from pause(max(until - time.monotonic(), 0) + 1)
+        yield from pause(1.2)
+        offers.take(KEEP_CONNECTIONS)
+        yield from pause(1)
         yield from self._switch_slow_steps(paused=False)
 
     def _start_slow_steps(self):
-        """Returns when they will all end. They are started a few at a time, so that every process gets some."""
-        traffic, until = self.traffic, time.monotonic() + CONNECTIONS_KEPT
+        """Ends when several have begun. They are started a few at a time, so that every process gets some."""
+        traffic, before = self.traffic, counters.read("slow steps")
+        offers.make(KEEP_CONNECTIONS)
         for saga_type, count in [(Audit, 5)] * 5 + [(Reading, 30)]:
-            traffic.start(saga_type, [traffic.new_key() for _ in range(count)], until=until)
-            # A turn of the run's loop can take so long that the first steps would end before the last had begun.
+            traffic.start(saga_type, [traffic.new_key() for _ in range(count)])
             time.sleep(0.03)
-        return until
+        yield from pause(5, unless=lambda: counters.read("slow steps") >= before + 6)
 
     def _switch_slow_steps(self, *, paused):
         for target in Audit, METER:

@@ -3,27 +3,29 @@
 import time
 
 from sagas import Gate, Saga
-from tests.chaos import offers
+from tests.chaos import counters, offers
 from tests.chaos.barriers import Timed
 from tests.chaos.models import Write
 from tests.chaos.workload import Job, Local, Policies, Remote
 
 METER = Gate("meter", rate="10/s")
-
-
-class Deadline(Job):
-    #: A time on the monotonic clock. Steps that end together also free their connections together.
-    until: float = 0
+#: While this offer stands, slow steps keep their connections. They then all end together.
+KEEP_CONNECTIONS = "keep connections"
+#: Seconds, after which a slow step ends all the same. This is well within its timeout.
+_LONGEST = 4
 
 
 class Count(Local):
     def execute(self, ctx):
-        refusal = super().execute(ctx)
-        time.sleep(max(ctx.until - time.monotonic(), 0.05))
+        refusal, deadline = super().execute(ctx), time.monotonic() + _LONGEST
+        counters.increment("slow steps")
+        time.sleep(0.05)
+        while offers.stands(KEEP_CONNECTIONS) and time.monotonic() < deadline:
+            time.sleep(0.02)
         return refusal
 
 
-class Audit(Policies, Saga[Deadline]):
+class Audit(Policies, Saga[Job]):
     name = "chaos.audit"
     steps = [Count()]
 
@@ -35,7 +37,7 @@ class Measure(Timed, Count):
         return set()
 
 
-class Reading(Policies, Saga[Deadline]):
+class Reading(Policies, Saga[Job]):
     name = "chaos.reading"
     steps = [Measure()]
 

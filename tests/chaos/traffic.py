@@ -27,13 +27,15 @@ class Traffic:
         #: How many of the mix have been started. The sagas that faults start are not counted.
         self.started = 0
         self._numbers, self._later, self._cancels = count(1), [], {}
+        #: One of each type is started first, so that even a short run has the rare ones.
+        self._unseen = [saga_type for saga_type in mix if mix[saga_type]]
 
     def new_key(self):
         return str(next(self._numbers))
 
-    def start(self, saga_type, keys, **context):
+    def start(self, saga_type, keys):
         names = iter(keys)
-        sagas = saga_type.start_many([context] * len(keys), key=lambda ctx: next(names))
+        sagas = saga_type.start_many([{}] * len(keys), key=lambda ctx: next(names))
         for key in keys:
             ledger.append(key, "started", type=saga_type.name)
         return sagas
@@ -43,7 +45,8 @@ class Traffic:
         self.catch_up()
         self.started += size
         keys = defaultdict(list)
-        for saga_type in self.dice.choices(list(self.mix), self.mix.values(), k=size):
+        for drawn in self.dice.choices(list(self.mix), self.mix.values(), k=size):
+            saga_type = self._unseen.pop() if self._unseen else drawn
             keys[saga_type].append(key := self.new_key())
             if saga_type is Booking:
                 self.customers.book(key)
