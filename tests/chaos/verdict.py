@@ -72,6 +72,8 @@ def _of_joins():
     for key, stored in completed.values_list("key", "context_json"):
         if not branches.has_every_change(json.loads(stored)):
             yield key, "a branch's change was lost"
+    newer = completed.filter(context_json__contains='"gold"').count()
+    print(f"Completed seatings: {completed.count():,}, of which {newer:,} have a field that only newer workers know")
 
 
 def _of_resolved(entries):
