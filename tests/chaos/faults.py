@@ -156,7 +156,7 @@ class Faults:
 
     def use_up_connections(self, kind):
         yield from self._start_slow_steps()
-        yield from pause(2.5)
+        yield from pause(3)
         offers.take(KEEP_CONNECTIONS)
 
     def use_up_connections_and_pause(self, kind):
@@ -173,7 +173,7 @@ class Faults:
         """Ends when several have begun. They are started a few at a time, so that every process gets some."""
         traffic, before = self.traffic, counters.read("slow steps")
         offers.make(KEEP_CONNECTIONS)
-        for saga_type, count in [(Audit, 5)] * 5 + [(Reading, 30)]:
+        for saga_type, count in [(Audit, 5)] * 5 + [(Reading, 20)]:
             traffic.start(saga_type, [traffic.new_key() for _ in range(count)])
             time.sleep(0.03)
         yield from pause(5, unless=lambda: counters.read("slow steps") >= before + 6)

@@ -8,7 +8,7 @@ from tests.chaos.barriers import Timed
 from tests.chaos.models import Write
 from tests.chaos.workload import Job, Local, Policies, Remote
 
-METER = Gate("meter", rate="10/s")
+METER = Gate("meter", rate="5/s")
 #: While this offer stands, slow steps keep their connections. They then all end together.
 KEEP_CONNECTIONS = "keep connections"
 #: Seconds, after which a slow step ends all the same. This is well within its timeout.
