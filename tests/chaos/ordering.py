@@ -16,6 +16,9 @@ def violations(saga_type, entries):
         yield from _of_basket(entries)
     elif saga_type in _WITH_BRANCHES:
         yield from _around_branches(entries)
+        if saga_type == Release.name:
+            # This is the only branch of any type with two steps that can be undone.
+            yield from _of_sequence([entry for entry in entries if entry.get("step") in ("Book", "Notify")])
     elif saga_type == ContinuingBatch.name:
         # It goes on past an undo that has failed, but each of its children stops.
         children = defaultdict(list)
@@ -90,7 +93,7 @@ def _after_irreversible(entries):
 
 
 def _of_basket(entries):
-    reached, first_undos = {}, _first(entries, "try undo", "step")
+    reached, first_undos, undone = {}, _first(entries, "try undo", "step"), _first(entries, "undo succeeded", "step")
     for place, entry in enumerate(entries):
         if entry["kind"].startswith("try "):
             reached.setdefault(entry["step"], place)
@@ -99,6 +102,9 @@ def _of_basket(entries):
         since = reached[behind] if behind == "Close" and ahead != "Open" else -1
         if _is_ahead(ahead, behind) and since < first_undos[ahead] < first_undos[behind]:
             yield "a step was undone before the group or step that follows it"
+            return
+        if _is_ahead(ahead, behind) and first_undos[behind] < first_undos[ahead] < undone.get(behind, len(entries)):
+            yield "an undo began before that of a later step had succeeded"
             return
 
 
