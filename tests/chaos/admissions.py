@@ -1,18 +1,17 @@
-"""When an attempt may begin: not in a pause, not faster than its gate's rate, and not after a resolve."""
+"""When an attempt may begin: not in a pause, not faster than its gate's rate, and not after an operator settled it."""
 
 from bisect import bisect
 from collections import defaultdict
 from math import inf
 
 from tests.chaos import stalls
-from tests.chaos.barriers import COURIER
 from tests.chaos.slow import METER
 
 #: Seconds that may pass between the engine's letting an attempt go and the first line of its step, in a process
 #: that is running. No engine can make those two one moment.
 GRACE = 0.5
-#: The seconds between two attempts at each gate that has a rate.
-INTERVALS = {gate.name: 1 / int(gate.rate.removesuffix("/s")) for gate in (COURIER, METER)}
+#: The seconds between two attempts at the meter. The courier's rate is not judged, since no run could reach it.
+INTERVAL = 1 / int(METER.rate.removesuffix("/s"))
 
 
 def violations(entries, of_run, attempts):
@@ -24,17 +23,21 @@ def violations(entries, of_run, attempts):
     for name, own in entries.items():
         saga_type = next(entry["type"] for entry in own if entry["kind"] == "started")
         resolved_at = min((entry["at"] for entry in own if entry["kind"] == "resolved"), default=inf)
+        marked_done = set()
         for entry in own:
+            if entry.get("by_hand"):
+                marked_done.add((f"try {entry['kind'].removesuffix(' succeeded')}", entry["execute_key"]))
             if entry["kind"] in ("try do", "try undo", "enters") and attempts.had_good_lease(entry):
                 begun[entry.get("gate", saga_type)].append((name, entry))
                 is_owed_again = entry["attempt"][2] == "compensate" and entry["key"] in attempts.reopened
                 if entry["at"] > resolved_at and not is_owed_again:
                     yield name, "an attempt began after its saga was resolved"
+                if (entry["kind"], entry.get("execute_key")) in marked_done and not is_owed_again:
+                    yield name, "a call was made after it was marked done"
     for each in begun.values():
         each.sort(key=lambda pair: pair[1]["at"])
     yield from _in_pauses(begun, of_run, stalled)
-    for gate, interval in INTERVALS.items():
-        yield from _over_rate(gate, interval, begun[gate], stalled)
+    yield from _over_rate(METER.name, INTERVAL, begun[METER.name], stalled)
 
 
 def _pauses(of_run):

@@ -106,6 +106,18 @@ def _event_violations(entries):
         yield "a wait ended without an event"
 
 
+def of_restarts(entries):
+    """`entries` has each root's part of the ledger. A provider would ignore a call that repeats an earlier key."""
+    for name, own in entries.items():
+        first = name.removesuffix(" again")
+        if first != name and _idempotency_keys(own) & _idempotency_keys(entries[first]):
+            yield name, "a restarted saga reused an idempotency key"
+
+
+def _idempotency_keys(entries):
+    return {entry["idempotency_key"] for entry in entries if "idempotency_key" in entry}
+
+
 def was_given_up_for_a_neighbour(losses, deaths, max_recoveries):
     """For a saga that was given up for lost workers. Only the run's own faults may have counted toward that.
 

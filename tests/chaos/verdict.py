@@ -33,6 +33,7 @@ def of_sagas(faults, max_recoveries):
     left = SagaInstance.objects.filter(Q(place__isnull=False) | Q(pk__in=holders))
     found += [*overlaps.violations(entries, attempts), *((saga.key, judge.LEFT) for saga in left)]
     found += [*admissions.violations(entries, of_run, attempts), *_of_joins(), *_of_resolved(entries)]
+    found += judge.of_restarts(entries)
     kinds = Counter(entry["kind"] for own in entries.values() for entry in own)
     _print("Customers' transactions", {kind[9:]: kinds[kind] for kind in kinds if kind.startswith("customer ")})
 
