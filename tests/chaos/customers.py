@@ -3,7 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-from django.db import Error, connection, transaction
+from django.db import Error, InterfaceError, OperationalError, connection, transaction
 
 from sagas import operations
 from sagas.errors import NotApplicable
@@ -60,4 +60,4 @@ def _cancel(saga):
 def _is_lost_connection(error):
     """The run stops the database now and then. A deadlock or a lock timeout has another code than these."""
     code = getattr(error.__cause__, "sqlstate", None)
-    return code is None or code.startswith(("08", "57P"))
+    return code.startswith(("08", "57P")) if code else isinstance(error, InterfaceError | OperationalError)
