@@ -15,7 +15,8 @@ from django.db.models import Max
 from django.utils import timezone
 
 from sagas.models import HistoryEntry
-from tests.chaos import offers
+from tests.chaos import counters, offers, pauses
+from tests.chaos.slow import KEEP_CONNECTIONS, METER, Audit, Reading
 from tests.chaos.workers import is_gone, status
 from tests.chaos.workload import CLOCK_ERRORS, MOST_DEATHS, Deadly, Hanging
 from tests.support.servers import Valkey
@@ -37,7 +38,7 @@ class Kind:
 # Outages take turns, so that each is timed alone. A lease that lapses in a freeze or an outage of the database
 # rightly lets a retry overlap, so a step hangs only in between those.
 REDIS, DATABASE = frozenset({"stopwatch"}), frozenset({"stopwatch", "database"})
-FREEZE = Kind("SIGSTOP", 48, "freeze", frozenset({"victim", "freezing"}))
+FREEZE = Kind("SIGSTOP", 46, "freeze", frozenset({"victim", "freezing"}))
 #: It waits for a step, however slow the machine.
 FREEZE_IN_A_STEP = Kind("SIGSTOP in a step", 0, "freeze", FREEZE.needs)
 KINDS = [
@@ -46,6 +47,9 @@ KINDS = [
     Kind("wrong clock", 5, "put_a_clock_out", frozenset({"clock"})),
     Kind("hung step", 2, "hang_a_step", frozenset({"database", "freezing"})),
     Kind("deadly step", 1, "start_a_deadly_step"),
+    # These keep workers busy for seconds, so they are not struck while an outage is being timed.
+    Kind("connections used up at a rate", 1, "use_up_connections", frozenset({"stopwatch"})),
+    Kind("connections used up in a pause", 1, "use_up_connections_and_pause", frozenset({"stopwatch"})),
     Kind("Redis emptied", 8, "empty_redis", REDIS),
     Kind("Redis restarted", 4, "restart_redis", REDIS),
     Kind("Redis demoted", 1, "demote_redis", REDIS),
@@ -57,12 +61,14 @@ KINDS = [
 ]
 
 
-def deal(dice, count):
+def deal(dice, count, only=None):
     """Each hundred has the kinds in their shares. Less than that has one of each, as far as it goes."""
-    rest = [kind for kind in KINDS for _ in range(kind.share - 1)]
+    if not (kinds := [kind for kind in KINDS if (only or "") in kind.name]):
+        raise SystemExit(f"--only-faults matches none of these: {', '.join(kind.name for kind in KINDS)}.")
+    rest = [kind for kind in kinds for _ in range(kind.share - 1)]
     deck = []
-    while (size := min(count - len(deck), len(KINDS) + len(rest))) > 0:
-        deck += dice.sample([*KINDS, *dice.sample(rest, max(size - len(KINDS), 0))], size)
+    while (size := min(count - len(deck), len(kinds) + len(rest))) > 0:
+        deck += dice.sample([*kinds, *dice.sample(rest, max(size - len(kinds), 0))], size)
     return deck
 
 
@@ -147,6 +153,35 @@ class Faults:
             offers.make(f"death {key} {number}")
         self.traffic.start(Deadly, [key])
         yield from pause(PATIENCE, unless=lambda: Deadly.find(key).completed_at)
+
+    def use_up_connections(self, kind):
+        yield from self._start_slow_steps()
+        yield from pause(3)
+        offers.take(KEEP_CONNECTIONS)
+
+    def use_up_connections_and_pause(self, kind):
+        """The connections become free in the middle of the pauses."""
+        yield from self._start_slow_steps()
+        yield from pause(0.7)
+        yield from self._switch_slow_steps(paused=True)
+        yield from pause(1.2)
+        offers.take(KEEP_CONNECTIONS)
+        yield from pause(1)
+        yield from self._switch_slow_steps(paused=False)
+
+    def _start_slow_steps(self):
+        """Ends when several have begun. They are started a few at a time, so that every process gets some."""
+        traffic, before = self.traffic, counters.read("slow steps")
+        offers.make(KEEP_CONNECTIONS)
+        for saga_type, count in [(Audit, 5)] * 5 + [(Reading, 20)]:
+            traffic.start(saga_type, [traffic.new_key() for _ in range(count)])
+            time.sleep(0.03)
+        yield from pause(5, unless=lambda: counters.read("slow steps") >= before + 6)
+
+    def _switch_slow_steps(self, *, paused):
+        for target in Audit, METER:
+            while not pauses.switch(target, paused=paused):
+                yield
 
     def empty_redis(self, kind):
         yield from self._outage(kind, lambda: self.servers.redis.server.call("FLUSHALL"))

@@ -46,7 +46,7 @@ def a_long_wait_for_the_lock(clock):
     def delay(execute, sql, *args):
         if not (waits and sql.startswith(("BEGIN", "INSERT"))):
             return execute(sql, *args)
-        clock.policy(waits.pop())
+        clock.shift(waits.pop())
         result = execute(sql, *args)
         if sql.startswith("BEGIN"):
             connection.run_on_commit.append((set(), look, False))  # Too early for `on_commit`.
@@ -100,7 +100,7 @@ def test_a_long_atomic_step_extends_the_live_leases_however_it_ends(clock, endin
 
         def execute(self, ctx):
             write = Write.objects.create(key="k", action="long")
-            clock.policy(PAST_A_LEASE)
+            clock.shift(PAST_A_LEASE)
             if ending == "raises":
                 raise ValueError
             if ending == "breaks its transaction":
@@ -109,11 +109,11 @@ def test_a_long_atomic_step_extends_the_live_leases_however_it_ends(clock, endin
             return Result.failure("no") if ending == "fails" else None
 
     dead, _ = Plain.start({}), claim()
-    clock.policy(timedelta(seconds=20))
+    clock.shift(timedelta(seconds=20))
     live, _ = Plain.start({}), claim()
     saga = declare(Long()).start({})
     executor = claim()
-    clock.policy(timedelta(seconds=11))
+    clock.shift(timedelta(seconds=11))
     executor.run()
     succeeds = ending == "succeeds"
     assert (fresh(saga).state, Write.objects.exists()) == ("completed" if succeeds else "compensated", succeeds)

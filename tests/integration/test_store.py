@@ -45,7 +45,7 @@ def path(request, monkeypatch):
 
 
 def claim():
-    return next(iter(POLICY.persist(Claimer("default", POLICY.worker_id.worker).claim)), None)
+    return next(iter(POLICY.retry_on_outage(Claimer("default", POLICY.worker_id.worker).claim)), None)
 
 
 def drive(claimed):
@@ -236,5 +236,5 @@ def test_a_lease_whose_holder_cannot_store_anything_is_not_renewed_for_ever():
     lease = SagaExecutor(claim(), POLICY).lease
     move_on(timedelta(seconds=20))
     assert leases.expiring([lease]) == [lease]
-    lease.failing_since = time.monotonic() - 31
+    lease._failing_since = time.monotonic() - 31
     assert leases.expiring([lease]) == []
