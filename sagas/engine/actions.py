@@ -1,4 +1,4 @@
-"""What the engine asks a worker to do, and what the worker reports back."""
+"""The actions that the engine asks a worker to take, and the outcomes that the worker gives back."""
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -9,27 +9,29 @@ from sagas.definition.states import SagaState
 
 
 class Do(Enum):
-    #: Let go of the saga until `Action.until`, or for good.
+    #: Release the saga until `Action.until`. Without that time, the saga does not become due by itself.
     RELEASE = auto()
-    #: Call `applies`.
+    #: Call the step's `applies`.
     CHECK_CONDITION = auto()
-    #: Look for an event, and at the time.
+    #: Check whether an event has arrived or the wait has run out.
     CHECK_WAIT = auto()
     EXECUTE = auto()
     COMPENSATE = auto()
     HOOK = auto()
-    #: Make a group's children.
+    #: Create a group's children.
     FORK = auto()
-    #: Look at the children: let more begin, or have them undone.
+    #: Count the group's children, and let more of them begin or have them undone.
     ADVANCE_CHILDREN = auto()
-    #: Collect their results.
+    #: Collect the results of the group's children.
     JOIN = auto()
-    #: Tell the ancestors of the irreversible attempt that is next.
+    #: Ask the ancestors to allow the irreversible attempt that comes next.
     RESERVE_IRREVERSIBLE = auto()
-    #: Call `locks`, and a gate's `per`. The planner does not ask for these: a worker puts them before what it planned.
+    #: These two call the saga's `locks` and a gate's `per`. The planner never asks for them. A worker inserts them
+    #: before the planned action.
     GET_LOCKS = auto()
     GET_LANE = auto()
-    #: This code lacks what the saga needs next; `Action.cause` says what.
+    #: This worker's code lacks something that the saga needs next, so leave the saga to another worker. `Action.cause`
+    #: says what is missing.
     HAND_BACK = auto()
 
 
@@ -50,21 +52,21 @@ class Failed:
     error: str
     in_doubt: bool = False
     retryable: bool = False
-    #: A random number in [0, 1), for jitter.
+    #: A random number in [0, 1), which adds jitter to the pause before the next attempt.
     roll: float = 0.0
-    #: The event that a guard raised on.
+    #: The id of the event that a guard was judging when it raised.
     event: int | None = None
-    #: The next pause, in place of the policy's.
+    #: The pause before the next attempt, if it replaces the retry policy's.
     delay: timedelta | None = None
-    #: The other side is down or overloaded, which its gate counts.
+    #: The remote service is down or overloaded. The step's gate counts such failures.
     outage: bool = False
-    #: It was a closed gate's probe, so it uses up no attempt.
+    #: The attempt was the probe of a tripped gate, so it does not count against the retry policy.
     spared: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class Pending:
-    """The action is under way elsewhere, and is to be called again."""
+    """The action is under way in another system, and is to be called again after `delay`."""
 
     delay: timedelta
     timeout: timedelta
@@ -72,14 +74,14 @@ class Pending:
 
 @dataclass(frozen=True, slots=True)
 class Stalled:
-    """Our own trouble kept the action from a verdict. It uses up no attempt."""
+    """A problem of the worker's own kept the action from succeeding or failing. This uses up no attempt."""
 
     cause: str
-    #: User code had begun, and so may have had its effect.
+    #: User code had begun, so it may have taken effect.
     began: bool = False
-    #: The hook of the state `failed` could not run either.
+    #: The worker can run none of the saga's code, so it cannot run the hook of the state `failed` either.
     without_code: bool = False
-    #: The event that a state machine could not load.
+    #: The id of the event that a state machine could not load.
     event: int | None = None
 
 
@@ -95,7 +97,7 @@ class Answered:
 
 @dataclass(frozen=True, slots=True)
 class StillWaiting:
-    """Nothing has arrived, and it is not yet time."""
+    """No event has arrived, and the wait has not run out."""
 
     since: datetime
     until: datetime | None
@@ -110,13 +112,13 @@ class EventReceived:
 
 @dataclass(frozen=True, slots=True)
 class Elapsed:
-    #: A sleep is done when its time comes; a wait for an event still has to expire.
+    #: True for a sleep, which is done when its time comes. A wait for an event still has to expire its step.
     done: bool
 
 
 @dataclass(frozen=True, slots=True)
 class EventIgnored:
-    """An event was set aside, as the phase does not permit it."""
+    """An event was ignored, because the current phase does not permit it."""
 
     declined: tuple[int, ...] = ()
 
@@ -144,7 +146,7 @@ class LaneNamed:
 
 @dataclass(frozen=True, slots=True)
 class Refused:
-    """`locks` or `per` gave no answer that can be used. No attempt was made."""
+    """The saga's `locks` or a gate's `per` gave no usable answer, so no attempt was made."""
 
     error: str
     turns_back: bool = False

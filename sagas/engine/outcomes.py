@@ -1,4 +1,4 @@
-"""What an outcome does to a saga, including the outcomes that nobody reported in time."""
+"""How the outcome of an action changes a saga's progress. Lost workers and late results are handled here too."""
 
 from datetime import timedelta
 from typing import assert_never
@@ -35,16 +35,16 @@ _LONGEST_STALL = timedelta(seconds=15)
 
 
 def policy_for(p: Progress, rules: SagaRules) -> Retry:
-    """The retry policy of the current action."""
+    """Returns the retry policy of the current action."""
     source = rules.steps[p.step] if p.step and not p.hook.name else rules
     return source.compensation_retry if p.hook.name or p.undoing else source.retry
 
 
 def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *, stall_timeout: timedelta) -> Action:
-    """Apply the outcome of the current action, and say what comes next."""
+    """Applies the outcome of the current action, and returns the next action."""
     p = update.progress
     if isinstance(outcome, LimitAnswer):
-        _prepare(update, outcome)
+        _apply_limit_answer(update, outcome)
         return advance(update, rules)
     if not p.step:
         p.wait.event = outcome.event if isinstance(outcome, Failed | Stalled) else None
@@ -88,7 +88,8 @@ def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *,
             update.go_to(len(p.plan))
             p.transition.phase, p.transition.state, p.transition.trigger = outcome.phase, outcome.state, outcome.trigger
             if outcome.steps.plan:
-                # Once a visit has succeeded, it no longer matters that it was optional, and the row stays smaller.
+                # Once a step has succeeded, it does not matter that it was optional. Forgetting that keeps the row
+                # smaller.
                 shape = p.shape.without_optional(lambda index: p.mark(index) == Mark.DONE)
                 p.plan, p.shape = Layout(p.plan, shape).then(outcome.steps)
                 p.wait.event = outcome.event
@@ -99,7 +100,7 @@ def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *,
     return advance(update, rules)
 
 
-def _prepare(update: ProgressUpdate, outcome: LimitAnswer) -> None:
+def _apply_limit_answer(update: ProgressUpdate, outcome: LimitAnswer) -> None:
     p = update.progress
     if isinstance(outcome, LocksNamed):
         p.locks.names = outcome.locks
@@ -148,9 +149,9 @@ def _poll(update: ProgressUpdate, rules: SagaRules, outcome: Pending) -> None:
     update.doubt()
     p.action.polling_since = p.action.polling_since or update.now
     p.action.polls, p.action.losses, p.action.recoveries = p.action.polls + 1, 0, 0
-    last_look = p.action.polling_since + outcome.timeout
-    if update.now < last_look:
-        p.action.not_before = min(update.now + outcome.delay, last_look)
+    give_up_at = p.action.polling_since + outcome.timeout
+    if update.now < give_up_at:
+        p.action.not_before = min(update.now + outcome.delay, give_up_at)
     else:
         error = f"{p.step} was still pending after its timeout of {outcome.timeout}."
         update.note(Remark.GAVE_UP, error)
@@ -165,7 +166,7 @@ def _try_again(p: Progress, error: str) -> None:
 
 
 def give_up(update: ProgressUpdate, error: str, *, keep_unwinding: bool) -> None:
-    """The current action has failed for good."""
+    """Handles an action that has failed for good. The saga goes on, turns back or fails, depending on the action."""
     p = update.progress
     if p.hook.name:
         p.hook.error, p.hook.given_up = error, True
@@ -184,13 +185,13 @@ def give_up(update: ProgressUpdate, error: str, *, keep_unwinding: bool) -> None
         elif p.irreversible_index is None and (p.step or p.cancel_requested):
             update.turn_back(Reason.CANCELLED if p.cancel_requested else Reason.STEP_FAILED, error)
         else:
-            # Past the point of no return; or a guard is broken, which is no cause to undo anything.
+            # Either the saga is past an irreversible step, or a guard is broken, which is no cause to undo anything.
             honour_cancel(update)
             update.fail(error)
 
 
 def stall(update: ProgressUpdate, outcome: Stalled, timeout: timedelta) -> Action:
-    """Hand the saga back, to be delivered again. If that goes on for `timeout`, a person must look."""
+    """Hands the saga back so that a worker tries again. If that goes on for `timeout`, an operator has to step in."""
     p = update.progress
     if outcome.began:
         update.doubt()
@@ -221,9 +222,10 @@ def stall(update: ProgressUpdate, outcome: Stalled, timeout: timedelta) -> Actio
 def recover(
     update: ProgressUpdate, error: str, *, max_recoveries: int, keep_unwinding: bool, alone: bool = True
 ) -> None:
-    """The worker that held the saga was lost, at any point of the current action.
+    """Handles the loss of the worker that held the saga, which may have happened at any point of the current action.
 
-    Unless the action ran `alone`, a neighbour may have been the cause, so the loss is not held against it.
+    Unless the action ran `alone`, another attempt in the process may have caused the crash. The loss then does not
+    count towards `max_recoveries`.
     """
     p = update.progress
     if p.state not in ACTIVE and not owes_hook(p):
@@ -231,7 +233,7 @@ def recover(
     update.doubt()
     p.as_child.reserved = False
     if p.node.is_group and p.mark(p.index) in OWED and not (p.children.joining or p.hook.name):
-        return  # It was only looking at its children, and they must not be given up for that.
+        return  # The worker was only advancing the children, which is no reason to give the group up.
     p.action.losses += 1
     p.action.recoveries += alone
     if not alone or p.action.recoveries <= max_recoveries:
@@ -246,9 +248,10 @@ def must_run_alone(p: Progress) -> bool:
 
 
 def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, succeeded: bool) -> bool:
-    """The `execute` of this step may have taken effect under a lost lease. True if that leaves work to do.
+    """Records that a step's `execute` may have taken effect after its worker lost the lease.
 
-    If the step's undo has begun, it may have run before the effect, so it is owed once more.
+    If the step's undo has begun, it may have run before the effect, so it is owed once more. Returns True if the saga
+    has new work for a worker.
     """
     p = update.progress
     mark, name = p.mark(index), p.plan[index]
@@ -258,7 +261,7 @@ def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, su
         p.irreversible_confirmed |= succeeded and step.irreversible
         return False
     if step.irreversible:
-        # An operator ruled that it never happened. Nothing more is undone until one has looked again.
+        # An operator ruled that the step had no effect. Nothing more is undone until an operator has looked again.
         if p.state == SagaState.COMPENSATED:
             update.resume()
         p.irreversible_index = p.index = index
@@ -267,7 +270,8 @@ def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, su
         return True
     if not step.undoable:
         return False
-    # Even if its undo seems not to have begun: one that an operator has queued again has used its key.
+    # The undo gets a new idempotency key even if it seems not to have begun, because an undo that an operator has
+    # retried has already used its key.
     p.undo_rounds = {**p.undo_rounds, index: p.undo_rounds.get(index, 0) + 1}
     if mark in OWED and p.index != index:
         return False

@@ -1,7 +1,7 @@
-"""What happens next.
+"""Decides which action a saga takes next.
 
-`advance` makes every change that needs no user code (turning back, passing a step that has no undo,
-entering a phase, ending), and stops at the first thing that a worker has to do.
+`advance` does everything that needs no user code, such as turning back, passing a step that has no undo, entering a
+phase and ending. It stops at the first thing that a worker has to do.
 """
 
 from datetime import datetime, timedelta
@@ -37,7 +37,7 @@ def advance(update: ProgressUpdate, rules: SagaRules) -> Action:
 
 
 def release_until(p: Progress, until: datetime | None) -> Action:
-    """Rest until then, or until the saga expires if that is sooner."""
+    """Returns the action that releases the saga until the given time, or until it expires if that is sooner."""
     if (
         p.deadline is not None
         and p.state in ACTIVE
@@ -79,7 +79,7 @@ def _after_the_end(update: ProgressUpdate, rules: SagaRules) -> Action:
 
 
 def owes_hook(p: Progress) -> bool:
-    """One that a worker is to run now."""
+    """Says whether the saga has a hook that is ready to run."""
     return (
         bool(p.hook.name) and not p.hook.given_up and not (p.as_child.hook_deferred and p.state == SagaState.COMPLETED)
     )
@@ -102,13 +102,13 @@ def _forward(update: ProgressUpdate, rules: SagaRules) -> Action | None:
         return None
     if p.optional.resume_index is not None:
         return _undo(update, rules)
-    if p.shape and (_skip_other_arm(update) or _fetch_stray(update)):
+    if p.shape and (_skip_other_arm(update) or _begin_pending_undo(update)):
         return None
     if p.index == len(p.plan):
         return _between_steps(update, rules)
     if isinstance(step := _rules_for(p, rules), Action):
         return step
-    # An attempt that may have taken effect settles the question, even if `applies` was added since.
+    # Once an attempt may have taken effect, the step applies, even if a deploy has given it an `applies` since.
     if step.conditional and not p.action.applies and p.mark(p.index) != Mark.IN_DOUBT:
         return _ACTIONS[Do.CHECK_CONDITION]
     if p.node.is_group:
@@ -129,7 +129,7 @@ def skip(update: ProgressUpdate, count: int) -> None:
 
 
 def _skip_other_arm(update: ProgressUpdate) -> bool:
-    """An `If` that said yes is marked as done, and its second arm is skipped on reaching it."""
+    """Skips the second arm of an `If` on reaching it, if the condition was true. Such an `If` is marked done."""
     p = update.progress
     for start, index in p.shape.second_arms:
         if start == p.index and p.mark(index) == Mark.DONE:
@@ -138,8 +138,11 @@ def _skip_other_arm(update: ProgressUpdate) -> bool:
     return False
 
 
-def _fetch_stray(update: ProgressUpdate) -> bool:
-    """Only between two steps, as the current one's attempts and its wait would be forgotten."""
+def _begin_pending_undo(update: ProgressUpdate) -> bool:
+    """Begins the next pending undo of an optional step, and returns whether it did.
+
+    This happens only between two steps, because the current step's attempts and its wait would be forgotten.
+    """
     p = update.progress
     has_begun = p.wait.event is not None or p.wait.elapsed or p.wait.since or p.action.failures or p.as_child.reserved
     if not p.optional.pending_undos or has_begun or p.mark(p.index) != Mark.NOT_REACHED:
@@ -150,7 +153,7 @@ def _fetch_stray(update: ProgressUpdate) -> bool:
 
 
 def honour_cancel(update: ProgressUpdate) -> bool:
-    """Act on a cancel that was waiting for an attempt to settle. True if the saga turned back."""
+    """Acts on a cancel that was waiting for an attempt to end. Returns True if the saga turned back."""
     p = update.progress
     if not p.cancel_requested or p.children.reservations:
         return False
@@ -165,7 +168,7 @@ def honour_cancel(update: ProgressUpdate) -> bool:
 def _between_steps(update: ProgressUpdate, rules: SagaRules) -> Action | None:
     p = update.progress
     if p.transition.phase or p.transition.state:
-        _arrive(update)
+        _complete_transition(update)
     elif p.phase and p.phase not in rules.phases:
         return Action(Do.HAND_BACK, cause=f"This worker's code has no phase {p.phase!r}.")
     elif p.phase and not rules.phases[p.phase]:
@@ -175,8 +178,8 @@ def _between_steps(update: ProgressUpdate, rules: SagaRules) -> Action | None:
     return None
 
 
-def _arrive(update: ProgressUpdate) -> None:
-    """Complete a state machine's transition, whose step has succeeded."""
+def _complete_transition(update: ProgressUpdate) -> None:
+    """Completes a state machine's transition once its step has succeeded."""
     p = update.progress
     phase, state, trigger = p.transition.phase, p.transition.state, p.transition.trigger
     cause = f"{trigger} arrived in the phase {p.phase!r}" if trigger else f"The phase {p.phase!r} timed out"

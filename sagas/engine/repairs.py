@@ -1,4 +1,7 @@
-"""What operators can do to a saga. Each `why_not_*` gives the reason why it does not apply, or ''."""
+"""How an operator's repairs change a saga's progress.
+
+Each `why_not_*` function returns the reason why a repair is refused, or an empty string if it is allowed.
+"""
 
 from sagas.definition.rules import StepRules
 from sagas.definition.shape import Kind
@@ -41,7 +44,7 @@ def retry(update: ProgressUpdate) -> None:
     if p.backward:
         p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
         update.go_to_next_undo()
-    elif p.mark(p.index) == Mark.STUCK:  # An optional step's undo.
+    elif p.mark(p.index) == Mark.STUCK:  # The undo of an optional step had failed.
         p.set_mark(p.index, Mark.IN_DOUBT)
     elif p.mark(p.index) == Mark.FAILED:
         p.set_mark(p.index, Mark.NOT_REACHED)
@@ -49,12 +52,12 @@ def retry(update: ProgressUpdate) -> None:
 
 
 def blocking_event(p: Progress) -> int | None:
-    """The event that a failed state machine cannot get past, which `mark_done` sets aside."""
+    """Returns the id of the event that a failed state machine cannot get past. `mark_done` sets that event aside."""
     return p.wait.event if p.state == SagaState.FAILED and not p.step else None
 
 
 def mark_done(update: ProgressUpdate, step: StepRules | None) -> None:
-    """`step` is the current step's rules, if the code still has it."""
+    """Treats the failed action as a success. `step` holds the current step's rules, if the code still has that step."""
     p = update.progress
     if p.state != SagaState.FAILED:
         update.drop_hook()
@@ -77,7 +80,7 @@ def resolve(update: ProgressUpdate) -> None:
 
 
 def rests_on_doubt(p: Progress) -> bool:
-    """Whether all that forbids a cancel is an irreversible step in doubt, which a person can look into."""
+    """Says whether a cancel is prevented only by an irreversible step in doubt, which an operator can rule on."""
     in_doubt = p.irreversible_index == p.index and p.mark(p.index) == Mark.IN_DOUBT and not p.irreversible_confirmed
     return p.state == SagaState.FAILED and in_doubt and p.ancestry is None
 
@@ -99,7 +102,7 @@ def why_not_cancel(p: Progress) -> str:
 
 
 def cancel(update: ProgressUpdate, *, held: bool) -> None:
-    """`held` says that a worker has the saga, so that an attempt may be under way."""
+    """Cancels the saga. If it is `held` by a worker, an attempt may be under way, so the cancel is only requested."""
     p = update.progress
     if p.state == SagaState.FAILED and p.children.reservations:
         update.resume()  # A descendant's irreversible attempt decides whether it is too late.

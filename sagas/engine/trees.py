@@ -1,7 +1,10 @@
-"""Parents and children. `SubSaga`, `ForEach` and `Parallel` differ only in how their children are made.
+"""The decisions about parents and their children.
 
-A group is marked as in doubt from its fork, and so is owed its undo. Whenever a child begins to unwind, ends or
-fails, its ancestors are told in the same commit, and its parent is tended: it is shown a census of its children.
+A group is a `SubSaga`, a `ForEach` or a `Parallel`, which differ only in how their children are made. A group is marked
+as in doubt as soon as its children exist, so its undo is owed from then on.
+
+Whenever a child turns back, ends or fails, its ancestors are updated in the same commit. Its parent then decides from
+the `ChildCounts` what its children do next.
 """
 
 from dataclasses import dataclass
@@ -21,25 +24,25 @@ RECALLED = "Its parent turned back."
 
 @dataclass(frozen=True, slots=True)
 class ChildCounts:
-    """Of the current group's children."""
+    """A summary of the children of a saga's current group."""
 
-    #: Those that have been let go, and that workers still move on.
+    #: How many children have been allowed to begin, and have neither ended nor stopped for an operator.
     active: int = 0
-    #: While they are being undone: whether any has not ended, and has neither turned back nor been told to.
+    #: While the group is undone, some child has not ended, and has neither turned back nor been told to.
     untold: bool = False
-    #: Whether any has been told to, and has an attempt that has yet to settle.
+    #: Some child has been told to turn back, but its current attempt has yet to end.
     settling: bool = False
     completed: bool = False
-    #: The first one that is failed, and why.
+    #: The label and the error of the first failed child.
     failure: str = ""
 
 
 class ChildCommand(Enum):
     #: Let the next `count` children begin.
     RELEASE = auto()
-    #: Turn back `count` of those that are going forward, or have not begun.
+    #: Turn back `count` of the children that are going forward or have not begun.
     RECALL = auto()
-    #: Turn back the last `count` of the completed ones.
+    #: Turn back the last `count` of the completed children.
     UNDO = auto()
     WAIT = auto()
 
@@ -47,9 +50,9 @@ class ChildCommand(Enum):
 def advance_children(
     update: ProgressUpdate, rules: SagaRules, counts: ChildCounts, most: int
 ) -> tuple[ChildCommand, int] | None:
-    """What is to be done to at most `most` children, after which the saga is tended again.
+    """Returns a command for at most `most` children. The caller carries it out and then asks again.
 
-    Returns None if the saga has moved on by itself.
+    Returns None if the saga's own progress has changed instead, so that it has to be planned again.
     """
     return _undoing(update, rules, counts, most) if update.progress.undoing else _going_forward(update, counts, most)
 
@@ -98,14 +101,14 @@ def _undoing(
         return None
     update.note(Remark.GROUP_UNDONE)
     if p.node.kind is Kind.PARALLEL and p.backward and p.index not in p.children.merged_back:
-        p.children.joining = True  # The earlier undos and the hook are to see what the branches stored.
+        p.children.joining = True  # The undos of earlier steps and the hook must see what the branches stored.
     else:
         succeed(update, None)
     return None
 
 
 def recall(update: ProgressUpdate, parent: Progress, *, held: bool) -> None:
-    """The parent has this child undone. `held` says that an attempt of it may be under way."""
+    """Turns a child back for its parent. If it is `held` by a worker, that waits until the current attempt ends."""
     p = update.progress
     _tell_cause(p, *parent.visible_cause)
     if held and p.state in ACTIVE:
@@ -115,13 +118,16 @@ def recall(update: ProgressUpdate, parent: Progress, *, held: bool) -> None:
 
 
 def _tell_cause(child: Progress, reason: Reason | None, error: str) -> None:
-    """There is no reason while an optional group is undone, and then the branch keeps its own."""
+    """Gives a branch the cause for which its owner turned back.
+
+    There is no reason while an optional group is undone, and then the branch keeps its own.
+    """
     if child.is_branch and reason is not None:
         child.as_child.owner_cause = reason, error
 
 
 def _coming_cause(p: Progress) -> tuple[Reason | None, str]:
-    """Why an ancestor has turned back, or is about to."""
+    """Returns the reason and the error for which an ancestor has turned back, or is about to."""
     if p.undoing or p.state in ENDED:
         return p.visible_cause
     if p.cancel_requested:
@@ -130,7 +136,7 @@ def _coming_cause(p: Progress) -> tuple[Reason | None, str]:
 
 
 def concerns_ancestors(before: Progress, after: Progress) -> bool:
-    """Whether a child's ancestors must be told of this change."""
+    """Says whether a child's ancestors must be told of this update."""
     return (
         before.backward != after.backward
         or before.as_child.reserved != after.as_child.reserved
@@ -147,7 +153,11 @@ def affects_relatives(before: Progress, after: Progress) -> bool:
 
 
 def reserve_irreversible(update: ProgressUpdate, ancestors: list[Progress]) -> bool:
-    """Grant or refuse it. False if it is to be asked again, as other pledges decide whether an ancestor turns back."""
+    """Reserves a child's irreversible attempt, or turns the child back if an ancestor is turning back.
+
+    Returns False if the child has to ask again later, because other children's reserved attempts will decide whether an
+    ancestor turns back.
+    """
 
     def would_turn_back(p: Progress) -> bool:
         has_expired = p.deadline is not None and p.deadline <= update.now
@@ -168,14 +178,15 @@ def reserve_irreversible(update: ProgressUpdate, ancestors: list[Progress]) -> b
 
 
 def tell_ancestor(update: ProgressUpdate, child: str, before: Progress, after: Progress) -> None:
-    """Of a descendant's irreversible attempt."""
+    """Records in an ancestor that a descendant has reserved, ended or carried out an irreversible attempt."""
     p = update.progress
     if before.as_child.reserved != after.as_child.reserved:
         p.children.reservations = (
             tuple(each for each in p.children.reservations if each != child) + (child,) * after.as_child.reserved
         )
     if before.irreversible_index is None and after.irreversible_index is not None and not after.backward:
-        # No operator can rule this out from above, as other descendants may be sealed too.
+        # No operator can rule on the ancestor that the step had no effect, because other descendants may be past an
+        # irreversible step too.
         p.irreversible_index, p.irreversible_confirmed = (
             p.index if p.irreversible_index is None else p.irreversible_index,
             True,
@@ -193,12 +204,12 @@ def tell_parent(update: ProgressUpdate, before: Progress, after: Progress) -> No
         and not (after.ancestry.tolerated or p.children.first_error)
     ):
         p.children.first_error = f"{after.ancestry.label}: {after.original_error}"
-    # A repair of a child that has children itself can take it to its end, or turn it back and fail it again.
+    # If the child has children itself, one repair can take it to its end, or turn it back and fail it again.
     has_moved = after.state != SagaState.FAILED or after.backward != before.backward
     if before.state == SagaState.FAILED and after.state != SagaState.RESOLVED and has_moved:
         if p.state == SagaState.FAILED and (p.children.blocked or p.mark(group) == Mark.STUCK):
             repairs.retry(update)
-        elif p.mark(group) == Mark.STUCK:  # The unwinding went on past it.
+        elif p.mark(group) == Mark.STUCK:  # The parent went on undoing the steps before this group.
             p.set_mark(group, Mark.IN_DOUBT)
     elif after.state not in ENDED and (
         before.state == SagaState.RESOLVED or (before.state == SagaState.COMPENSATED and not after.ancestry.tolerated)
@@ -207,13 +218,13 @@ def tell_parent(update: ProgressUpdate, before: Progress, after: Progress) -> No
 
 
 def _reopen(update: ProgressUpdate, group: int, error: str) -> None:
-    """A late finisher has reopened a child."""
+    """Makes a parent wait again for a child that a late result has reopened."""
     p = update.progress
     if p.state == SagaState.RESOLVED:
         update.fail(error)
         p.children.blocked = True
     if p.undoing and p.index == group:
-        p.children.joining = False  # It has to wait for this child again.
+        p.children.joining = False  # The parent has to wait for this child again.
     if p.mark(group) != Mark.UNDONE:
         return
     p.set_mark(group, Mark.IN_DOUBT)
@@ -228,10 +239,10 @@ def _reopen(update: ProgressUpdate, group: int, error: str) -> None:
 
 
 def release_hook(update: ProgressUpdate) -> None:
-    """The root has completed, so this descendant's `on_completed` may run."""
+    """Lets a descendant's `on_completed` run, because the root has completed."""
     update.progress.as_child.hook_deferred = False
 
 
 def forget_failed_children(update: ProgressUpdate) -> None:
-    """A retry has replaced every child that turned back."""
+    """Clears the group's error once a retry has replaced every child that turned back."""
     update.progress.children.first_error = ""

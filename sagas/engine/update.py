@@ -1,4 +1,4 @@
-"""One change to a saga's progress, and the small transitions that changes are made of."""
+"""One update of a saga's progress, and the small operations that the engine builds updates from."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -28,14 +28,14 @@ class Note:
 
 
 class ProgressUpdate:
-    """Works on a copy, so the progress that it starts from is never changed."""
+    """An update works on a copy, so the progress that it starts from is never changed."""
 
     __slots__ = ("notes", "now", "progress", "states")
 
     def __init__(self, progress: Progress, now: datetime) -> None:
         self.progress = progress.copy()
         self.now = now
-        #: The states passed through, beginning with the one that it started in.
+        #: The states that the saga has passed through, beginning with the one that it started in.
         self.states = [progress.state]
         self.notes: list[Note] = []
 
@@ -70,17 +70,17 @@ class ProgressUpdate:
         p.children.count, p.children.released, p.children.first_error, p.optional.resume_index = 0, 0, "", None
 
     def pass_step(self, mark: Mark) -> None:
-        """Going forward, leave the current step behind."""
+        """Marks the current step and goes forward to the next one."""
         self.progress.set_mark(self.progress.index, mark)
         self.go_to(self.progress.index + 1)
 
     def undo_on_the_way(self, index: int, then: int) -> None:
-        """Going forward, undo an optional step."""
+        """Begins to undo the optional step at `index`. The saga goes forward again at `then`."""
         self.go_to(index)
         self.progress.optional.resume_index = then
 
     def doubt(self) -> None:
-        """The current step's `execute` may have taken effect."""
+        """Records that the current step's `execute` may have taken effect."""
         p = self.progress
         if p.action.exposure != Exposure.NONE:
             p.set_mark(p.index, Mark.IN_DOUBT)
@@ -111,13 +111,13 @@ class ProgressUpdate:
         self.go_to(len(self.progress.plan) if index is None else index)
 
     def resume(self) -> None:
-        """Make the saga active again, in the direction in which it stopped."""
+        """Makes the saga active again, in the direction in which it stopped."""
         self.drop_hook()
         self.progress.action.attempt, self.progress.children.blocked, self.progress.wait.declined = 1, False, ()
         self.enter(SagaState.COMPENSATING if self.progress.backward else SagaState.RUNNING)
 
     def reopen_completed(self) -> None:
-        """Only to undo an optional step."""
+        """Makes a completed saga active again, only so that it can undo an optional step."""
         p = self.progress
         p.optional.reopened, p.optional.hook_has_run, p.deadline = True, not p.hook.name, None
         self.resume()
@@ -143,7 +143,7 @@ class ProgressUpdate:
         p.hook.name, p.hook.error, p.hook.given_up = "", "", False
         self.fresh_attempts()
 
-    # The runtime makes these changes for its own bookkeeping.
+    # The runtime calls the methods below for its own bookkeeping.
 
     def set_run_mode(self, mode: RunMode) -> None:
         self.progress.action.run_mode = mode
