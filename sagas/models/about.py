@@ -1,4 +1,4 @@
-"""The text that names the object that a saga is about, as in `shop.order:7`. This is a stored format."""
+"""The text that names the object that a saga is about, such as `shop.order:7`. This is a stored format."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ MAX_REFERENCE_LENGTH = 400
 
 
 def reference_to(obj: object) -> str:
-    """A proxy stands for its concrete model."""
+    """Returns the text that names a model instance. An instance of a proxy is named by its concrete model."""
     if not isinstance(obj, Model):
         given = f"the class {obj.__name__}" if isinstance(obj, type) else type(obj).__name__
         raise InvalidArgument(f"`about` must be one instance of a Django model, not {given}.")
@@ -33,14 +33,14 @@ def _as_text(obj: Model, field: Any) -> str:
     if value is None or hasattr(value, "resolve_expression"):
         raise InvalidArgument(f"`about` needs a primary key, and this {name} has none yet. Save it first.")
     try:
-        # As it would be after a reload: until then, a UUID may be any of its spellings.
+        # The value is normalised as a reload would do it, because a UUID can be assigned in several spellings.
         return str(field.to_python(value))
     except ValidationError:
         raise InvalidArgument(f"`about` needs a primary key, and {value!r} is not a valid one for {name}.") from None
 
 
 def resolve(reference: str) -> tuple[type[Model] | None, str]:
-    """The model, unless this code lacks it, and the primary key as text."""
+    """Returns the model and the primary key as text. The model is None if this code does not have it."""
     label, _, pk = reference.partition(":")
     try:
         return apps.get_model(label), pk

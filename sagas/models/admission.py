@@ -1,4 +1,4 @@
-"""What one commit of a saga asks of gates, pauses and locks, and what it is answered."""
+"""What a checkpoint can require of gates, pauses and locks, and the notices that follow from the answer."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from sagas.definition.gate import Gate
 
-#: The columns of a saga that stands at no barrier.
+#: The column values of a saga that neither waits at a barrier nor is inside one. See `sagas.models.limits`.
 NO_BARRIER: dict[str, Any] = {"barrier": None, "lane": None, "place": None}
 
 
@@ -16,16 +16,16 @@ class EnterGate(NamedTuple):
 
 
 class CheckPause(NamedTuple):
-    """Hold it if this saga type is paused."""
+    """Holds the saga back if this saga type is paused."""
 
     saga_type: str
 
 
 class TakeLocks(NamedTuple):
     names: tuple[str, ...]
-    #: False if it is in line for them already.
+    #: False if the saga is already waiting for these locks.
     is_new: bool
-    #: A late finisher has reopened it.
+    #: The saga goes ahead of all that wait, because a late result has reopened it.
     goes_first: bool
 
 
@@ -33,7 +33,7 @@ Requirement: TypeAlias = EnterGate | CheckPause | TakeLocks
 
 
 class GateChange(NamedTuple):
-    """A gate has closed or opened, as a whole or for one value of its `per`."""
+    """A gate has tripped (`closed` is True) or opened, either as a whole or for one value of its `per`."""
 
     gate: Gate
     closed: bool
@@ -44,8 +44,8 @@ class GateChange(NamedTuple):
 
 @dataclass(slots=True)
 class Notices:
-    """What is to be made known after the commit."""
+    """The signals, mails and wake-ups to send after the commit."""
 
     switches: list[GateChange] = field(default_factory=list)
-    #: For each queue, when the first of the sagas that were called is due.
+    #: For each queue, the earliest time at which a waiting saga was made due.
     wake: dict[str, datetime] = field(default_factory=dict)

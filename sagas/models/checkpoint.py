@@ -1,3 +1,5 @@
+"""The values that workers and the store exchange: claims of sagas, and the checkpoints that are written to them."""
+
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -13,13 +15,13 @@ from sagas.models.admission import NO_BARRIER, Notices, Requirement
 from sagas.models.limits import AdmissionState
 from sagas.models.progress import columns_for
 
-#: The fields of a `HistoryEntry`. A dict, since a model instance costs more than the rest of a checkpoint.
+#: The fields of a `HistoryEntry`. This is a dict, because a model instance costs more than the rest of a checkpoint.
 Entry: TypeAlias = dict[str, Any]
 
 
 @dataclass(frozen=True, slots=True)
 class HandledEvent:
-    """An event that a change takes out of the pending ones."""
+    """A pending event that a checkpoint marks as consumed, ignored or dead."""
 
     id: int
     state: SagaEvent.State
@@ -28,15 +30,16 @@ class HandledEvent:
 
 @dataclass(slots=True, repr=False)
 class Checkpoint:
-    """Everything that one commit writes about one saga. It has no repr, as it holds the context's secrets."""
+    """Everything that one commit writes about one saga. There is no repr, because the context may hold secrets."""
 
     update: ProgressUpdate
     columns: dict[str, Any]
     entries: list[Entry] = field(default_factory=list)
     event: HandledEvent | None = None
-    #: The saga ends, so the events that it never claimed are to be looked at again. A write says if there are any.
+    #: The saga ends, so the events that it never consumed have to be matched again. The store resets this to False if
+    #: it finds none.
     frees_events: bool = False
-    #: The children that it makes.
+    #: The new children to insert in the same commit.
     children: Sequence[SagaInstance] = ()
     #: What the same commit wrote about other sagas of the tree.
     others: "Sequence[Write]" = ()
@@ -49,11 +52,11 @@ class Checkpoint:
         columns = columns_for(row, before, update.progress, update.now)
         columns["version"] = row.version + 1
         if row.retried_with is not None and "failure" in columns:
-            columns["retried_with"] = None  # Something else has moved it on.
+            columns["retried_with"] = None  # The failure that was to be retried has changed or gone.
         if row.barrier is not None and row.place == AdmissionState.WAITING and _has_moved(before, update.progress):
             columns.update(NO_BARRIER, queued_at=None)
             if row.token is None:
-                columns["due_at"] = update.now  # Nobody would call it any more.
+                columns["due_at"] = update.now  # The saga has left its line, so nothing else would make it due.
         checkpoint = cls(update, columns, [*entries, *_notes(update)] if update.notes else [*entries])
         if len(update.states) > 1 and update.progress.state in ENDED and row.holds_key:
             blueprint = registry.blueprints.get(row.saga_type)
@@ -71,20 +74,25 @@ class Checkpoint:
 
 @dataclass(slots=True, repr=False)
 class AdmissionRequest:
-    """The saga leaves the barrier that its row names, unless it `stays`."""
+    """What a checkpoint asks of gates, pauses and locks, and the answer that it gets.
+
+    The saga leaves the barrier that its row names, unless `stays` is set.
+    """
 
     queued_at: datetime
     stays: bool = False
-    #: How the gate fared in its attempt: an outage's error, or '' for an answer.
+    #: What the attempt showed about the gate's service: the error of an outage, or an empty string if the service
+    #: answered.
     verdict: str | None = None
     frees: tuple[str, ...] = ()
     requirement: Requirement | None = None
-    #: Makes the change that is written instead if the need is not met.
+    #: Builds the checkpoint that is written instead if the requirement is not met.
     if_held: Callable[[], Checkpoint] | None = None
 
-    # The answer.
+    # The store fills in the fields below. `held` is the checkpoint that it wrote instead, if it held the saga back.
     held: Checkpoint | None = None
-    #: It was not written, as a saga that fell due before it has yet to ask. It may be offered again as it is.
+    #: Nothing was written, because a saga that fell due earlier has yet to ask for its locks. The same checkpoint can
+    #: be offered again.
     is_early: bool = False
     notices: Notices | None = None
 
@@ -96,19 +104,19 @@ class AdmissionRequest:
         held.release(due_at)
 
 
-#: A row as it was read, and what is to be written if nobody else has written it since.
+#: A row as it was read, and the checkpoint to write if nobody else has written the row since.
 Write: TypeAlias = tuple[SagaInstance, Checkpoint]
 
 
 class Claim(NamedTuple):
     row: SagaInstance
     fell_due: datetime
-    #: The token of the lease that it took over.
+    #: The token of the expired lease that this claim took over, if there was one.
     lost_token: int | None = None
 
 
 class Stream(NamedTuple):
-    """Sagas of a queue that are claimed in the order in which they fell due."""
+    """The sagas of a queue that have these types and this state. They are claimed in order of due time."""
 
     types: tuple[str, ...]
     state: str

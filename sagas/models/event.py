@@ -1,3 +1,5 @@
+"""The table of the events that have been sent to sagas."""
+
 from typing import Any
 
 from django.db import models
@@ -19,25 +21,24 @@ class SagaEvent(models.Model):
         IGNORED = "ignored", _("Ignored")
         DEAD = "dead", _("Dead")
 
-    #: Empty for a published event that nothing listens for.
+    #: This is empty for a published event that no saga type listens for.
     saga_type = ExactCharField(_("saga type"), max_length=MAX_NAME_LENGTH, blank=True)
     key = ExactCharField(_("key"), max_length=MAX_KEY_LENGTH)
     name = ExactCharField(_("event"), max_length=MAX_KEY_LENGTH)
     event_id = ExactCharField(_("event id"), max_length=MAX_KEY_LENGTH, null=True)
     state = models.CharField(_("state"), max_length=16, choices=State, default=State.PENDING)
-    #: Why it was ignored, or is dead.
+    #: Why the event was ignored or is dead.
     reason = ExactTextField(_("reason"), blank=True)
-    # No constraint: MySQL would check it by taking a lock on the saga.
+    # There is no constraint, because MySQL would check it by locking the saga.
     saga = models.ForeignKey(SagaInstance, models.CASCADE, null=True, related_name="events", db_constraint=False)
     created_at = models.DateTimeField(_("sent"))
     handled_at = models.DateTimeField(_("handled"), null=True)
 
-    # The columns below are private.
-    #: While it is pending, when to look for its saga next.
+    # The columns below are private. While the event is pending, `due_at` says when a worker next looks for its saga.
     due_at = models.DateTimeField(null=True)
     queue = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
     payload_json = ExactTextField()
-    #: An operator's event answers the one wait that the page showed. No other wait may take it.
+    #: An event from an operator answers only the wait that the admin page showed, and this identifies that wait.
     wait_id = ExactCharField(max_length=MAX_NAME_LENGTH, null=True)
 
     objects = PrimaryQuerySet.as_manager()

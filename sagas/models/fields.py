@@ -19,7 +19,10 @@ else:
 
 
 def _exact(parameters: Any, connection: BaseDatabaseWrapper) -> Any:
-    """By default MySQL equates letter cases, accents and trailing spaces, and may not hold all of Unicode."""
+    """Sets a binary collation on MySQL.
+
+    The default collation ignores letter case, accents and trailing spaces, and may not hold all of Unicode.
+    """
     if connection.vendor == "mysql":
         is_mariadb = connection.mysql_is_mariadb  # type: ignore[attr-defined]
         parameters["collation"] = "utf8mb4_nopad_bin" if is_mariadb else "utf8mb4_0900_bin"
@@ -37,7 +40,7 @@ class ExactTextField(_TextField[_ST, _GT]):
 
 
 class SparseIndex(models.Index):
-    """Leaves out the rows in which `present` is null, where the database can.
+    """An index that leaves out the rows in which the column `present` is null, if the database supports that.
 
     `Index(condition=...)` does the same, but makes Django warn every MySQL user.
     """

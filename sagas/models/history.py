@@ -1,3 +1,5 @@
+"""The table that holds the history of each saga."""
+
 import json
 from typing import Any
 
@@ -20,7 +22,7 @@ class HistoryEntry(models.Model):
         NOTE = "note", _("Note")
 
     class Outcome(models.TextChoices):
-        # Attempts.
+        # The outcomes of attempts.
         SUCCEEDED = "succeeded", _("Succeeded")
         FAILED = "failed", _("Failed")
         IN_DOUBT = "in_doubt", _("In doubt")
@@ -33,10 +35,10 @@ class HistoryEntry(models.Model):
         FORKED = "forked", _("Children made")
         JOINED = "joined", _("Joined")
         CHOSE = "chose", _("Decided")
-        # Events.
+        # The outcomes of events.
         CONSUMED = "consumed", _("Consumed")
         IGNORED = "ignored", _("Ignored")
-        # Operations.
+        # The operations of operators.
         RETRY = "retry", _("Retried")
         ESCALATE = "escalate", _("Escalated")
         MARK_DONE = "mark_done", _("Marked as done")
@@ -44,7 +46,7 @@ class HistoryEntry(models.Model):
         CANCEL = "cancel", _("Cancelled")
         RESTART = "restart", _("Restarted")
         SEND = "send", _("Event sent")
-        # Notes.
+        # The engine's notes.
         CANCEL_TOO_LATE = "cancel_too_late", _("Too late to cancel")
         EXPIRED = "expired", _("Expired")
         HANDED_BACK = "handed_back", _("Handed back")
@@ -53,11 +55,11 @@ class HistoryEntry(models.Model):
         PHASE = "phase", _("Phase entered")
         GROUP_UNDONE = "group_undone", _("Children undone")
 
-    # No constraint: an entry is written only together with its saga's row, and the check slows each checkpoint.
+    # There is no constraint, because an entry is only written with its saga's row, and the check slows each checkpoint.
     saga = models.ForeignKey(SagaInstance, models.CASCADE, related_name="history", db_constraint=False)
     kind = models.CharField(max_length=16, choices=Kind)
     outcome = models.CharField(max_length=16, choices=Outcome)
-    #: The step's name, or the hook's.
+    #: The name of the step or the hook.
     step = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
     direction = models.CharField(max_length=16, blank=True)
     attempt = models.IntegerField(null=True)
@@ -67,7 +69,7 @@ class HistoryEntry(models.Model):
     traceback = ExactTextField(blank=True)
     worker = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
     job_id = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
-    #: A name and not a foreign key, so that it outlives the user.
+    #: This is a name and not a foreign key, so that the entry outlives the user.
     actor = ExactCharField(max_length=MAX_ACTOR_LENGTH, blank=True)
     note = ExactTextField(blank=True)
     #: The event's name, the phase entered, an escalation's assignee and ticket, or a restart's other saga.
@@ -88,6 +90,6 @@ class HistoryEntry(models.Model):
 
     @property
     def changes(self) -> list[dict[str, Any]]:
-        """What it changed in the context: `path`, `before` and `after`, with secrets masked."""
+        """What was changed in the context. Each item has a `path`, a `before` and an `after`, with secrets masked."""
         changes: list[dict[str, Any]] = json.loads(self.changes_json or "[]")
         return changes

@@ -10,7 +10,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def id_at(moment: datetime, random_bits: int = 0) -> UUID:
-    """With no random bits, the lowest id that can have been made at that moment."""
+    """Returns an id for the given moment. Without random bits, it is the lowest id that can have been made then."""
     millis, micros = divmod(max((moment - _EPOCH) // timedelta(microseconds=1), 0), 1000)
     return UUID(int=millis << 80 | 7 << 76 | micros * 4 << 64 | 2 << 62 | random_bits)
 

@@ -1,3 +1,5 @@
+"""The table of sagas, with one row for each run, and its queryset."""
+
 import logging
 from typing import Any, Self, cast
 
@@ -39,14 +41,17 @@ REASON_LABELS = {
     Reason.EXPIRED.value: _("Expired"),
 }
 MAX_TICKET_LENGTH = 500
-#: Nothing more will run for such a saga. A hook that is still owed keeps `due_at` or `barrier` set, and one that was
-#: given up on keeps `failure`.
+#: Matches the sagas for which nothing more will run. A hook that is still owed keeps `due_at` or `barrier` set, and a
+#: hook that was given up on keeps `failure` set.
 IS_OVER = models.Q(state__in=sorted(ENDED), due_at=None, failure=None, barrier=None)
 _IDS_AT_ONCE = 500
 
 
-class _Few(models.Subquery):
-    """Ids to look up one by one. Left to its estimates, PostgreSQL reads the whole table to find a hundredth of it."""
+class _FewIds(models.Subquery):
+    """A subquery whose ids are looked up one by one.
+
+    PostgreSQL would otherwise follow its estimates, and read the whole table to find a hundredth of it.
+    """
 
     def as_postgresql(self, compiler: Any, connection: Any) -> Any:
         return self.as_sql(compiler, connection, template="(SELECT unnest(ARRAY(%(subquery)s)))")
@@ -54,23 +59,29 @@ class _Few(models.Subquery):
 
 class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
     def active(self) -> Self:
-        """Pending, running, waiting or compensating."""
+        """Returns the sagas that are pending, running, waiting or compensating."""
         return self.filter(state__in=sorted(ACTIVE))
 
     def roots(self) -> Self:
-        """Those that are no part of another saga."""
+        """Returns the sagas that are not part of another saga."""
         return self.filter(parent=None)
 
     def about(self, obj: models.Model) -> Self:
-        """Those that were started with `about=obj`, and their restarts. Oldest first, unless ordered already."""
+        """Returns the sagas that were started with `about=obj`, and their restarts.
+
+        The oldest comes first, unless the queryset is already ordered.
+        """
         return self.filter(about_ref=reference_to(obj)).order_by(*self.query.order_by or ["id"])
 
     def needs_attention(self) -> Self:
-        """The roots of the trees in which any saga is troubled. Most sagas are a tree of one."""
+        """Returns the roots of the trees in which any saga is failed, overdue or stuck, or has given up on a hook.
+
+        A saga without children counts as a tree of its own.
+        """
         return self._roots_of(_is_troubled())
 
     def delete(self) -> tuple[int, dict[str, int]]:
-        """Each saga goes with its descendants. A child of a tree that is not over stays, unless its root goes too."""
+        """Deletes each saga with its descendants. A child of an unfinished tree is deleted only with its root."""
         if self.query.is_sliced or self.query.combinator or self.query.distinct_fields or self.query.values_select:
             return super().delete()  # Django refuses these, and says why.
         with transaction.atomic(using=self.db):
@@ -83,25 +94,25 @@ class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
         self._result_cache = None
         return deleted
 
-    # As in Django, a template cannot call it, and the manager does not have it.
+    # As with Django's own `delete`, a template cannot call this method, and the manager does not have it.
     delete.alters_data = True  # type: ignore[attr-defined]
     delete.queryset_only = True  # type: ignore[attr-defined]
 
     def _roots_of(self, condition: models.Q) -> Self:
         members = type(self)(self.model).filter(condition).annotate(tree=Coalesce("root_id", "id"))
-        return self.filter(pk__in=_Few(members.values("tree")))
+        return self.filter(pk__in=_FewIds(members.values("tree")))
 
     def _troubled(self) -> Self:
         return self.filter(_is_troubled())
 
 
-def _lock_trees(doomed: SagaQuerySet) -> list[Any]:
+def _lock_trees(to_delete: SagaQuerySet) -> list[Any]:
     """Locks the trees of sagas that are about to be deleted, so that no worker adds a child or an entry meanwhile.
 
     Returns the roots that are to stay, and whose trees are not over, so that they still need their children.
     """
-    sagas = SagaInstance.objects.using(doomed.db)
-    root_of = dict(doomed.order_by().values_list("pk", "root_id"))
+    sagas = SagaInstance.objects.using(to_delete.db)
+    root_of = dict(to_delete.order_by().values_list("pk", "root_id"))
     trees = sorted({root or pk for pk, root in root_of.items()})
     needed: list[Any] = []
     for first in range(0, len(trees), _IDS_AT_ONCE):
@@ -115,7 +126,7 @@ def _lock_trees(doomed: SagaQuerySet) -> list[Any]:
 
 
 def _is_troubled() -> models.Q:
-    """Failed, due for longer than `OVERDUE_AFTER`, stuck in a worker, or with a hook that was given up on."""
+    """Matches sagas that are failed, due for over `OVERDUE_AFTER` or stuck in a worker, or have given up on a hook."""
     overdue = models.Q(due_at__lt=_clock.now() - config().OVERDUE_AFTER)
     return models.Q(failure__isnull=False) | overdue | models.Q(stuck_since__isnull=False, token__isnull=False)
 
@@ -137,15 +148,15 @@ class SagaInstance(models.Model, OfContext[C_co]):
     version = models.BigIntegerField(default=0)
     created_at = models.DateTimeField(_("created"))
     started_at = models.DateTimeField(_("started"), null=True)
-    #: When it stopped being active, as failed too.
+    #: When the saga stopped being active. This is set for a failed saga too.
     completed_at = models.DateTimeField(_("ended"), null=True)
-    #: When a worker is next needed: now, after a pause, at a deadline, or when the lease ends.
+    #: When the saga next needs a worker: at once, after a pause, at a deadline, or when its lease ends.
     due_at = models.DateTimeField(_("due"), null=True)
     queue = ExactCharField(_("queue"), max_length=MAX_NAME_LENGTH)
 
     escalated_at = models.DateTimeField(_("escalated"), null=True)
     ticket = ExactCharField(_("ticket"), max_length=MAX_TICKET_LENGTH, blank=True)
-    # No constraint, since users may live in another database. Deleting one clears this through a signal.
+    # There is no constraint, because users may live in another database. A signal clears this when the user is deleted.
     assignee = models.ForeignKey(
         settings.AUTH_USER_MODEL,
         models.DO_NOTHING,
@@ -173,34 +184,37 @@ class SagaInstance(models.Model, OfContext[C_co]):
     root = models.ForeignKey(
         "self", models.DO_NOTHING, null=True, related_name="+", db_constraint=False, db_index=False
     )
-    #: The index of its group in its parent's plan, and its place there, which is null once a retry has replaced it.
+    #: The index of this child's group in the parent's plan, and the child's position in that group. The position is
+    #: null once a retry has replaced the child.
     parent_index = models.IntegerField(null=True)
     position = models.IntegerField(null=True)
-    #: For a branch of a `Parallel`, the saga whose type and key it shares.
+    #: For a branch of a `Parallel`, this is the saga whose type and key the branch shares.
     owner_id = models.UUIDField(null=True)
-    #: The object that it was started `about`.
+    #: The object that was passed as `about` when the saga was started.
     about_ref = ExactCharField(max_length=MAX_REFERENCE_LENGTH, null=True)
-    #: True, or null once a restart has taken the key over. Nulls never collide in a unique index.
+    #: This is True, or null once a restart has taken the key over. Nulls never collide in a unique index.
     holds_key = models.BooleanField(null=True, default=True)
     #: The fencing token of the lease, while a worker holds one.
     token = models.BigIntegerField(null=True)
     worker = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
-    #: Set by a claim that took over a lease, until that loss has been checkpointed.
+    #: The worker whose expired lease a claim took over. It is cleared once that loss has been checkpointed.
     lost_worker = ExactCharField(max_length=MAX_NAME_LENGTH, blank=True)
-    #: A digest of the type, step and folded error, while only an operator can move the saga or its hook.
+    #: A digest of the type, the step and the normalised error, by which failures are grouped. It is set while the saga
+    #: or its hook needs an operator.
     failure = models.CharField(max_length=16, null=True)  # noqa: DJ001
-    #: As `failure`, of why it turned back, while it is compensated.
+    #: A digest like `failure`, of why the saga turned back. It is set while the saga is compensated.
     cause = models.CharField(max_length=16, null=True)  # noqa: DJ001
-    #: Set while its holder has an attempt of it that ran far past its timeout, and that only an exit can end.
+    #: This is set while an attempt has run far past its timeout, and only the exit of its worker can end it.
     stuck_since = models.DateTimeField(null=True)
-    #: An operator has retried this ancestor, and a worker has yet to retry this saga with it.
+    #: The id of an ancestor that an operator has retried, until a worker has retried this saga too.
     retried_with = models.UUIDField(null=True)
-    #: Where it waits, or has been let in: see `holds`. It keeps its place in line by `queued_at`.
+    #: `barrier` and `lane` say where the saga waits or has been admitted, and `place` is its `AdmissionState` there.
+    #: Waiting sagas are ordered by `queued_at`. `sagas.models.limits` defines these words.
     barrier = ExactCharField(max_length=MAX_BARRIER_LENGTH, null=True)
     lane = ExactCharField(max_length=MAX_KEY_LENGTH, null=True)
     place = models.IntegerField(null=True)
     queued_at = models.DateTimeField(null=True)
-    # Text, since JSON columns reorder keys, change numbers and refuse characters, each database its own way.
+    # These are text, because each database's JSON type reorders keys, changes numbers or refuses characters.
     progress_json = ExactTextField(default="{}")
     plan_json = ExactTextField(default="[]")
     shape_json = ExactTextField(null=True)
@@ -227,7 +241,7 @@ class SagaInstance(models.Model, OfContext[C_co]):
             ("pause_sagainstance", _("Can pause and resume gates and saga types")),
         ]
         constraints = [models.UniqueConstraint(fields=["key", "saga_type", "holds_key"], name="sagas_key")]
-        # A checkpoint between two steps with no gate changes none of these columns, so it writes to no index.
+        # A checkpoint between two steps without gates changes none of these columns, so it writes to no index.
         indexes = [
             SparseIndex(fields=["queue", "due_at"], present="due_at", name="sagas_due"),
             SparseIndex(fields=["queue", "saga_type", "state", "due_at"], present="due_at", name="sagas_share"),
@@ -252,7 +266,7 @@ class SagaInstance(models.Model, OfContext[C_co]):
         return f"{self.saga_type} {self.key}"
 
     def delete(self, using: Any = None, keep_parents: bool = False) -> tuple[int, dict[str, int]]:
-        """Its descendants go too. Nothing is undone. A child is refused until its whole tree is over."""
+        """Deletes the saga and its descendants, and undoes nothing. A child is refused until its whole tree is over."""
         alias = using or write_alias()
         with transaction.atomic(using=alias):
             if needed := _lock_trees(SagaInstance.objects.using(alias).filter(pk=self.pk)):
@@ -265,13 +279,13 @@ class SagaInstance(models.Model, OfContext[C_co]):
 
     @property
     def context(self) -> C_co:
-        """The last checkpoint, as an instance of the saga's context class. Changing it stores nothing."""
+        """The context as of the last checkpoint, as an instance of its class. Changing it stores nothing."""
         context = codec.load(registry.lookup(self.saga_type).context_type, Document.parse(self.context_json))
         attach(context, self._info)
         return cast(C_co, context)
 
     def progress(self) -> SagaProgress:
-        """Plain data that is safe to show a customer. It takes no query."""
+        """Returns how far the saga has come, as plain data that is safe to show a customer. This makes no query."""
         return outline(self.saga_type, progress_of(self), held=self.place == AdmissionState.WAITING)
 
     def _info(self) -> SagaInfo:

@@ -1,4 +1,16 @@
-"""What holds sagas back: gates, pauses and locks. These tables are private."""
+"""The tables behind gates, pauses and locks, which can hold a saga back. These tables are private.
+
+These words are used here and in `sagas.limits`:
+
+- A barrier is anything at which a saga can be made to wait: a gate, the pause of a saga type, or the locks.
+- A lane is the part of a gate that belongs to one value of its `per`. Each lane has its own concurrency and rate. A
+  gate without `per` has a single lane, whose name is empty.
+- A line is the sagas that wait in one lane or for one lock, in the order in which they began to wait.
+- A probe is an attempt that a tripped gate lets through, to find out whether the service has recovered.
+
+A saga's row names its barrier and its lane in the columns `barrier` and `lane`. The column `place` holds its
+`AdmissionState` there, and `queued_at` gives its order in the line.
+"""
 
 from enum import IntEnum
 
@@ -8,28 +20,31 @@ from sagas.definition.names import MAX_ACTOR_LENGTH, MAX_KEY_LENGTH, MAX_NAME_LE
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
 from sagas.models.routing import PrimaryQuerySet
 
-#: What a barrier's name begins with: that of a gate, of a saga type's pause, and of the locks.
+#: The prefix of a barrier's name says whether it is a gate, the pause of a saga type, or a group of locks.
 GATE, TYPE, LOCKS = "g:", "s:", "l:"
 MAX_BARRIER_LENGTH = MAX_NAME_LENGTH + 2
 
 
 class AdmissionState(IntEnum):
-    """Where a saga stands at its barrier."""
+    """Whether a saga waits at its barrier or has been admitted. This is stored in the saga's column `place`."""
 
     WAITING = 0
     INSIDE = 1
-    #: Inside a closed gate.
+    #: The saga has been admitted as the probe of a tripped gate.
     PROBING = 2
-    #: It is new, and will ask for locks.
+    #: The saga is new, and has yet to ask for its locks.
     APPROACHING = 3
 
 
-#: For one attempt.
+#: The states of a saga that a gate has admitted. An admission lasts for one attempt.
 ADMITTED = (AdmissionState.INSIDE.value, AdmissionState.PROBING.value)
 
 
 class Barrier(models.Model):
-    """A gate, a saga type's pause, or a share of the lock names. Whoever changes who passes it locks this row."""
+    """A gate, the pause of a saga type, or one of the groups into which lock names are hashed.
+
+    A transaction that changes which sagas may pass locks this row first. `closed_at` is set while a gate is tripped.
+    """
 
     name = ExactCharField(primary_key=True, max_length=MAX_BARRIER_LENGTH)
     paused_at = models.DateTimeField(null=True)
@@ -39,14 +54,15 @@ class Barrier(models.Model):
     error = ExactTextField(blank=True)
     #: The value of `per` that met the last outage.
     outage_lane = ExactCharField(max_length=MAX_KEY_LENGTH, null=True)
-    #: While it is closed: which saga is let through next, from which lane, and when.
+    #: While the gate is tripped, these give the saga that probes next, the lane of the last probe, and when the next
+    #: probe may begin.
     prober = models.UUIDField(null=True)
     probed_lane = ExactCharField(max_length=MAX_KEY_LENGTH, blank=True)
     probe_at = models.DateTimeField(null=True)
     #: When the last mail was sent about the whole gate, and about one of its values.
     mailed_at = models.DateTimeField(null=True)
     value_mailed_at = models.DateTimeField(null=True)
-    #: While sagas wait: when the sweep is to see that none has been overlooked.
+    #: While sagas wait here, this is when the sweep next checks that none has been overlooked.
     due_at = models.DateTimeField(null=True)
 
     objects = PrimaryQuerySet.as_manager()
@@ -60,22 +76,25 @@ class Barrier(models.Model):
 
 
 class Lane(models.Model):
-    """One value of a gate's `per`; or a lock whose next saga could not be called."""
+    """The state of a gate for one value of its `per`.
+
+    Under a barrier of locks, a row instead names a lock whose next saga the sweep still has to make due.
+    """
 
     barrier = ExactCharField(max_length=MAX_BARRIER_LENGTH)
     name = ExactCharField(max_length=MAX_KEY_LENGTH, blank=True)
     #: When the rate lets the next attempt begin.
     next_at = models.DateTimeField(null=True)
-    #: The place in line of the last saga that was chosen to probe.
+    #: The `queued_at` and the id of the last saga that probed, so that the next probe goes to the saga behind it.
     probed_at = models.DateTimeField(null=True)
     probed_id = models.UUIDField(null=True)
     #: How many attempts in a row have met an outage for this value alone.
     outages = models.IntegerField(default=0, db_default=0)
-    #: While this value has tripped: since when, the error that tripped it, and when the next probe may begin.
+    #: While this lane is tripped, these say since when, with which error, and when the next probe may begin.
     tripped_at = models.DateTimeField(null=True)
     error = ExactTextField(null=True)
     probe_at = models.DateTimeField(null=True)
-    #: As a barrier's. It is set for as long as any saga waits here.
+    #: When the sweep next checks this lane. It is set for as long as any saga waits here.
     due_at = models.DateTimeField(null=True)
 
     objects = PrimaryQuerySet.as_manager()
@@ -94,7 +113,7 @@ class Lane(models.Model):
 
 
 class BarrierEntry(models.Model):
-    """One thing that happened to a gate or a saga type."""
+    """A record that a gate or a saga type was paused or resumed, or that a gate tripped or opened."""
 
     class What(models.TextChoices):
         PAUSED = "paused"
@@ -106,7 +125,7 @@ class BarrierEntry(models.Model):
     what = models.CharField(max_length=16, choices=What)
     at = models.DateTimeField()
     actor = ExactCharField(max_length=MAX_ACTOR_LENGTH, blank=True)
-    #: An operator's, or the error that closed it.
+    #: The operator's note, or the error that tripped the gate.
     note = ExactTextField(blank=True)
 
     objects = PrimaryQuerySet.as_manager()
@@ -121,13 +140,13 @@ class BarrierEntry(models.Model):
 
 
 class Lock(models.Model):
-    """One name that a saga holds or waits for."""
+    """One lock name that a saga holds or waits for."""
 
     name = ExactCharField(max_length=MAX_KEY_LENGTH)
     saga_id = models.UUIDField()
-    #: Its place in line, in microseconds of saga time. The holder's is 0.
+    #: The saga's order in the line, as the time in microseconds at which it began to wait. The holder has 0.
     turn = models.BigIntegerField()
-    #: True, or null while it waits. Nulls never collide in a unique index.
+    #: This is True, or null while the saga waits. Nulls never collide in a unique index.
     held = models.BooleanField(null=True)
     since = models.DateTimeField()
 

@@ -1,4 +1,4 @@
-"""How far a saga has come, in words that a customer may see: no errors and no context."""
+"""Describes how far a saga has come, without errors or context, so that a customer may see it."""
 
 from typing import Literal, TypeAlias, TypedDict
 
@@ -21,7 +21,7 @@ StepStatus: TypeAlias = Literal[
     "nothing_to_undo",
 ]
 
-_AT_REST: dict[Mark, StepStatus] = {
+_STATUS_OF_MARK: dict[Mark, StepStatus] = {
     Mark.NOT_REACHED: "not_reached",
     Mark.SKIPPED: "skipped",
     Mark.DONE: "done",
@@ -49,17 +49,17 @@ class SagaProgress(TypedDict):
 
 
 def outline(saga_type: str, p: Progress, *, held: bool) -> SagaProgress:
-    """A group is one step, and an `If` is the steps of its arms. So `total` is known from the start."""
+    """A group counts as one step, and an `If` as the steps of its arms, so `total` is known from the start."""
     blueprint = registry.blueprints.get(saga_type)
     known, bypassed = blueprint.steps if blueprint else {}, not_taken(p)
-    places = [index for index in range(len(p.plan)) if p.shape.get(index, PLAIN).kind is not Kind.IF]
+    indexes = [index for index in range(len(p.plan)) if p.shape.get(index, PLAIN).kind is not Kind.IF]
     steps = [
         StepProgress(
             name=p.plan[index],
             label=label_for(p.plan[index], known.get(p.plan[index])),
             status="skipped" if index in bypassed else _status(p, index),
         )
-        for index in places
+        for index in indexes
     ]
     for step in steps:
         if held and step["status"] == "under_way":
@@ -69,12 +69,12 @@ def outline(saga_type: str, p: Progress, *, held: bool) -> SagaProgress:
     elif p.state == SagaState.COMPLETED or p.optional.reopened:
         done = len(steps)
     else:
-        done = sum(index < p.index for index in places)
+        done = sum(index < p.index for index in indexes)
     return SagaProgress(state=p.state.value, done=done, total=len(steps), steps=steps)
 
 
 def not_taken(p: Progress) -> set[int]:
-    """The indexes of the steps in the arms that an `If` has decided against."""
+    """Returns the indexes of the steps in the arms that an `If` has decided against."""
     found: set[int] = set()
     for index, node in p.shape.items():
         if node.kind is Kind.IF and (mark := p.mark(index)) not in (Mark.NOT_REACHED, Mark.FAILED):
@@ -89,6 +89,6 @@ def _status(p: Progress, index: int) -> StepStatus:
         if p.undoing and mark in OWED:
             return "undoing"
         if not p.undoing and mark in (Mark.NOT_REACHED, Mark.IN_DOUBT):
-            # A group's saga waits while its children work.
+            # A parent is in the state `waiting` while its children work, but its group is under way.
             return "waiting" if p.state == SagaState.WAITING and not p.node.is_group else "under_way"
-    return _AT_REST[mark]
+    return _STATUS_OF_MARK[mark]

@@ -1,4 +1,4 @@
-"""What lets a type checker know the class of `instance.context`."""
+"""Lets a type checker know the class of `instance.context`."""
 
 from typing import TYPE_CHECKING, Any, Generic
 
@@ -14,4 +14,4 @@ else:
 
 
 class OfContext(Generic[C_co]):
-    """Stands between `Generic` and the model, whose bases Django's migrations must be able to inherit from."""
+    """A plain base class between `Generic` and the model, because migrations must inherit from a model's bases."""
