@@ -1,1 +1,1 @@
-"""Rows, claims and checkpoints: the only code that writes to the tables."""
+"""The queries that read and write this app's tables, including claims and checkpoints."""

@@ -1,4 +1,4 @@
-"""The bulk actions that no worker seems to have in hand."""
+"""Finds the bulk actions that no worker seems to be working on."""
 
 from datetime import datetime
 from uuid import UUID
@@ -9,7 +9,10 @@ from sagas.models.bulk import BulkAction
 
 
 def take_due(now: datetime) -> list[tuple[UUID, str]]:
-    """Their ids and queues. They are due again after a lease, unless a batch is done meanwhile."""
+    """Returns the id and the queue of each due action, and postpones it by the length of a lease.
+
+    The action then becomes due again, unless a worker finishes one of its batches meanwhile.
+    """
     if not (due := BulkAction.objects.filter(due_at__lte=now)).exists():
         return []
     with short_transaction(savepoint=True):

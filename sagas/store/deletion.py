@@ -1,4 +1,4 @@
-"""Removing what a deleted saga leaves in the tables that have no foreign key to it."""
+"""Removes what a deleted saga leaves in the tables that have no foreign key to it."""
 
 from typing import Any
 from uuid import UUID
@@ -11,7 +11,7 @@ from sagas.limits import barriers
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.limits import Barrier, Lane, Lock
 
-#: What `note_deletion` reads of a saga. A caller that loads these saves it a query for each.
+#: The columns that `note_deletion` reads. A caller that loads them saves a query for each saga.
 COLUMNS = ("saga_type", "key", "state", "due_at", "barrier")
 _BATCH = 500
 
@@ -19,12 +19,13 @@ _BATCH = 500
 def note_deletion(*, sender: type, instance: SagaInstance, origin: Any, **kwargs: Any) -> None:
     """Receives `pre_delete`, whichever call or cascade has caused it.
 
-    Django sends a signal for each saga. They are noted on the deletion's origin, so that a tree costs a few queries.
+    Django sends a signal for each saga. The sagas are collected on the deletion's origin, so that cleaning up after a
+    whole tree takes only a few queries.
     """
     if deferred := instance.get_deferred_fields().intersection(COLUMNS):
         try:
             instance.refresh_from_db(fields=list(deferred))
-        except SagaInstance.DoesNotExist:  # It has been deleted already, with its root for example.
+        except SagaInstance.DoesNotExist:  # The saga has been deleted already, with its root for example.
             return
     # A saga that has ended and owes nothing has freed its locks, and no event is meant for it any more.
     if instance.state not in ENDED or instance.due_at is not None or instance.barrier is not None:
@@ -32,7 +33,7 @@ def note_deletion(*, sender: type, instance: SagaInstance, origin: Any, **kwargs
 
 
 def clean_up(*, sender: type, instance: SagaInstance, origin: Any, **kwargs: Any) -> None:
-    """Receives `post_delete`, inside the transaction. All the sagas are gone when Django sends the first."""
+    """Receives `post_delete`, inside the transaction. All the sagas are gone when Django sends the first signal."""
     deleted = _noted(instance, origin).pop(sender, [])
     for first in range(0, len(deleted), _BATCH):
         batch = deleted[first : first + _BATCH]
@@ -48,7 +49,7 @@ def _noted(instance: SagaInstance, origin: Any) -> dict[type, list[tuple[UUID, s
 
 
 def _delete_unmatched_events(saga_type: str, keys: list[str]) -> None:
-    """No worker has matched these to their saga yet, and they must not reach the next saga that takes its key."""
+    """Deletes the events that no worker has matched yet, so that they do not reach the next saga with the same key."""
     events = SagaEvent.objects.filter(key__in=keys, saga_type=saga_type, state=SagaEvent.State.PENDING)
     # A restart may have taken a key over already.
     holders = SagaInstance.objects.filter(key=OuterRef("key"), saga_type=saga_type, holds_key=True)
@@ -56,12 +57,12 @@ def _delete_unmatched_events(saga_type: str, keys: list[str]) -> None:
 
 
 def abandoned_locks() -> QuerySet[Lock]:
-    """The rows of sagas that do not exist."""
+    """Returns the lock rows of sagas that do not exist."""
     return Lock.objects.exclude(Exists(SagaInstance.objects.filter(pk=OuterRef("saga_id"))))
 
 
 def free_locks(locks: QuerySet[Lock]) -> None:
-    """Deletes these rows inside the caller's transaction, and has the sweep call whoever is next in each line."""
+    """Deletes these rows inside the caller's transaction. The sweep then makes the next saga in each line due."""
     if not (names := set(locks.values_list("name", flat=True))):
         return
     now, stripes = _clock.now(), set(map(barriers.stripe_of, names))

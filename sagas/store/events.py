@@ -1,4 +1,4 @@
-"""Reading and writing event rows. An event leaves `pending` once, by a conditional update."""
+"""Reads and writes event rows. An event leaves the state `pending` only once, because the update is conditional."""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
@@ -17,7 +17,7 @@ PENDING = SagaEvent.State.PENDING
 
 
 def insert(row: SagaEvent) -> SagaEvent:
-    """Store a new event. Returns `row` itself, or the earlier event with the same `event_id`."""
+    """Stores a new event. Returns `row` itself, or the earlier event with the same `event_id`."""
     if row.event_id is None:
         row.save(force_insert=True, using=SagaEvent.objects.db)
         return row
@@ -26,7 +26,7 @@ def insert(row: SagaEvent) -> SagaEvent:
         with atomic():
             row.save(force_insert=True, using=earlier.db)
     except IntegrityError:
-        # The lock is for MySQL at REPEATABLE READ, where a plain read may not see it.
+        # On MySQL at REPEATABLE READ, only a locking read is sure to see the earlier event.
         with atomic():
             return earlier.first() or earlier.select_for_update().get()
     return row
@@ -42,7 +42,7 @@ def wait_id(saga: SagaInstance, p: Progress) -> str:
 
 
 def ids_to_judge(saga: SagaInstance, p: Progress, blueprint: Blueprint) -> list[int]:
-    """The pending events that the current wait has to look at, in order.
+    """Returns the ids of the pending events that the current wait has to look at.
 
     An event that an operator sent to this wait comes first, and the others follow as they arrived.
     """
@@ -53,14 +53,14 @@ def ids_to_judge(saga: SagaInstance, p: Progress, blueprint: Blueprint) -> list[
     elif (graph := blueprint.graph) is not None:
         not_yet = [event.event_name for event in graph.deferred if not graph.on_event(p.phase, event.event_name)]
         rows = rows.exclude(name__in=not_yet)
-    # Sorted here, because ORDER BY id tempts a planner to walk every pending event in search of this key.
+    # Python sorts these, because with ORDER BY id the database may scan every pending event in search of this key.
     found = sorted((wait != own_wait, pk) for pk, wait in rows.order_by().values_list("pk", "wait_id"))
     declined = set(p.wait.declined)
     return [pk for _, pk in found if pk not in declined]
 
 
 def read_pending(ids: Sequence[int]) -> list[SagaEvent]:
-    """Those of the events that are still pending, in the order given."""
+    """Returns those of the events that are still pending, in the order given."""
     rows = SagaEvent.objects.order_by().in_bulk(ids)
     return [rows[pk] for pk in ids if pk in rows and rows[pk].state == PENDING]
 
@@ -88,16 +88,16 @@ def postpone(event: SagaEvent, until: datetime, saga_id: UUID | None) -> None:
 
 
 def lock_pending(ids: Collection[int]) -> set[int]:
-    """Those that are still pending, and that nobody else has locked."""
+    """Locks the events that nobody else has locked, and returns the ids of those that are still pending."""
     rows = SagaEvent.objects.filter(pk__in=ids).select_for_update(skip_locked=True)
-    # By the primary key alone, and with a column of no index, so that InnoDB locks these rows and no others.
+    # The query filters by primary key alone and selects an unindexed column, so that InnoDB locks only these rows.
     return {pk for pk, state, _ in rows.values_list("pk", "state", "handled_at") if state == PENDING}
 
 
 def make_pending_due(sagas: Collection[SagaInstance], now: datetime) -> set[tuple[str, str]]:
-    """Have the events that sagas left unclaimed looked at again. Returns the types and keys that have any.
+    """Makes the events that ended sagas left pending due for matching. Returns the types and keys that have any.
 
-    One that is locked is being matched, and that finds its saga locked or ended.
+    A locked event is skipped. A worker is matching it already, and will find its saga locked or ended.
     """
     ended = {(saga.saga_type, saga.key) for saga in sagas}
     rows = SagaEvent.objects.filter(key__in={key for _, key in ended}).order_by()

@@ -1,4 +1,7 @@
-"""The hot statements, for every database. `postgresql` has the same functions, in one round trip each."""
+"""The most frequent statements, written to work on every database.
+
+The module `postgresql` has the same functions, which take one round trip each.
+"""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
@@ -21,7 +24,7 @@ from sagas.models.limits import LOCKS, AdmissionState
 SAGAS = SagaInstance._meta.db_table
 HISTORY = HistoryEntry._meta.db_table
 COLUMNS = tuple(field.attname for field in SagaInstance._meta.concrete_fields)
-#: Each column of an entry but its id, with its value when none is given.
+#: Each column of a history entry except its id, with its default value.
 BLANK_ENTRY = {field.attname: field.get_default() for field in HistoryEntry._meta.concrete_fields[1:]}
 
 _AS_IT_IS = frozenset([str, int, type(None)])
@@ -45,9 +48,9 @@ def _into(db: BaseDatabaseWrapper, table: str, names: Collection[str]) -> str:
 
 
 def insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
-    """Store new sagas unless their keys are held, with no error to spoil the caller's transaction.
+    """Stores new sagas, and returns the ids of those that were certainly stored.
 
-    Returns those that were certainly stored.
+    A saga whose key is held is skipped without an error, because an error would break the caller's transaction.
     """
     statement = f"{db.ops.insert_statement(on_conflict=OnConflict.IGNORE)} {_into(db, SAGAS, COLUMNS)}"
     with db.cursor() as cursor:
@@ -67,7 +70,7 @@ def claim(
     held: Collection[UUID],
     stream: Stream | None,
 ) -> list[Claim]:
-    """Lease the sagas that have been due longest, but for those that the claimer still holds."""
+    """Leases the sagas that have been due longest, except those that the claimer still holds."""
     due = SagaInstance.objects.filter(queue=queue, due_at__lte=now).defer("input_json").order_by("due_at")
     if since is not None:
         due = due.filter(due_at__gte=since)
@@ -76,7 +79,7 @@ def claim(
     if held:
         due = due.exclude(pk__in=held)
     if not db.features.has_select_for_update_skip_locked:
-        # Read first, so that a look at an empty queue does not wait for SQLite's only write lock.
+        # Reading first means that polling an empty queue does not wait for SQLite's only write lock.
         while rows := list(due[:most]):
             with short_transaction():
                 if claims := take(db, rows, now, lease):
@@ -87,7 +90,10 @@ def claim(
 
 
 def take(db: BaseDatabaseWrapper, rows: list[SagaInstance], now: datetime, lease: dict[str, Any]) -> list[Claim]:
-    """The leases count from this call, as its transaction may have waited for SQLite's write lock since `now`."""
+    """Leases those of the rows that have not changed since they were read.
+
+    The leases count from this call, because the transaction may have waited for SQLite's write lock since `now`.
+    """
     claims, taken_at = [], _clock.now()
     with db.cursor() as cursor:
         for row in rows:
@@ -101,7 +107,7 @@ def take(db: BaseDatabaseWrapper, rows: list[SagaInstance], now: datetime, lease
             }
             if row.place == AdmissionState.APPROACHING:
                 columns["barrier"] = LOCKS
-            # `due_at` as well as `version`, since a renewal changes only the former.
+            # The statement checks `due_at` as well as `version`, because a renewal changes only `due_at`.
             statement, values = _update(db, row, columns)
             cursor.execute(f"{statement} AND due_at <= %s", values + _prepared(db, SagaInstance, {"due_at": now}))
             if cursor.rowcount:
@@ -119,12 +125,12 @@ def _unlocked(db: BaseDatabaseWrapper, ids: Collection[UUID]) -> Collection[UUID
     if not db.features.has_select_for_update_skip_locked:
         return ids
     rows = SagaInstance.objects.filter(pk__in=ids).select_for_update(skip_locked=True)
-    # With a column that no other index has, so that InnoDB looks at the rows' own locks.
+    # Selecting a column that no secondary index has makes InnoDB check the locks of the rows themselves.
     return {pk for pk, _ in rows.values_list("pk", "version")}
 
 
 def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> list[bool]:
-    """Update each row and add to its history, unless someone else has written it since it was read.
+    """Updates each row and adds to its history, unless someone else has written the row since it was read.
 
     Without `wait`, a row that is locked is not written either.
     """
@@ -145,7 +151,7 @@ def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> li
 
 
 def renew(db: BaseDatabaseWrapper, leases: Collection[tuple[UUID, int]], until: datetime) -> set[tuple[UUID, int]]:
-    """Returns those that it renewed: not the locked ones, nor those that someone else has claimed."""
+    """Returns the leases that were renewed. A row that is locked, or that another worker has claimed, is skipped."""
     with short_transaction():
         ids = _unlocked(db, {pk for pk, _ in leases})
         rows = SagaInstance.objects.filter(pk__in=ids, token__in={token for _, token in leases})

@@ -1,6 +1,6 @@
-"""The hot statements for PostgreSQL: one round trip each. `portable` says what they do.
+"""The most frequent statements, tuned to take one round trip each on PostgreSQL. `portable` says what they do.
 
-Many rows travel as one JSON parameter, so that a statement's text does not depend on their number.
+Many rows are sent as one JSON parameter, so that a statement's text does not depend on their number.
 """
 
 from collections.abc import Collection, Sequence
@@ -59,7 +59,7 @@ def insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
 
 @cache
 def _claim(one: bool, which: str) -> str:
-    # An array and not a join, which the planner might make with a scan of the whole table.
+    # The ids are matched through an array, because PostgreSQL might carry out a join by scanning the whole table.
     return f"""
         WITH due AS MATERIALIZED (
             SELECT id, due_at, token FROM {SAGAS}
@@ -78,7 +78,11 @@ def _claim(one: bool, which: str) -> str:
 
 
 def _of_stream(db: Any, stream: Stream) -> str:
-    """As literals. A plan for any type might be that for the commonest, and read its whole backlog to find another."""
+    """Returns the stream's condition with its values as literals.
+
+    With parameters, PostgreSQL might reuse the plan for the commonest type, and read that type's whole backlog to find
+    a saga of another.
+    """
     condition = f"AND saga_type IN ({', '.join(['%s'] * len(stream.types))}) AND state = %s"
     return str(db.ops.compose_sql(condition, [*stream.types, stream.state])).replace("%", "%%")
 
@@ -134,7 +138,7 @@ def _write_one(columns: tuple[str, ...], entry: tuple[str, ...], wait: bool) -> 
     )
 
 
-#: Named in every batch, so that few different statements have to be planned.
+#: Every batch names these columns, so that few different statements have to be planned.
 _USUAL = frozenset(
     [
         "version",
@@ -162,7 +166,7 @@ def _write_many(columns: frozenset[str], wait: bool) -> str:
         else f"(entry ->> '{name}')::{_type(HistoryEntry, name)}"
         for name in _ENTRY
     ]
-    # The lateral subquery makes it one probe of the primary key a row, whatever the table's statistics say.
+    # The lateral subquery forces one lookup of the primary key for each row, whatever the table's statistics say.
     return f"""
         WITH change AS MATERIALIZED (
             SELECT free.id, place, record -> 2 AS new, record -> 3 AS entries

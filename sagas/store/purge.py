@@ -1,10 +1,10 @@
-"""Deleting what is over, in short transactions.
+"""Deletes old sagas that are over, and other old records, in short transactions.
 
 A tree is named by its root's id. Small trees are deleted together, each whole. A large tree is deleted in parts, and
-its root goes before any other saga of it. Every commit that could reopen a tree locks its root, so a tree that has
-lost a part can never run again. If the purge is interrupted, the next one finds the rest by its missing root.
+its root is deleted first. Every commit that could reopen a tree locks its root, so a tree that has lost a part can
+never run again. If the purge is interrupted, the next one finds the remaining sagas by their missing root.
 
-What a project's own model protects is kept, with the whole of its tree.
+If a foreign key in the project's own models protects a row, the whole tree of that row is kept.
 """
 
 from collections import Counter
@@ -28,7 +28,8 @@ from sagas.store import deletion
 #: One transaction deletes at most this many sagas, and this many of their history entries and events.
 BATCH, RECORDS = 500, 10_000
 
-#: An event that has not been judged yet, or is dead for less long, still has to be seen.
+#: These events are not deleted with their saga. A pending event has yet to be matched, and a dead event is kept for its
+#: own period so that an operator can see it.
 _OUTLIVES_SAGA = Q(state__in=[SagaEvent.State.PENDING, SagaEvent.State.DEAD])
 
 
@@ -40,18 +41,18 @@ class Purged(NamedTuple):
 
 
 def purgeable_sagas(before: datetime) -> QuerySet[SagaInstance]:
-    """The roots of whole trees that are over."""
+    """Returns the roots that ended before the given time, and whose whole trees are over."""
     unfinished = SagaInstance.objects.filter(root=OuterRef("pk")).exclude(IS_OVER)
     return SagaInstance.objects.filter(IS_OVER, completed_at__lt=before, parent=None).exclude(Exists(unfinished))
 
 
 def purgeable_events(before: datetime) -> QuerySet[SagaEvent]:
-    """The dead events. The others go with their saga."""
+    """Returns the old dead events. Consumed and ignored events are deleted with their saga."""
     return SagaEvent.objects.filter(state=SagaEvent.State.DEAD, handled_at__lt=before)
 
 
 def purge_sagas(before: datetime, *, dry_run: bool = False) -> Iterator[Purged]:
-    """Yields after each transaction."""
+    """Deletes the trees that ended before the given time, and yields the counts after each transaction."""
     delete_whole = _check_trees if dry_run else partial(_delete_trees, before)
     for trees in _pages_of_trees(before):
         protected = _directly_protected(trees)
@@ -68,7 +69,7 @@ def purge_sagas(before: datetime, *, dry_run: bool = False) -> Iterator[Purged]:
 
 
 def _pages_of_trees(before: datetime) -> Iterator[list[UUID]]:
-    """First those whose root is gone already, and then the others, the oldest first."""
+    """Yields first the trees whose root is gone already, and then the others, beginning with the oldest."""
     children = SagaInstance.objects.filter(root__isnull=False, created_at__lt=before)
     orphans = children.exclude(Exists(SagaInstance.objects.filter(pk=OuterRef("root"))))
     yield from _parts(list(orphans.values_list("root", flat=True).distinct()))
@@ -88,13 +89,13 @@ def _members(trees: Sequence[UUID]) -> list[UUID]:
 
 
 def _records(**of_saga: Any) -> list[QuerySet[Any]]:
-    """The history entries and the events that go with these sagas."""
+    """Returns the history entries and the events that are deleted with these sagas."""
     events = SagaEvent.objects.filter(**of_saga).exclude(_OUTLIVES_SAGA)
     return [HistoryEntry.objects.filter(**of_saga).order_by(), events.order_by()]
 
 
 def _rows_of(trees: Sequence[UUID]) -> list[tuple[QuerySet[Any], str]]:
-    """All the rows of these trees, in sets that an index finds, each with the lookup that gives a row's tree."""
+    """Returns indexed querysets for all the rows of these trees, each with the lookup that gives a row's tree."""
     return [
         (SagaInstance.objects.filter(pk__in=trees), "pk"),
         (SagaInstance.objects.filter(root__in=trees), "root"),
@@ -104,7 +105,10 @@ def _rows_of(trees: Sequence[UUID]) -> list[tuple[QuerySet[Any], str]]:
 
 
 def _directly_protected(trees: Sequence[UUID]) -> set[UUID]:
-    """Finds the common case in a few queries. The rest is found by trying, which takes several for each tree."""
+    """Finds in a few queries the trees that a `PROTECT` foreign key points at, which is the common case.
+
+    Other protected trees are found by trying to delete them, which takes several queries for each.
+    """
     protected: set[UUID] = set()
     for rows, tree in _rows_of(trees):
         for relation in rows.model._meta.get_fields(include_hidden=True):
@@ -138,7 +142,7 @@ def _fill_batches(ids: Sequence[UUID], sagas: Counter[UUID], records: Counter[UU
 
 
 def _skipping_protected(delete: Callable[[Sequence[Any]], int], ids: Sequence[Any]) -> Iterator[Purged]:
-    """Halves a batch that is refused, until what is protected stands alone."""
+    """Deletes a batch. A batch that is refused is halved again and again, until only the protected items are left."""
     try:
         purged = Purged(deleted=delete(ids))
     except IntegrityError:  # Django raises a subclass for PROTECT and for RESTRICT.
@@ -151,7 +155,7 @@ def _skipping_protected(delete: Callable[[Sequence[Any]], int], ids: Sequence[An
 
 
 class _Collector(Collector):
-    """It leaves out a saga's children, which the caller names itself, and the events that outlive a saga."""
+    """Leaves out a saga's children, which the caller names itself, and the events that outlive their saga."""
 
     def related_objects(self, related_model: Any, related_fields: Any, objs: Any) -> Any:
         rows = super().related_objects(related_model, related_fields, objs)
@@ -178,7 +182,7 @@ def _check_trees(trees: Sequence[UUID]) -> int:
 
 
 def _lock_if_purgeable(before: datetime, trees: Sequence[UUID]) -> list[UUID]:
-    """The trees are checked again under their roots' locks, since a late finisher can reopen a saga."""
+    """Locks the roots and returns the trees that can still be purged, because a late result can reopen a saga."""
     roots = set(
         SagaInstance.objects.filter(pk__in=trees).order_by("pk").select_for_update().values_list("pk", flat=True)
     )
@@ -239,7 +243,7 @@ def purge_events(before: datetime, *, dry_run: bool = False) -> Iterator[Purged]
 def purge_records(before: datetime) -> None:
     """Deletes old records of bulk actions and of barriers, idle lanes, and the locks of sagas that do not exist.
 
-    The record of a standing pause stays, and so does a lane that has tripped.
+    The records of a barrier that is still paused are kept, and so is a lane that has tripped.
     """
     BulkAction.objects.filter(created_at__lt=before, due_at=None).delete()
     paused = Barrier.objects.filter(paused_at__isnull=False).values("name")
@@ -247,7 +251,7 @@ def purge_records(before: datetime) -> None:
     for rows in BarrierEntry.objects.filter(at__lt=before).exclude(barrier__in=paused), idle:
         while ids := list(rows.values_list("pk", flat=True)[:BATCH]):
             rows.filter(pk__in=ids).delete()
-    # Earlier releases left these behind when a saga was deleted.
+    # A database may hold locks whose sagas were deleted without the clean-up in `deletion`.
     while ids := list(deletion.abandoned_locks().values_list("pk", flat=True)[:BATCH]):
         with atomic():
             deletion.free_locks(Lock.objects.filter(pk__in=ids))

@@ -1,8 +1,8 @@
-"""Reading and writing saga rows.
+"""Reads and writes saga rows.
 
-Every write but a lease's renewal raises `version`, and applies only to the version that its author read.
-A claim is such a write, so a worker that has lost its lease can change nothing: its write fails, it reads
-the row again, and it finds a token that is not its own.
+Every write except a lease's renewal increments `version`, and applies only to the version that its author read. A claim
+is such a write, so a worker that has lost its lease can change nothing. Its write fails, it reads the row again, and it
+finds a token that is not its own.
 """
 
 import secrets
@@ -22,7 +22,7 @@ from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.checkpoint import Checkpoint, Claim, Entry, Stream, Write
 from sagas.store import events, portable, postgresql
 
-#: A statement stores no more rows than this, and not much more text.
+#: One statement stores at most this many rows, and not much more than this many characters of input.
 _BATCH, _BATCH_TEXT = 1_000, 1_000_000
 
 
@@ -31,7 +31,7 @@ def _tuned(db: BaseDatabaseWrapper) -> bool:
 
 
 def insert(rows: Sequence[SagaInstance]) -> list[SagaInstance]:
-    """Store new sagas of one type. Returns for each the row itself, or the saga that already holds its key."""
+    """Stores new sagas of one type. Returns for each row either the row itself or the saga that holds its key."""
     db, remaining = connection(), rows
     holders: dict[str, SagaInstance] = {}
     while remaining:
@@ -44,13 +44,16 @@ def insert(rows: Sequence[SagaInstance]) -> list[SagaInstance]:
             if row.id in stored:
                 row._state.adding, row._state.db = False, db.alias
                 holders[row.key] = row
-        # Only if a holder has been purged or restarted in between.
+        # A row remains only if the holder of its key was purged or restarted between the two queries.
         remaining = [row for row in refused if row.key not in holders]
     return [holders[row.key] for row in rows]
 
 
 def batches(rows: Sequence[SagaInstance]) -> Iterator[list[SagaInstance]]:
-    """For `insert`. In the order of their keys, so that two callers cannot deadlock, and one row for each key."""
+    """Splits rows into batches for `insert`, with one row for each key.
+
+    The rows are sorted by key, so that two callers cannot deadlock.
+    """
     batch: list[SagaInstance] = []
     size, last_key = 0, None
     for row in sorted(rows, key=lambda row: row.key):
@@ -65,7 +68,7 @@ def batches(rows: Sequence[SagaInstance]) -> Iterator[list[SagaInstance]]:
 
 
 def insert_branches(rows: Sequence[SagaInstance]) -> None:
-    """They share their saga's key, and do not hold it."""
+    """Stores the branches of a `Parallel`. They share their saga's key without holding it, so none can conflict."""
     SagaInstance.objects.bulk_create(rows)
 
 
@@ -83,7 +86,7 @@ def holder(saga_type: str, key: str) -> SagaInstance | None:
 
 
 def locking(rows: QuerySet[SagaInstance], *, skip_locked: bool = False) -> QuerySet[SagaInstance]:
-    """On PostgreSQL, this lock does not keep a step from storing a foreign key to the saga."""
+    """Locks the rows. On PostgreSQL, the lock does not keep a step from storing a foreign key to the saga."""
     return rows.select_for_update(skip_locked=skip_locked, no_key=connection().features.has_select_for_no_key_update)
 
 
@@ -93,7 +96,7 @@ def read(saga_id: UUID, *, lock: bool = False, skip_locked: bool = False) -> Sag
 
 
 def new_lease(worker: str, now: datetime, *, shared: bool = False) -> dict[str, Any]:
-    """The columns of a lease. The token of a process that runs many attempts at once is negative."""
+    """Returns the columns of a new lease. The token is negative if the process runs many attempts at once."""
     token = secrets.randbits(63)
     return {"token": ~token if shared else token, "worker": worker, "due_at": now + config().LEASE}
 
@@ -112,15 +115,15 @@ def claim(
 
 
 def find_claims(queue: str, lease: dict[str, Any], now: datetime) -> list[Claim]:
-    """The sagas that a claim took, if the connection broke before its answer."""
-    # A lease can end later than was asked, but it lies in this stretch of the index.
+    """Finds the sagas that a claim took, after the connection broke before its answer arrived."""
+    # A lease can end later than was asked, but always within this range, which the index can search.
     ends = lease["due_at"], max(lease["due_at"], now) + config().LEASE
     rows = SagaInstance.objects.filter(queue=queue, due_at__range=ends, token=lease["token"])
     return [Claim(row, now) for row in rows]
 
 
 def claim_in_tree(root: UUID, queue: str, now: datetime, lease: dict[str, Any], order: str) -> list[Claim]:
-    """One due saga of this tree, or none."""
+    """Claims one due saga of this tree, if there is one."""
     due = SagaInstance.objects.filter(due_at__lte=now, queue=queue)
     for rows in due.filter(root=root).order_by(*order.split()), due.filter(pk=root):
         while found := list(rows.defer("input_json")[:1]):
@@ -136,24 +139,24 @@ def renew(leases: Collection[tuple[UUID, int]], until: datetime) -> set[tuple[UU
 
 
 def write(row: SagaInstance, checkpoint: Checkpoint) -> bool:
-    """False, with nothing written, if the row has moved or the change's event is no longer pending."""
+    """Returns False and writes nothing if the row has changed or the checkpoint's event is no longer pending."""
     return write_many([(row, checkpoint)], wait=True)[0]
 
 
 def write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
-    """Write in one commit, and say which writes applied. Without `wait`, one that meets a lock is not written.
+    """Writes checkpoints in one commit, and says which applied. Without `wait`, a locked row is not written.
 
-    The statements check every write against the rows as they were before the batch. So a write that competes with
-    an earlier one, for its saga or its event, follows in a commit of its own.
+    The statements check every write against the rows as they were before the batch. So a write that competes with an
+    earlier one, for its saga or its event, follows in a commit of its own.
     """
-    if (rival := _first_rival(writes)) is not None:
-        return write_many(writes[:rival], wait=wait) + write_many(writes[rival:], wait=wait)
+    if (conflict := _first_conflict(writes)) is not None:
+        return write_many(writes[:conflict], wait=wait) + write_many(writes[conflict:], wait=wait)
     if any(checkpoint.admission for _, checkpoint in writes):
         return admission.write(writes, _write_many)
     return _write_many(writes, wait=wait)
 
 
-def _first_rival(writes: Sequence[Write]) -> int | None:
+def _first_conflict(writes: Sequence[Write]) -> int | None:
     taken: set[UUID | int] = set()
     for index, (row, checkpoint) in enumerate(writes):
         wanted: set[UUID | int] = {row.id, checkpoint.event.id} if checkpoint.event else {row.id}
@@ -186,12 +189,12 @@ def _write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
 
 
 def record(row: SagaInstance, entry: Entry) -> None:
-    """Add to the history of a saga that the caller has just made, or has locked."""
+    """Adds to the history of a saga that the caller has just created or has locked."""
     HistoryEntry.objects.create(saga_id=row.pk, **entry)
 
 
 def is_recorded(saga_id: UUID, entry: Entry) -> bool:
-    """Whether a worker's entry is in the history: the proof that a commit with no answer went through."""
+    """Says whether a worker's entry is in the history, which proves that an unanswered commit went through."""
     same = {name: entry[name] for name in ("worker", "started_at", "step")}
     return HistoryEntry.objects.filter(saga_id=saga_id, **same).exists()
 
@@ -199,7 +202,7 @@ def is_recorded(saga_id: UUID, entry: Entry) -> bool:
 def next_due(
     queues: Sequence[str], after: datetime | None = None
 ) -> dict[str, tuple[datetime | None, datetime | None]]:
-    """For each queue, when its first saga and its first event are due. Two index probes a queue."""
+    """Returns for each queue when its first saga and its first event are due. Each takes one index lookup."""
     db, tables = connection(), (SagaInstance._meta.db_table, SagaEvent._meta.db_table)
     condition, bound = ("IS NOT NULL", []) if after is None else ("> %s", [db.ops.adapt_datetimefield_value(after)])
     probes = [
@@ -216,7 +219,7 @@ def next_due(
 
 
 def streams(queue: str) -> Iterator[tuple[str, str, datetime]]:
-    """Each type and state that has a saga with a due time, and the first such time. One index probe each."""
+    """Yields each type and state that has a saga with a due time, and the first such time, by one index lookup each."""
     db, last = connection(), ("", "")
     later = (
         "(saga_type > %s OR (saga_type = %s AND state > %s))"
@@ -242,7 +245,7 @@ def has_more_due(queue: str, stream: Stream, now: datetime, count: int) -> bool:
 
 
 def has_leases(queue: str, now: datetime) -> bool:
-    """Whether some process is keeping a lease on the queue alive."""
+    """Says whether some process is keeping a lease on a saga of the queue alive."""
     good = now + timedelta(microseconds=1), now + config().LEASE
     return SagaInstance.objects.filter(queue=queue, due_at__range=good, token__isnull=False).exists()
 
@@ -253,5 +256,5 @@ def _aware(value: datetime | str | None, db: BaseDatabaseWrapper) -> datetime | 
 
 
 def unassign(*, instance: Any, **kwargs: Any) -> None:
-    """Receives the deletion of a user."""
+    """Receives the deletion of a user, and removes that user as the assignee of any saga."""
     SagaInstance.objects.filter(assignee_id=instance.pk).update(assignee=None)

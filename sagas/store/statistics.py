@@ -1,4 +1,4 @@
-"""Figures about all sagas, each in a time that does not grow with their number."""
+"""Figures about all sagas. The queries are bounded, so that their time does not grow with the number of sagas."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -17,18 +17,18 @@ from sagas.models.progress import BY_A_CHILD, PROGRESS_COLUMNS, progress_of
 
 Sagas = QuerySet[SagaInstance]
 
-#: `count_errors` reads no more different messages than this, and no more characters of each.
+#: `count_errors` reads at most this many different messages, and this many characters of each.
 _MOST_MESSAGES, _MESSAGE_LENGTH = 10_000, 1_000
 
 
 def count_up_to(rows: QuerySet[Any], most: int) -> int:
-    """`most + 1` stands for any greater number."""
+    """Counts the rows, but stops at `most + 1`, which stands for any greater number."""
     return rows.order_by().values("pk")[: most + 1].count()
 
 
 def stored_types() -> list[str]:
     db, table = connection(), SagaInstance._meta.db_table
-    if db.vendor == "mysql":  # It skips through the index by itself.
+    if db.vendor == "mysql":  # MySQL skips through the index by itself.
         return list(SagaInstance.objects.order_by("saga_type").values_list("saga_type", flat=True).distinct())
     with db.cursor() as cursor:
         cursor.execute(f"""
@@ -52,12 +52,12 @@ class FailureGroup:
 
 
 def failure_groups(sagas: Sagas, most: int) -> list[FailureGroup]:
-    """The causes for which sagas stand before an operator, the largest group first."""
+    """Groups the sagas that need an operator by the cause of their failure. The largest group comes first."""
     return _groups(sagas.filter(failure__isnull=False).exclude(failure=BY_A_CHILD), "failure", most)
 
 
 def recently_compensated(sagas: Sagas) -> Sagas:
-    """The roots that were undone in the last day, and have not been restarted."""
+    """Returns the roots that were compensated in the last day, and have not been restarted."""
     since = _clock.now() - timedelta(days=1)
     return sagas.filter(state=SagaState.COMPENSATED, completed_at__gte=since, parent=None, holds_key=True)
 
@@ -78,12 +78,12 @@ def _groups(sagas: Sagas, digest_field: str, most: int) -> list[FailureGroup]:
     return [
         FailureGroup(str(digest), size, first, last, examples[digest])
         for digest, size, first, last in groups
-        if digest in examples  # Or it has been repaired between the two queries.
+        if digest in examples  # The example is missing if it was repaired between the two queries.
     ]
 
 
 def count_errors(sagas: Sagas, *, original: bool) -> list[tuple[str, int]]:
-    """One message for each cause, with its number of sagas, the commonest first. It takes at most two queries.
+    """Returns one message for each cause with its number of sagas, the commonest first, in at most two queries.
 
     `original` asks for the errors that turned the sagas back, in place of those that they are stuck on.
     """
@@ -105,7 +105,10 @@ def count_errors(sagas: Sagas, *, original: bool) -> list[tuple[str, int]]:
 
 
 def outcomes_by_hour(sagas: Sagas, since: datetime, most: int) -> tuple[list[Any], datetime | None]:
-    """Rows of type, state, hour and count. If more than `most` ended, the time of the first one counted."""
+    """Counts the sagas that ended since the given time, as rows of type, state, hour and count.
+
+    If more than `most` ended, only the latest are counted, and the second value is the time at which the count begins.
+    """
     ended = sagas.filter(completed_at__gte=since)
     cut = next(iter(ended.order_by("-completed_at").values_list("completed_at", flat=True)[most : most + 1]), None)
     counted = ended if cut is None else sagas.filter(completed_at__gt=cut)
@@ -114,6 +117,6 @@ def outcomes_by_hour(sagas: Sagas, since: datetime, most: int) -> tuple[list[Any
 
 
 def recent_durations(sagas: Sagas, saga_type: str, most: int) -> list[timedelta]:
-    """From creation to the end, for the completed ones among a type's newest `most`."""
+    """Returns how long the completed sagas among a type's newest `most` took, from creation to end."""
     newest = sagas.filter(saga_type=saga_type).order_by("-pk").values_list("state", "created_at", "completed_at")
     return sorted(end - start for state, start, end in newest[:most] if end and state == SagaState.COMPLETED)

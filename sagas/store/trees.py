@@ -1,7 +1,7 @@
-"""The rows of a tree of sagas.
+"""Reads, locks and writes the rows of a tree of sagas.
 
-Whoever writes more than one of them locks the root first. A worker waits for no lock: it raises `Busy`, rolls
-back and comes again.
+A transaction that writes more than one row of a tree locks the root first. A worker never waits for a lock. It gets
+`RowUnavailable`, rolls back and tries again.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,15 +23,15 @@ from sagas.store import events
 from sagas.store import sagas as store
 
 _BATCH = 500
-#: At most this many rows are worked on between two statements, as the server ends a transaction that stays idle.
+#: At most this many rows are processed between two statements, because the server ends a transaction that stays idle.
 PART = 100
 _UNFINISHED = sorted({*ACTIVE, SagaState.FAILED})
-#: A child that a worker holds, and that has been told to turn back.
+#: Matches a child that a worker holds, and that has been told to turn back.
 _TOLD = Q(progress_json__contains='"cancel_requested":true') & ~Q(state=SagaState.FAILED)
 
 
 class RowUnavailable(Exception):
-    """A row is locked, or has moved."""
+    """A row is locked, or has changed since it was read."""
 
 
 class KeyHeld(Exception):
@@ -39,7 +39,7 @@ class KeyHeld(Exception):
 
 
 class TreeStore:
-    """Used inside a transaction."""
+    """The queries that a commit to a tree needs. They must be called inside a transaction."""
 
     def __init__(self, *, wait: bool) -> None:
         self._wait = wait
@@ -48,7 +48,10 @@ class TreeStore:
         return database.short_transaction(savepoint=True)
 
     def lock(self, ids: Sequence[UUID | str]) -> list[SagaInstance]:
-        """Returns them in the order given. One that waits takes the first, a root, before the others."""
+        """Locks the rows and returns them in the order given.
+
+        A store that waits for locks takes the first row, which is the root, before the others.
+        """
         if self._wait and len(ids) > 1:
             return self._lock(ids[:1]) + self._lock(ids[1:])
         return self._lock(ids)
@@ -74,7 +77,7 @@ class TreeStore:
         return store.write_many(writes)
 
     def add(self, children: Sequence[SagaInstance], now: datetime) -> None:
-        """A key that a compensated saga holds is taken over, as in a restart."""
+        """Inserts new children. A key that a compensated saga holds is taken over, as in a restart."""
         if children and children[0].owner_id is not None:
             store.insert_branches(children)
             return
@@ -96,7 +99,7 @@ class TreeStore:
         events.bury_pending(holder, reason, now, sent_before=superseded_at(holder))
 
     def count_children(self, row: SagaInstance, p: Progress) -> ChildCounts:
-        """Its cost does not grow with the children that have ended, or have not been let go."""
+        """Counts the group's children. The cost does not grow with those that have ended or may not begin yet."""
         children = children_of(row, p.index)
         under_way = children.filter(state__in=_UNFINISHED)
         if not p.undoing:
@@ -112,7 +115,7 @@ class TreeStore:
         if counts["failed"] and not counts["active"]:
             stuck = children.filter(state=SagaState.FAILED).order_by("position").first()
         elif not (counts["active"] or p.undoing) and p.children.released == p.children.count:
-            # A late finisher has reopened a resolved tree, which must not go on without these.
+            # A late result has reopened a resolved tree, which must not go on without its resolved children.
             stuck = children.filter(state=SagaState.RESOLVED).order_by("position").first()
         return ChildCounts(
             active=counts["active"],
@@ -139,7 +142,10 @@ class TreeStore:
         )
 
     def going_forward(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
-        """The first that have not been told to turn back, since those are the ones that have begun. The last leads."""
+        """Locks the first children that have not been told to turn back, because those are the ones that have begun.
+
+        They are returned in reverse order, so that the last of them turns back first.
+        """
         untold = children_of(row, p.index).filter(~_TOLD, state__in=_UNFINISHED, reason=None)
         return self._locked(untold.order_by("position")[:count])[::-1]
 
@@ -160,7 +166,7 @@ class TreeStore:
 
 
 def children_of(row: SagaInstance, index: int) -> QuerySet[SagaInstance]:
-    """Those of one group, but for any that a retry has replaced."""
+    """Returns the children of one group, except any that a retry has replaced."""
     return SagaInstance.objects.filter(parent=row, parent_index=index, position__isnull=False)
 
 
@@ -190,7 +196,7 @@ def troubled_below(row: SagaInstance, p: Progress) -> QuerySet[SagaInstance]:
 
 
 def superseded_at(child: SagaInstance) -> datetime | None:
-    """When an ancestor of this compensated child was restarted, or replaced by a retry.
+    """Returns when an ancestor of this compensated child was restarted, or replaced by a retry.
 
     The child holds its key until the new tree has made its successor. Events sent meanwhile are for that successor.
     """
