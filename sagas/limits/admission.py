@@ -1,6 +1,10 @@
-"""A commit in which sagas pass barriers. It locks those first, so no wake-up is lost between a hold and a release.
+"""Writes checkpoints that enter or leave barriers, which are gates, pauses and locks.
 
-It waits for no lock. What it cannot write just now is refused, as if the saga had moved, and is asked again.
+The transaction locks the barriers' rows first, so that no wake-up is lost between one saga beginning to wait and
+another leaving.
+
+The transaction never waits for a lock in the database. A checkpoint that cannot be written at once is refused as if its
+row had changed, and the worker tries again.
 """
 
 import random
@@ -17,11 +21,11 @@ from sagas.models.admission import CheckPause, EnterGate, TakeLocks
 from sagas.models.checkpoint import Write
 from sagas.models.limits import GATE, TYPE, AdmissionState
 
-#: Seconds for which it tries for barriers that others have locked. Leases are not renewed meanwhile.
-_PERSISTENCE = 0.05
+#: The seconds for which `write` keeps trying for barriers that others have locked. Leases are not renewed meanwhile.
+_RETRY_FOR = 0.05
 
 
-class _Moved(Exception):
+class _RowsChanged(Exception):
     def __init__(self, writes: Sequence[Write]) -> None:
         self.writes = writes
 
@@ -45,7 +49,7 @@ def _barriers_of(write: Write) -> set[str]:
 
 def write(writes: Sequence[Write], writer: Writer) -> list[bool]:
     needed = {id(each): _barriers_of(each) for each in writes}
-    possible, until = list(writes), time.monotonic() + _PERSISTENCE
+    possible, until = list(writes), time.monotonic() + _RETRY_FOR
     while possible:
         try:
             with short_transaction(savepoint=True):
@@ -55,8 +59,8 @@ def write(writes: Sequence[Write], writer: Writer) -> list[bool]:
                 possible = [each for each in possible if not needed[id(each)] & contended.names]
             else:
                 time.sleep(random.uniform(0.0005, 0.003))
-        except _Moved as moved:
-            gone = set(map(id, moved.writes))
+        except _RowsChanged as changed:
+            gone = set(map(id, changed.writes))
             possible = [each for each in possible if id(each) not in gone]
         else:
             return [id(each) in written for each in writes]
@@ -73,7 +77,7 @@ def _write(writes: Sequence[Write], needed: dict[int, set[str]], writer: Writer)
     writes = [each for each in writes if id(each) not in early]
     for _, checkpoint in writes:
         if (admission := checkpoint.admission) is not None:
-            admission.held = admission.notices = None  # An earlier try was rolled back.
+            admission.held = admission.notices = None  # Forget the answer of an earlier try that was rolled back.
             if isinstance(admission.requirement, EnterGate):
                 checkpoint.columns["place"] = AdmissionState.INSIDE.value
             elif (
@@ -93,8 +97,8 @@ def _write(writes: Sequence[Write], needed: dict[int, set[str]], writer: Writer)
 
     chosen = [(row, (checkpoint.admission and checkpoint.admission.held) or checkpoint) for row, checkpoint in writes]
     verdicts = list(zip(writes, writer(chosen) if chosen else (), strict=True))
-    if moved := [each for each, is_written in verdicts if not is_written and each[1].admission]:
-        raise _Moved(moved)  # What was decided counted on them.
+    if changed := [each for each, is_written in verdicts if not is_written and each[1].admission]:
+        raise _RowsChanged(changed)  # The decisions above assumed that these rows would be written.
     waiters.flush()
     for admitter in admitters:
         admitter.finish()

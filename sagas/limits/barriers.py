@@ -1,4 +1,7 @@
-"""The rows of barriers and lanes."""
+"""Locks and saves the rows of barriers and lanes.
+
+A barrier is a gate, the pause of a saga type, or a group of locks. A lane is a gate's state for one value of its `per`.
+"""
 
 import zlib
 from collections.abc import Collection
@@ -7,25 +10,28 @@ from datetime import timedelta
 from sagas.db.database import connection
 from sagas.models.limits import LOCKS, Barrier, Lane
 
-#: How long a line may go untended before the sweep looks at it.
+#: How long a line of waiting sagas may go unchecked before the sweep looks at it.
 PATIENCE = timedelta(seconds=2)
 _STRIPES = 16
 
 
 class Contended(Exception):
-    """Others have these barriers locked."""
+    """Other transactions have these barriers locked."""
 
     def __init__(self, names: Collection[str]) -> None:
         self.names = set(names)
 
 
 def stripe_of(lock: str) -> str:
-    """The barrier that guards this lock's line. This is a stored format."""
+    """Returns the name of the barrier that guards this lock. Lock names are hashed into a fixed number of barriers.
+
+    This is a stored format.
+    """
     return f"{LOCKS}{zlib.crc32(lock.encode()) % _STRIPES}"
 
 
 def lock(names: Collection[str], *, wait: bool = False) -> dict[str, Barrier]:
-    """Makes those that do not exist yet."""
+    """Locks the barriers, and creates those that do not exist yet. Without `wait`, a locked one raises `Contended`."""
     rows = Barrier.objects.filter(name__in=names)
     found = {row.name: row for row in rows.select_for_update(skip_locked=not wait)}
     if missing := sorted(set(names) - set(found)):
@@ -41,7 +47,7 @@ def is_paused(name: str) -> bool:
 
 
 def save_lanes(lanes: Collection[Lane]) -> None:
-    """A purge may have deleted one since it was read."""
+    """Inserts or updates the lanes, because a purge may have deleted one since it was read."""
     names_target = connection().features.supports_update_conflicts_with_target
     for lane in lanes:
         lane.pk = None

@@ -1,6 +1,10 @@
-"""Who passes one gate, decided under its barrier's lock.
+"""Decides which sagas pass one gate. The caller has locked the gate's `Barrier` row.
 
-A slot is the `place` in its saga's row, so it goes with that row's next commit, whoever makes it.
+The gate has a lane for each value of its `per`, and each lane has its own concurrency, rate and line of waiting sagas.
+While the gate or a lane is tripped, only an occasional attempt is let through, which is called a probe.
+
+A saga counts against the concurrency while the column `place` of its row says that it is admitted. So the row's next
+commit frees that capacity, whoever makes it.
 """
 
 from collections import Counter, defaultdict
@@ -19,14 +23,14 @@ from sagas.models.admission import EnterGate, GateChange
 from sagas.models.checkpoint import AdmissionRequest, Write
 from sagas.models.limits import ADMITTED, AdmissionState, Barrier, BarrierEntry, Lane
 
-#: The most sagas of one lane that are called and have not come yet, and the most lanes that one look tends.
+#: At most this many waiting sagas of one lane are due at a time, and one check handles at most this many lanes.
 _WINDOW, _LANES = 100, 50
-#: How far ahead turns are handed out.
+#: How far ahead waiting sagas are given their turns under the gate's rate.
 _HORIZON = timedelta(seconds=0.1)
-#: A saga that was called this long ago, perhaps on a queue with no worker, holds up the line no longer.
-_NO_SHOW = timedelta(seconds=5)
+#: A saga that has been due for this long stops holding up the line, because its queue may have no worker.
+_UNCLAIMED_AFTER = timedelta(seconds=5)
 _BETWEEN_MAILS = timedelta(hours=1)
-_ENDLESS = 2**31
+_UNLIMITED = 2**31
 
 
 def _values(row: Model) -> list[Any]:
@@ -39,19 +43,19 @@ def _request_of(write: Write) -> AdmissionRequest:
 
 
 class GateAdmitter:
-    """Lasts for one transaction: `admit` or `look`, then the writes, then `finish`."""
+    """Serves one transaction. Call `admit` or `look`, then write the sagas, and then call `finish`."""
 
     def __init__(self, gate: Gate, barrier: Barrier, waiters: Waiters) -> None:
         self._gate, self._barrier, self._waiters, self._now = gate, barrier, waiters, waiters.now
         self._as_read = _values(barrier)
         self._lanes: dict[str, tuple[Lane, list[Any]]] = {}
         self._inside: Counter[str] = Counter()
-        #: The sagas of this commit, whose rows are out of date.
+        #: The ids of the sagas that this commit writes, whose stored rows are out of date.
         self._writing: set[Any] = set()
 
     def admit(self, writes: Sequence[Write]) -> None:
-        """Of the sagas that leave it, or ask to enter."""
-        name, was_closed = self._barrier.name, self._barrier.closed_at is not None
+        """Handles the sagas that leave the gate or ask to enter it, and holds back those that may not."""
+        name, was_tripped = self._barrier.name, self._barrier.closed_at is not None
         entrants: dict[str, list[Write]] = defaultdict(list)
         verdicts: list[tuple[SagaInstance, str]] = []
         for write in writes:
@@ -66,20 +70,23 @@ class GateAdmitter:
             self._writing.add(row.id)
         self._load(entrants)
         for row, verdict in verdicts:
-            self._hear(self._lanes[row.lane or ""][0], verdict, is_probe=row.place == AdmissionState.PROBING)
-        if was_closed and self._is_open():
+            self._count_verdict(self._lanes[row.lane or ""][0], verdict, is_probe=row.place == AdmissionState.PROBING)
+        if was_tripped and self._is_open():
             self._load([name for name in self._due_lanes() if name not in self._lanes])
         for lane, _ in self._lanes.values():
-            (self._tend if self._is_open() else self._keep_out)(lane, entrants[lane.name])
+            (self._advance_line if self._is_open() else self._keep_out)(lane, entrants[lane.name])
 
     def look(self, *, thoroughly: bool = False) -> None:
-        """Make up for sagas that left the line, or lost their worker, with nobody to tend it."""
+        """Advances the due lanes for the sweep.
+
+        A saga that leaves the line or loses its worker may do so without a commit that makes the next saga due.
+        """
         if thoroughly:
             Lane.objects.filter(barrier=self._barrier.name, due_at__gt=self._now).update(due_at=self._now)
         if self._is_open():
             self._load(self._due_lanes())
             for lane, _ in self._lanes.values():
-                self._tend(lane, [])
+                self._advance_line(lane, [])
         self._save_lanes()
         if not waiting_at(self._barrier.name).exists():
             Lane.objects.filter(barrier=self._barrier.name, due_at__isnull=False).update(due_at=None)
@@ -91,10 +98,10 @@ class GateAdmitter:
     def finish(self) -> None:
         for lane, _ in self._lanes.values():
             if self._is_open() and self._has_tripped(lane):
-                self._call_lanes_prober(lane)
+                self._schedule_lane_probe(lane)
         self._save_lanes()
         if self._barrier.closed_at is not None and self._barrier.paused_at is None:
-            self._call_prober()
+            self._schedule_probe()
         if _values(self._barrier) != self._as_read:
             self._barrier.save(force_update=True, using=Barrier.objects.db)
 
@@ -107,8 +114,8 @@ class GateAdmitter:
     def _has_tripped(self, lane: Lane) -> bool:
         return lane.tripped_at is not None and self._trips_by_value()
 
-    def _hear(self, lane: Lane, outage: str, *, is_probe: bool) -> None:
-        """Count an attempt's outage, or its answer if `outage` is empty.
+    def _count_verdict(self, lane: Lane, outage: str, *, is_probe: bool) -> None:
+        """Counts an attempt's outage, or that the service answered if `outage` is empty.
 
         With `per`, each value counts its own outages. The gate counts one only if the outage before it was another
         value's, so one value alone never trips the whole gate.
@@ -130,7 +137,7 @@ class GateAdmitter:
 
     def _count_for_gate(self, outage: str, most: int) -> None:
         barrier = self._barrier
-        barrier.outages, barrier.error = min(barrier.outages + 1, _ENDLESS - 1), outage
+        barrier.outages, barrier.error = min(barrier.outages + 1, _UNLIMITED - 1), outage
         if barrier.closed_at is None and barrier.outages >= most:
             barrier.closed_at, barrier.probe_at = self._now, self._now + self._gate._probe_interval
             if is_mailed := self._is_time_to_mail(barrier.mailed_at):
@@ -138,7 +145,7 @@ class GateAdmitter:
             self._record(BarrierEntry.What.CLOSED, GateChange(self._gate, True, outage, is_mailed))
 
     def _count_for_lane(self, lane: Lane, outage: str, most: int) -> None:
-        lane.outages, lane.error = min(lane.outages + 1, _ENDLESS - 1), outage
+        lane.outages, lane.error = min(lane.outages + 1, _UNLIMITED - 1), outage
         if lane.tripped_at is None and lane.outages >= most and self._barrier.closed_at is None:
             lane.tripped_at, lane.probe_at = self._now, self._now + self._gate._probe_interval
             if is_mailed := self._is_time_to_mail(self._barrier.value_mailed_at):
@@ -160,13 +167,13 @@ class GateAdmitter:
             barrier.outages, barrier.due_at = 0, barrier.due_at and self._now
             lanes = Lane.objects.filter(barrier=barrier.name)
             lanes.filter(due_at__gt=self._now).update(due_at=self._now)
-            # The values that tripped on the way to a general outage are probed at once.
+            # The lanes that tripped before the whole gate did are probed at once.
             lanes.filter(tripped_at__isnull=False).update(probe_at=self._now)
             self._record(BarrierEntry.What.OPENED, GateChange(self._gate, False, "", False))
 
-    def _record(self, what: str, switch: GateChange) -> None:
-        BarrierEntry.objects.create(barrier=self._barrier.name, what=what, at=self._now, note=switch.error)
-        self._waiters.notices.switches.append(switch)
+    def _record(self, what: str, change: GateChange) -> None:
+        BarrierEntry.objects.create(barrier=self._barrier.name, what=what, at=self._now, note=change.error)
+        self._waiters.notices.switches.append(change)
 
     def _due_lanes(self) -> list[str]:
         due = Lane.objects.filter(barrier=self._barrier.name, due_at__lte=self._now).order_by("due_at")
@@ -174,7 +181,7 @@ class GateAdmitter:
 
     def _load(self, names: Collection[str]) -> None:
         barrier = self._barrier.name
-        # Without a rate, a line or a count of outages, a lane has nothing to remember.
+        # A lane has no stored state unless there is a rate, a waiting saga or a count of outages.
         is_stored = names and (self._gate.rate or self._barrier.due_at or self._trips_by_value() or not self._is_open())
         stored = {lane.name: lane for lane in Lane.objects.filter(barrier=barrier, name__in=names)} if is_stored else {}
         for name in names:
@@ -191,9 +198,9 @@ class GateAdmitter:
         self._lanes = {name: (lane, _values(lane)) for name, (lane, _) in self._lanes.items()}
 
     def _room(self, lane: Lane) -> tuple[int, int, datetime]:
-        """How many may enter now, how many may be called, and when the first one's turn is."""
+        """Returns how many sagas may enter now, how many may be made due, and when the first one's turn is."""
         gate = self._gate
-        free = _ENDLESS if gate.concurrency is None else max(gate.concurrency - self._inside[lane.name], 0)
+        free = _UNLIMITED if gate.concurrency is None else max(gate.concurrency - self._inside[lane.name], 0)
         if (interval := gate._interval) is None:
             return free, free, self._now
         lane.next_at = lane.next_at and min(lane.next_at, self._now + interval)  # A deploy may have raised the rate.
@@ -201,8 +208,8 @@ class GateAdmitter:
         now, soon = (rates.turns_until(self._now + ahead, first, interval) for ahead in (timedelta(), _HORIZON))
         return min(free, now), min(free, soon + 1), first
 
-    def _tend(self, lane: Lane, entrants: Sequence[Write]) -> None:
-        """Those that wait and those that ask make one line, of which the first get in or are called."""
+    def _advance_line(self, lane: Lane, entrants: Sequence[Write]) -> None:
+        """Puts the waiting sagas and the entrants in one line. Those at its front are admitted or made due."""
         if self._has_tripped(lane):
             self._keep_out_of_lane(lane, entrants)
             return
@@ -215,7 +222,7 @@ class GateAdmitter:
             *((_request_of(write).queued_at, write[0].id, write[0], _request_of(write)) for write in entrants),
         ]
         line.sort(key=lambda each: each[:2])
-        if not is_whole:  # Others, who have not been read, are ahead of the rest.
+        if not is_whole:  # Waiting sagas that were not read may be ahead of the remaining entrants.
             reach = min(reach, max((rank + 1 for rank, each in enumerate(line) if each[3] is None), default=0))
         left = [each for rank, each in enumerate(line) if each[3] is None or rank >= min(room, reach)]
         entered, interval = len(line) - len(left), self._gate._interval or timedelta()
@@ -230,26 +237,26 @@ class GateAdmitter:
             elif moment is not None:
                 self._waiters.make_due(row, moment)
         if left or not is_whole:
-            self._expect(lane, max(first + entered * interval, self._now))
+            self._schedule_check(lane, max(first + entered * interval, self._now))
         else:
             lane.due_at = None
 
     def _head(self, lane: Lane, count: int) -> tuple[list[SagaInstance], bool]:
-        """The first that wait in the lane, and whether they are all."""
+        """Returns the first sagas that wait in the lane, and whether those are all of them."""
         if lane.due_at is None or not count:
             return [], lane.due_at is None
         most = count + len(self._writing)
         rows = list(waiting_at(self._barrier.name, lane.name)[:most])
-        others = [row for row in rows if row.id not in self._writing and self._is_coming(row)]
+        others = [row for row in rows if row.id not in self._writing and self._keep_unless_overdue(row)]
         return others[:count], len(rows) < most and len(others) <= count
 
-    def _is_coming(self, row: SagaInstance) -> bool:
-        if row.due_at is not None and row.due_at < self._now - _NO_SHOW:
+    def _keep_unless_overdue(self, row: SagaInstance) -> bool:
+        if row.due_at is not None and row.due_at < self._now - _UNCLAIMED_AFTER:
             self._waiters.dismiss([row])
             return False
         return True
 
-    def _expect(self, lane: Lane, moment: datetime) -> None:
+    def _schedule_check(self, lane: Lane, moment: datetime) -> None:
         if lane.due_at is None or abs(lane.due_at - moment - PATIENCE) > PATIENCE / 2:
             lane.due_at = moment + PATIENCE
         self._barrier.due_at = self._barrier.due_at or self._now + PATIENCE
@@ -267,7 +274,7 @@ class GateAdmitter:
                 barrier.due_at = barrier.due_at or self._now + PATIENCE
 
     def _keep_out_of_lane(self, lane: Lane, entrants: Sequence[Write]) -> None:
-        """The gate is open, but this value has tripped. The first saga that asks once a probe is due is let in."""
+        """Holds sagas back from a tripped lane of an open gate. The first that asks once a probe is due is admitted."""
         for write in entrants:
             if self._may_probe(lane, lane):
                 self._let_probe(lane, write)
@@ -287,24 +294,27 @@ class GateAdmitter:
             lane.next_at = first + self._gate._interval
         return room > 0
 
-    def _call_prober(self) -> None:
-        """Lanes take turns, and so do the sagas of each, so that no saga's own trouble keeps the gate closed."""
+    def _schedule_probe(self) -> None:
+        """Chooses the saga that probes next, and makes it due.
+
+        Lanes take turns, and so do the sagas of each, so that a problem of one saga cannot keep the gate tripped.
+        """
         barrier = self._barrier
         everyone = waiting_at(barrier.name)
         row = everyone.filter(lane__gt=barrier.probed_lane).first() or everyone.first()
         lane = row and Lane.objects.filter(barrier=barrier.name, name=row.lane).first()
         row = (lane and self._after_last_prober(lane)) or row
-        barrier.prober = row.id if row and self._is_coming(row) else None
+        barrier.prober = row.id if row and self._keep_unless_overdue(row) else None
         if row and barrier.prober:
             self._waiters.make_due(row, max(barrier.probe_at or self._now, self._now))
 
-    def _call_lanes_prober(self, lane: Lane) -> None:
+    def _schedule_lane_probe(self, lane: Lane) -> None:
         row = self._after_last_prober(lane) or waiting_at(self._barrier.name, lane.name).first()
         if row is None:
             lane.due_at = None
             return
-        self._expect(lane, moment := max(lane.probe_at or self._now, self._now))
-        if self._is_coming(row):
+        self._schedule_check(lane, moment := max(lane.probe_at or self._now, self._now))
+        if self._keep_unless_overdue(row):
             self._waiters.make_due(row, moment)
 
     def _after_last_prober(self, lane: Lane) -> SagaInstance | None:

@@ -1,7 +1,7 @@
-"""Who gets which locks, decided under the barriers that guard their names.
+"""Decides which sagas get which locks. The caller has locked the `Barrier` rows that guard the locks' names.
 
-Each name has one line, with the holder first. A saga takes its locks once it is first in the line of each. All lines
-have their sagas in the same order, so some saga is always first in all of its own.
+Each name has one line of sagas, with the holder first. A saga takes its locks once it is first in the line of each. All
+lines have their sagas in the same order, so some saga is always first in all of its lines, and none deadlock.
 """
 
 from collections.abc import Collection, Sequence
@@ -18,10 +18,10 @@ from sagas.models.limits import LOCKS, AdmissionState, Barrier, Lane, Lock
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _HOLDER = 0
-#: Thirty years in microseconds, by which a reopened saga goes ahead.
+#: A reopened saga goes ahead in line by this many microseconds, which is about thirty years.
 _HEAD_START = 10**15
-#: How long a saga waits for one that fell due before it, and that a worker has claimed, to say what it needs.
-_COURTESY = timedelta(seconds=1)
+#: How long a saga waits for an earlier one, which a worker has already claimed, to name its locks.
+_WAIT_FOR_EARLIER = timedelta(seconds=1)
 _NAMES_AT_ONCE = 500
 
 
@@ -31,7 +31,7 @@ class _First(NamedTuple):
 
 
 def too_early(writes: Sequence[Write], now: datetime) -> list[Write]:
-    """Those that would overtake a saga that is about to ask."""
+    """Returns the writes that would overtake a saga that fell due earlier and is about to ask for its locks."""
     new = [write for write in writes if write[0].place == AdmissionState.APPROACHING and _take(write)]
     if not new:
         return []
@@ -41,7 +41,7 @@ def too_early(writes: Sequence[Write], now: datetime) -> list[Write]:
         place=AdmissionState.APPROACHING.value,
         lane=None,
         queued_at__lt=latest,
-        started_at__gt=now - _COURTESY,
+        started_at__gt=now - _WAIT_FOR_EARLIER,
     )
     found = ahead.order_by("queued_at").values_list("id", "queued_at")[: len(here) + 1]
     first = next((moment for pk, moment in found if pk not in here), None)
@@ -54,14 +54,14 @@ def _take(write: Write) -> TakeLocks | None:
 
 
 def free_and_grant(writes: Sequence[Write], waiters: Waiters) -> list[str]:
-    """Free and grant. Returns the freed names that others wait for."""
-    passages = [(row, checkpoint.admission) for row, checkpoint in writes if checkpoint.admission]
-    freed = {name for _, admission in passages for name in admission.frees}
+    """Frees and grants the locks that the checkpoints ask for. Returns the freed names that other sagas wait for."""
+    requests = [(row, checkpoint.admission) for row, checkpoint in writes if checkpoint.admission]
+    freed = {name for _, admission in requests for name in admission.frees}
     if freed:
-        Lock.objects.filter(saga_id__in=[row.id for row, admission in passages if admission.frees]).delete()
+        Lock.objects.filter(saga_id__in=[row.id for row, admission in requests if admission.frees]).delete()
     asking = [
         (row.id, admission, admission.requirement)
-        for row, admission in passages
+        for row, admission in requests
         if isinstance(admission.requirement, TakeLocks)
     ]
     firsts = _firsts({*freed, *(name for _, _, take in asking for name in take.names)})
@@ -91,7 +91,10 @@ def free_and_grant(writes: Sequence[Write], waiters: Waiters) -> list[str]:
 
 
 def _firsts(names: Collection[str]) -> dict[str, _First]:
-    """A long line is not read to its end: the names after it are asked for again."""
+    """Returns the first saga in each name's line.
+
+    Each query is limited, so that a long line is not read to its end. The names that it missed are asked for again.
+    """
     found: dict[str, _First] = {}
     left = list(names)
     while left:
@@ -106,7 +109,7 @@ def _firsts(names: Collection[str]) -> dict[str, _First]:
 
 
 def wake_next(names: Collection[str], waiters: Waiters) -> None:
-    """If a saga's row is locked just now, the sweep calls it."""
+    """Makes the next saga in each name's line due. If that saga's row is locked, the sweep does so later."""
     next_ones = {name: first.saga_id for name, first in _firsts(names).items() if first.turn != _HOLDER}
     for row in with_few_columns(SagaInstance.objects.filter(pk__in=set(next_ones.values()))):
         waiters.make_due(row, waiters.now)

@@ -1,4 +1,7 @@
-"""The sweep's round of the barriers at which sagas wait. It finds what no commit of a saga would set going."""
+"""The sweep's check of the barriers (gates, pauses and locks) at which sagas wait.
+
+Waiting sagas are normally made due by another saga's commit. This check finds those that no commit would reach.
+"""
 
 import time
 from collections.abc import Iterator
@@ -23,22 +26,26 @@ from sagas.models.limits import ADMITTED, GATE, LOCKS, TYPE, AdmissionState, Bar
 from sagas.models.progress import progress_of
 
 _BATCH = 500
-#: This many sagas of a paused type leave the lines of their locks in one commit.
+#: At most this many sagas of a paused type stop waiting for their locks in one commit.
 PART = 100
-#: A gate that no sweep with it in its code has looked at for this long has been removed.
-_FORGOTTEN = timedelta(seconds=10)
-#: Seconds. A process also checks each gate's line against its own code when it first looks.
+#: If no sweep whose code has a gate has checked it for this long, the gate is taken to have been removed.
+_REMOVED_AFTER = timedelta(seconds=10)
+#: The seconds between two audits, which compare the sagas that wait at a gate with this process's code. A process also
+#: audits each gate the first time that it checks it.
 _BETWEEN_AUDITS = 60
 
 _audited_at: dict[str, float] = {}
 
 
 def check_due_barriers(writer: Writer, *, thoroughly: bool = False) -> Iterator[tuple[Notices, bool]]:
-    """Yields what follows from each look, and whether more is left to do. `thoroughly` waits for no timer."""
+    """Checks each due barrier, and yields the notices to send and whether the barrier has more to do.
+
+    With `thoroughly`, a barrier is checked even if its due time has not come.
+    """
     now, gates = _clock.now(), registry.gates()
     for name, due_at in list(Barrier.objects.filter(due_at__isnull=False).values_list("name", "due_at")):
         is_known = not name.startswith(GATE) or name.removeprefix(GATE) in gates
-        if thoroughly or (due_at is not None and due_at <= (now if is_known else now - _FORGOTTEN)):
+        if thoroughly or (due_at is not None and due_at <= (now if is_known else now - _REMOVED_AFTER)):
             try:
                 with short_transaction(savepoint=True):
                     barrier = barriers.lock([name])[name]
@@ -49,11 +56,11 @@ def check_due_barriers(writer: Writer, *, thoroughly: bool = False) -> Iterator[
 
 
 def check_barrier(barrier: Barrier, writer: Writer, *, thoroughly: bool = False) -> Notices:
-    """The caller has it locked."""
+    """Makes those of a barrier's waiting sagas due that can go on. The caller has locked the barrier."""
     waiters = Waiters(_clock.now(), writer)
     gate = registry.gates().get(barrier.name.removeprefix(GATE)) if barrier.name.startswith(GATE) else None
     if gate is not None:
-        _look_at_gate(gate, barrier, waiters, thoroughly=thoroughly)
+        _check_gate(gate, barrier, waiters, thoroughly=thoroughly)
     elif barrier.name.startswith(LOCKS):
         lanes = Lane.objects.filter(barrier=barrier.name)
         names = list(lanes.values_list("name", flat=True))
@@ -61,11 +68,11 @@ def check_barrier(barrier: Barrier, writer: Writer, *, thoroughly: bool = False)
         _set_due(barrier, None)
         locks.wake_next(names, waiters)
     elif barrier.paused_at is not None and not barrier.name.startswith(GATE):
-        _look_at_paused_type(barrier, barrier.paused_at, waiters)
+        _check_paused_type(barrier, barrier.paused_at, waiters)
     else:  # A saga type was resumed, or a gate removed.
         waiters.dismiss(rows := list(waiting_at(barrier.name)[:_BATCH]))
         has_moved = len(waiters.flush()) < len(rows)
-        _set_due(barrier, waiters.now - _FORGOTTEN if has_moved else waiters.now + PATIENCE if rows else None)
+        _set_due(barrier, waiters.now - _REMOVED_AFTER if has_moved else waiters.now + PATIENCE if rows else None)
         if not rows:
             Lane.objects.filter(barrier=barrier.name).delete()
     return waiters.notices
@@ -76,8 +83,8 @@ def _set_due(barrier: Barrier, moment: datetime | None) -> None:
     Barrier.objects.filter(name=barrier.name).update(due_at=moment)
 
 
-def _look_at_paused_type(barrier: Barrier, paused_at: datetime, waiters: Waiters) -> None:
-    """Its sagas that wait for locks leave those lines, and wait for the end of the pause instead."""
+def _check_paused_type(barrier: Barrier, paused_at: datetime, waiters: Waiters) -> None:
+    """Takes a paused type's sagas out of the lines for their locks. They wait for the end of the pause instead."""
     in_line = waiting_at(LOCKS).filter(saga_type=barrier.name.removeprefix(TYPE))
     ids = list(in_line.filter(token=None).values_list("pk", flat=True)[:PART])
     writes = [
@@ -105,11 +112,11 @@ def _withdrawal(row: SagaInstance, pause: Barrier, now: datetime) -> Write:
     return row, checkpoint
 
 
-def _look_at_gate(gate: Gate, barrier: Barrier, waiters: Waiters, *, thoroughly: bool) -> None:
-    _free_lost_slots(barrier, waiters)
+def _check_gate(gate: Gate, barrier: Barrier, waiters: Waiters, *, thoroughly: bool) -> None:
+    _free_lost_admissions(barrier, waiters)
     is_first = barrier.name not in _audited_at
     audits = thoroughly or is_first or time.monotonic() - _audited_at[barrier.name] > _BETWEEN_AUDITS
-    has_more = audits and _send_away_strangers(gate, barrier, waiters)
+    has_more = audits and _dismiss_ungated(gate, barrier, waiters)
     if audits and not has_more:
         _audited_at[barrier.name] = time.monotonic()
     waiters.flush()
@@ -124,21 +131,24 @@ def _look_at_gate(gate: Gate, barrier: Barrier, waiters: Waiters, *, thoroughly:
     waiters.flush()
 
 
-def _free_lost_slots(barrier: Barrier, waiters: Waiters) -> None:
-    """A recovery would do it, but the saga's queue may have no worker left."""
+def _free_lost_admissions(barrier: Barrier, waiters: Waiters) -> None:
+    """Frees the gate's capacity that is held by sagas whose workers were lost.
+
+    Recovering such a saga would free it too, but the saga's queue may have no worker left.
+    """
     inside = SagaInstance.objects.filter(barrier=barrier.name, place__in=ADMITTED)
     lost = inside.filter(Q(token=None) | Q(due_at__lt=waiters.now - PATIENCE))
     if ids := list(lost.values_list("pk", flat=True)[:_BATCH]):
         for row in with_few_columns(lost.filter(pk__in=ids)).select_for_update(skip_locked=True):
-            # With another token, its worker cannot renew the lease and go on.
+            # The token is changed, so that the worker cannot renew its lease and go on.
             waiters.set_columns(row, **NO_BARRIER, token=row.token and row.token ^ 1)
 
 
-def _send_away_strangers(gate: Gate, barrier: Barrier, waiters: Waiters) -> bool:
-    """Those whose step has lost this gate in a deploy. True if there may be more."""
-    waiting, strangers = waiting_at(barrier.name), Q()
+def _dismiss_ungated(gate: Gate, barrier: Barrier, waiters: Waiters) -> bool:
+    """Dismisses the waiting sagas whose step has lost this gate in a deploy. Returns True if there may be more."""
+    waiting, ungated = waiting_at(barrier.name), Q()
     for saga_type, step in waiting.order_by().values_list("saga_type", "current_step").distinct():
         if (blueprint := registry.blueprints.get(saga_type)) and blueprint.gates.get(step) != gate:
-            strangers |= Q(saga_type=saga_type, current_step=step)
-    waiters.dismiss(rows := list(waiting.filter(strangers)[:_BATCH]) if strangers else [])
+            ungated |= Q(saga_type=saga_type, current_step=step)
+    waiters.dismiss(rows := list(waiting.filter(ungated)[:_BATCH]) if ungated else [])
     return len(rows) == _BATCH

@@ -1,14 +1,14 @@
-"""A gate's rate: attempts begin one interval apart, and `next_at` is when the next one may."""
+"""The arithmetic of a gate's rate. Attempts begin one interval apart, and `next_at` is when the next one may."""
 
 from datetime import datetime, timedelta
 
-#: Workers come this late for their turn without the rate falling. It is also the most that a burst can make up.
-_FORGIVEN = timedelta(seconds=0.06)
+#: A worker can be this late for its turn without the rate falling. A burst can make up no more lost time than this.
+_TOLERANCE = timedelta(seconds=0.06)
 
 
 def first_turn(next_at: datetime | None, interval: timedelta, now: datetime) -> datetime:
-    if next_at is None or next_at < now - _FORGIVEN:
-        return now - _FORGIVEN // interval * interval
+    if next_at is None or next_at < now - _TOLERANCE:
+        return now - _TOLERANCE // interval * interval
     return next_at
 
 

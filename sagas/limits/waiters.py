@@ -1,4 +1,7 @@
-"""The sagas that wait at a barrier. They are not due, and so cost workers nothing, until they are called."""
+"""Finds the sagas that wait at a barrier (a gate, a pause or the locks), and makes them due.
+
+A waiting saga is not due, so it costs the workers nothing until its turn comes.
+"""
 
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
@@ -16,7 +19,7 @@ from sagas.models.admission import NO_BARRIER, Notices
 from sagas.models.checkpoint import Checkpoint, Write
 from sagas.models.limits import AdmissionState
 
-#: Writes what is not locked and has not moved, and says which.
+#: Writes the rows that are neither locked nor changed since they were read, and says which it wrote.
 Writer: TypeAlias = Callable[[Sequence[Write]], list[bool]]
 
 
@@ -25,7 +28,7 @@ def with_few_columns(rows: QuerySet[SagaInstance]) -> QuerySet[SagaInstance]:
 
 
 def waiting_at(barrier: str, lane: str | None = None) -> QuerySet[SagaInstance]:
-    """In order."""
+    """Returns the sagas that wait at a barrier or in one of its lanes, ordered by lane and then by arrival."""
     rows = with_few_columns(SagaInstance.objects.filter(barrier=barrier, place=AdmissionState.WAITING.value))
     return (
         rows.order_by("lane", "queued_at", "id") if lane is None else rows.filter(lane=lane).order_by("queued_at", "id")
@@ -33,7 +36,7 @@ def waiting_at(barrier: str, lane: str | None = None) -> QuerySet[SagaInstance]:
 
 
 class Waiters:
-    """Collects what one transaction does to other sagas than its own."""
+    """Collects the updates that one transaction makes to waiting sagas, and writes them on `flush`."""
 
     def __init__(self, now: datetime, writer: Writer) -> None:
         self.now, self.writer = now, writer
@@ -42,16 +45,16 @@ class Waiters:
         self._writes: dict[UUID, Write] = {}
 
     def in_order(self, count: int) -> list[datetime]:
-        """Times that have come, at which as many sagas are claimed in turn."""
+        """Returns rising times just in the past. Sagas that are due at these times are claimed at once and in order."""
         return [self.now - timedelta(microseconds=count - number) for number in range(count)]
 
     def make_due(self, row: SagaInstance, moment: datetime) -> None:
-        """One that a worker has is about to ask anyway."""
+        """Makes a saga due by the given time. A saga that a worker holds is skipped, as it will ask anyway."""
         if row.token is None and (row.due_at is None or row.due_at > max(moment, self.now)):
             self.set_columns(row, due_at=moment)
 
     def dismiss(self, rows: Sequence[SagaInstance]) -> None:
-        """They become due. One that comes back to a line has its old place."""
+        """Takes sagas out of their line and makes them due. Any that return keep their order, by `queued_at`."""
         for row, moment in zip(rows, self.in_order(len(rows)), strict=True):
             self.set_columns(row, **NO_BARRIER)
             if row.state == SagaState.PENDING and getattr(registry.blueprints.get(row.saga_type), "has_locks", False):
@@ -63,7 +66,7 @@ class Waiters:
         checkpoint.columns.update(columns)
 
     def flush(self) -> list[UUID]:
-        """Returns those that it could not write."""
+        """Writes the collected updates, and returns the ids of the sagas that could not be written."""
         writes, self._writes, wake = list(self._writes.values()), {}, self.notices.wake
         missed = []
         for (row, checkpoint), is_written in zip(writes, self.writer(writes) if writes else (), strict=True):
