@@ -1,1 +1,1 @@
-"""Putting work in: starting sagas, sending events and waking workers."""
+"""Gives the workers work, by starting sagas, sending events and enqueueing wake-ups."""

@@ -1,4 +1,4 @@
-"""Making the rows of a group's children. They are not due until their parent lets them go."""
+"""Builds the rows of a group's children. A child is not due until its parent lets it begin."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,9 +29,7 @@ def new_children(
     return [new_child(parent, p, blueprint, position, each) for position, each in enumerate(child_specs)]
 
 
-def new_child(
-    parent: SagaInstance, p: Progress, blueprint: Blueprint, position: int, child_specs: ChildSpec
-) -> SagaInstance:
+def new_child(parent: SagaInstance, p: Progress, blueprint: Blueprint, position: int, spec: ChildSpec) -> SagaInstance:
     saga_id, now, above = new_id(), _clock.now(), p.ancestry or Ancestry((), (), "")
     row = SagaInstance(
         id=saga_id,
@@ -40,8 +38,8 @@ def new_child(
         parent_index=p.index,
         position=position,
         created_at=now,
-        context_json=child_specs.input_json,
-        input_json=child_specs.input_json,
+        context_json=spec.input_json,
+        input_json=spec.input_json,
         trace_json=parent.trace_json,
         carried_json=parent.carried_json,
     )
@@ -57,13 +55,13 @@ def new_child(
         progress, own = Progress(plan=plan, shape=shape, as_child=AsChild(ancestry)), blueprint
     else:
         own.require_queues()
-        row.key = key_under(parent.carried_json, child_specs.key or saga_id)
+        row.key = key_under(parent.carried_json, spec.key or saga_id)
         progress = Progress(
             plan=own.plan,
             shape=own.shape,
             phase=own.graph.initial if own.graph else "",
             as_child=AsChild(
-                ancestry=replace(ancestry, label=f"{p.step}, child {child_specs.key or position + 1}"),
+                ancestry=replace(ancestry, label=f"{p.step}, child {spec.key or position + 1}"),
                 timeout=None if own.timeout is None else own.timeout.total_seconds(),
                 hook_deferred=HOOKS[SagaState.COMPLETED] in own.rules.hooks,
             ),

@@ -1,4 +1,4 @@
-"""What follows a commit: signals, log records and wake-ups."""
+"""Sends the signals, log records, mails and wake-ups that follow a commit."""
 
 import copy
 import logging
@@ -36,12 +36,12 @@ def after_commit(function: Any, *args: Any, **kwargs: Any) -> None:
     if db.in_atomic_block or (db.connection is not None and not db.autocommit):
         db.on_commit(partial(function, *args, **kwargs))
     else:
-        function(*args, **kwargs)  # As `on_commit` would, but that opens a connection to find out.
+        function(*args, **kwargs)  # `on_commit` would do the same, but would open a connection first.
 
 
 def announce_state(row: SagaInstance, previous: SagaState | None, state: SagaState) -> None:
     if saga_state_changed.receivers and row.owner_id is None:
-        # A copy, so that a receiver can do no harm by changing it.
+        # Receivers get a copy of the row, so that they can do no harm by changing it.
         after_commit(_signal, copy.copy(row), previous, state)
 
 
@@ -55,7 +55,7 @@ def _signal(row: SagaInstance, previous: SagaState | None, state: SagaState) -> 
 
 
 def announce(row: SagaInstance, checkpoint: Checkpoint) -> None:
-    """`row` holds what the change made of it."""
+    """Sends the signals and wake-ups for a written checkpoint, which must already have been applied to `row`."""
     for child in checkpoint.children:
         announce_state(child, None, SagaState.PENDING)
     soonest: dict[str, datetime] = {}
@@ -81,36 +81,36 @@ def wake_when_due(row: SagaInstance) -> None:
 
 
 def send_notices(notices: Notices) -> None:
-    """After the commit."""
+    """Wakes the queues, and reports the gates that tripped or opened. Call this only after the commit."""
     for queue, moment in notices.wake.items():
         wake_at(queue, moment)
-    for switch in notices.switches:
-        name, state = switch.gate.name, "closed" if switch.closed else "open"
-        level, error = logging.ERROR if switch.closed else logging.WARNING, switch.error.partition("\n")[0]
-        scope = "" if switch.value is None else f" for {switch.value!r}"
+    for change in notices.switches:
+        name, state = change.gate.name, "closed" if change.closed else "open"
+        level, error = logging.ERROR if change.closed else logging.WARNING, change.error.partition("\n")[0]
+        scope = "" if change.value is None else f" for {change.value!r}"
         logger.log(level, "%s", f"The gate {name!r} is {state}{scope}. {error}".strip(), extra={"saga_gate": name})
         try:
-            if switch.value is None:
-                gate_state_changed.send_robust(Gate, gate=switch.gate, state=state, error=switch.error)
-            if switch.is_mailed and config().ESCALATION_EMAILS:
-                _mail(switch)
+            if change.value is None:
+                gate_state_changed.send_robust(Gate, gate=change.gate, state=state, error=change.error)
+            if change.is_mailed and config().ESCALATION_EMAILS:
+                _mail(change)
         except (Exception, SystemExit):
             logger.exception("Could not make it known that the gate %r is %s.", name, state)
 
 
-def _mail(switch: GateChange) -> None:
-    input = _("Gate closed: %(gate)s") if switch.value is None else _("Gate closed for %(value)s: %(gate)s")
-    input %= {"gate": switch.gate.name, "value": switch.value}
+def _mail(change: GateChange) -> None:
+    subject = _("Gate closed: %(gate)s") if change.value is None else _("Gate closed for %(value)s: %(gate)s")
+    subject %= {"gate": change.gate.name, "value": change.value}
     advice = _(
         "Sagas wait at it, and it opens by itself once a probe gets an answer. "
         "If it closes again within an hour, no more mail is sent."
     )
-    parts = [printable(switch.error), advice, _link()]
-    send_mail(printable(input), "\n\n".join(filter(None, parts)), None, list(config().ESCALATION_EMAILS))
+    parts = [printable(change.error), advice, _link()]
+    send_mail(printable(subject), "\n\n".join(filter(None, parts)), None, list(config().ESCALATION_EMAILS))
 
 
 def _link() -> str:
     try:
         return config().BASE_URL.rstrip("/") + reverse("admin:sagas_sagainstance_gates")
-    except (NoReverseMatch, AttributeError):  # No admin, or no URLs at all.
+    except (NoReverseMatch, AttributeError):  # The project has no admin, or no URLs at all.
         return ""

@@ -1,4 +1,4 @@
-"""Connections to a queue's Redis that are ours alone, and that give up on a silent server."""
+"""This app's own connections to a queue's Redis, which time out if the server does not answer."""
 
 import time
 from contextlib import suppress
@@ -13,7 +13,7 @@ from redis.sentinel import Sentinel
 
 from sagas import _internals
 
-#: Seconds. The Sentinels are asked in turn, so each gets less.
+#: The timeout in seconds for one Sentinel. It is short, because the Sentinels are asked one after another.
 _SENTINEL_TIMEOUT = 0.25
 
 
@@ -31,7 +31,7 @@ def _copy(pool: Any, timeout: float) -> Redis:
 
 
 def connect(queue: str, timeout: float) -> Redis:
-    """The project's own pool is left as it is, since it may be the cache's."""
+    """Returns a client with a pool of its own. The project's pool is not changed, because the cache may share it."""
     pool: Any = django_rq.get_connection(queue).connection_pool
     if not hasattr(pool, "sentinel_manager"):
         return _copy(pool, timeout)
@@ -42,7 +42,7 @@ def connect(queue: str, timeout: float) -> Redis:
 
 
 class Subscription:
-    """To one channel. It subscribes anew after an error or a silence, so messages can be lost."""
+    """A subscription to one channel. It is renewed after an error or an unanswered ping, so messages can be lost."""
 
     _PING_EVERY = 3.0
 
@@ -58,7 +58,7 @@ class Subscription:
             self._pubsub.subscribe(self._channel)
 
     def receive(self, timeout: float) -> Any:
-        """The next message, or None, perhaps before the time is up. Never raises."""
+        """Returns the next message, or None, which may happen before the timeout. Connection errors are not raised."""
         try:
             self.open()
             if time.monotonic() - self._pinged_at > self._PING_EVERY:
@@ -66,7 +66,8 @@ class Subscription:
                     self.close()
                     return None
                 self._pinged_at, self._answered = time.monotonic(), False
-                self._pubsub.subscribe(self._channel)  # It is answered as PING is, and needs no other permission.
+                # Subscribing again serves as a ping, because it is answered too and needs no further permission.
+                self._pubsub.subscribe(self._channel)
             message = self._pubsub.get_message(timeout=timeout)
         except (RedisError, OSError):
             self.close()

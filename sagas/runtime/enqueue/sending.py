@@ -1,4 +1,4 @@
-"""Sending events. It only inserts rows, in the caller's transaction, and locks no saga."""
+"""Sends events. Sending only inserts rows, in the caller's transaction, and locks no saga."""
 
 from sagas import _clock
 from sagas.db import database
@@ -36,7 +36,7 @@ def _new_row(event: Event, key: Key, event_id: Key | None, *, as_stored: bool = 
 def send(
     blueprint: Blueprint, key: Key, event: Event, event_id: Key | None, *, wait_id: str | None = None
 ) -> SagaEvent:
-    """With `wait_id`, only that wait can take the event, and `key` is its saga's stored key."""
+    """Stores an event for one saga type. With `wait_id`, only that wait can take it, and `key` is the stored key."""
     row = _new_row(event, key, event_id, as_stored=wait_id is not None)
     row.wait_id = wait_id
     if row.name not in blueprint.events:
@@ -63,7 +63,7 @@ def _start_on(blueprint: Blueprint, row: SagaEvent, event: Event) -> None:
         awaited = blueprint.awaited("", blueprint.graph.initial)
     else:
         awaited = [event_type for step in blueprint.plan for event_type in blueprint.awaited(step, "")]
-    # A saga that also waits for the event is given it; otherwise starting has used it up.
+    # If the saga also waits for the event, it stays pending. Otherwise starting the saga has consumed it.
     if created and blueprint.saga.starts_on not in awaited:
         events.mark_handled(HandledEvent(row.pk, SagaEvent.State.CONSUMED), saga.pk, row.created_at)
         store.record(saga, {"kind": "event", "outcome": "consumed", "detail": row.name, "started_at": row.created_at})

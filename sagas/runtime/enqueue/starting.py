@@ -1,4 +1,4 @@
-"""Making new sagas."""
+"""Builds and stores the rows of new sagas."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
@@ -45,7 +45,7 @@ def new_row(
     *,
     capture: Callable[[], str | None] = carriers.capture,
 ) -> SagaInstance:
-    """An unsaved, pending saga."""
+    """Returns an unsaved, pending saga."""
     saga_id, now = new_id(), _clock.now()
     due = now if delay is None else now + to_timedelta(delay, "delay", InvalidArgument)
     values = _first_columns(blueprint, due) if blueprint.timeout else _unchanging_first_columns(blueprint)
@@ -70,14 +70,14 @@ def new_row(
 
 
 def _first_columns(blueprint: Blueprint, due: datetime) -> dict[str, Any]:
-    """Every column, in the model's order."""
+    """Returns the initial value of every column, in the order of the model's fields."""
     progress = Progress(
         plan=blueprint.plan,
         shape=blueprint.shape,
         phase=blueprint.graph.initial if blueprint.graph else "",
         deadline=None if blueprint.timeout is None else due + blueprint.timeout,
     )
-    # With its first action planned ahead, the claim is all that has to be stored before that runs.
+    # The first action is planned here, so that only the claim has to be stored before that action runs.
     update = ProgressUpdate(progress, due)
     action = advance(update, blueprint.rules)
     if action.do is Do.EXECUTE and not blueprint.has_locks and update.progress.step not in blueprint.gates:
@@ -88,12 +88,15 @@ def _first_columns(blueprint: Blueprint, due: datetime) -> dict[str, Any]:
 
 @lru_cache(maxsize=1024)
 def _unchanging_first_columns(blueprint: Blueprint) -> dict[str, Any]:
-    """Only a deadline depends on the time."""
+    """Caches the columns of a saga type without a timeout, because only a deadline depends on the time."""
     return _first_columns(blueprint, _clock.now())
 
 
 def store_new(blueprint: Blueprint, rows: Sequence[SagaInstance]) -> list[SagaInstance]:
-    """Returns for each the row itself, or the saga that already holds its key. Many need a transaction."""
+    """Stores new sagas, and returns for each row either the row itself or the saga that already holds its key.
+
+    A caller that passes more than one row must open a transaction.
+    """
     blueprint.require_queues()
     holders: dict[str, SagaInstance] = {}
     for batch in store.batches(rows):
@@ -110,7 +113,7 @@ def store_new(blueprint: Blueprint, rows: Sequence[SagaInstance]) -> list[SagaIn
 def start(
     blueprint: Blueprint, context: object, key: Key | None, delay: Duration | None = None, about: object = None
 ) -> tuple[SagaInstance, bool]:
-    """The key's holder, and whether this call made it."""
+    """Returns the saga that holds the key, and whether this call created it."""
     database.sync_clock()
     row = new_row(blueprint, checked_input(blueprint, context), key, delay, about)
     (stored,) = store_new(blueprint, [row])

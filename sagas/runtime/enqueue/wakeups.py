@@ -1,4 +1,7 @@
-"""Wake-ups: RQ jobs that say only "look at this queue". Losing one costs a delay and nothing else."""
+"""Sends wake-ups, which are RQ jobs that only tell a worker to look for due work on a queue.
+
+The work itself is in the database, so a lost wake-up causes nothing but a delay.
+"""
 
 import secrets
 import time
@@ -24,10 +27,10 @@ from sagas.runtime.logs import logger
 JOB = "sagas.runtime.jobs.drain"
 _BULK_JOB = "sagas.operations._bulk.work"
 _JOB_ID_PREFIX = "sagas-"
-#: Our keys and this channel begin as RQ's do, so that an ACL that is enough for RQ is enough for us.
+#: This channel and our keys have RQ's prefix, so that an ACL that is enough for RQ is enough for this app.
 TIMERS = "rq:pubsub:sagas-timers"
 _TIMEOUT = 0.4
-#: After a failure Redis is left alone for this long, so that an outage slows few requests.
+#: After a failure, Redis is left alone for this many seconds, so that an outage slows few requests.
 _BACK_OFF = 1.0
 
 _quiet_until: dict[str, float] = {}
@@ -36,7 +39,7 @@ _muted = ContextVar("muted", default=False)
 
 @cache
 def impatient_queue(name: str) -> Queue:
-    """The RQ queue, on connections that give up on a silent Redis at once."""
+    """Returns the RQ queue, on connections that time out quickly if Redis does not answer."""
     queue: Queue = django_rq.get_queue(name, connection=connect(name, _TIMEOUT), is_async=True)
     return queue
 
@@ -46,7 +49,10 @@ def _marker(queue: str) -> str:
 
 
 def _on_the_primary(name: str, function: Callable[[Queue], object]) -> None:
-    """After any failure the next try connects anew, as the name may lead elsewhere by then."""
+    """Calls the function, and calls it once more if it reached a read-only replica.
+
+    Idle connections are dropped after any failure, because the host name may lead to another server by the next try.
+    """
     queue = impatient_queue(name)
     for last in False, True:
         try:
@@ -69,12 +75,15 @@ def _if_possible(name: str, function: Callable[[Queue], object]) -> None:
 
 
 def wake(name: str) -> None:
-    """See to it that a wake-up is waiting in the queue. Never raises: the sweep makes up for a lost one."""
+    """Makes sure that a wake-up is waiting in the queue. This never raises, as the sweep makes up for a lost one."""
     _if_possible(name, _enqueue)
 
 
 def wake_at(name: str, moment: datetime) -> None:
-    """As `wake`, for work that may not be due yet. The sweeps are told of what their next look would be late for."""
+    """Wakes the queue for work that is due at the given time.
+
+    If that time is still to come, but their next regular check could be too late for it, the sweeps are notified.
+    """
     left = moment - _clock.now()
     if left.total_seconds() <= 0:
         wake(name)
@@ -83,30 +92,33 @@ def wake_at(name: str, moment: datetime) -> None:
 
 
 def wake_or_raise(name: str) -> None:
-    """Whatever the marker says, which proves that a wake-up can be sent."""
+    """Wakes the queue even if the marker says that a wake-up is waiting, which proves that one can be sent."""
     _on_the_primary(name, partial(_enqueue, regardless=True))
 
 
 def _enqueue(queue: Queue, *, regardless: bool = False) -> None:
     if not queue.connection.set(_marker(queue.name), 1, nx=True, px=2000) and not regardless:
         return
-    # The marker expires, so the queue's tail is looked at too: with no worker about, wake-ups would pile up.
+    # The marker expires, so the queue's last job is checked too. Otherwise wake-ups would pile up while no worker runs.
     last = queue.get_job_ids(-1, 1)
     if last and is_wake_up(last[0]) and queue.job_class.exists(last[0], queue.connection):
         return
     job_id = _JOB_ID_PREFIX + secrets.token_hex(16)
-    # No timeout, since steps have their own.
+    # The job has no timeout, because steps have their own.
     queue.enqueue_job(queue.create_job(JOB, (queue.name,), timeout=-1, result_ttl=0, failure_ttl=3600, job_id=job_id))
 
 
 def call_for_bulk(name: str, action_id: str) -> None:
-    """A job for the next batch of a bulk action. If it is lost or expires, the sweep sends another."""
+    """Enqueues a job for the next batch of a bulk action. If the job is lost or expires, the sweep sends another."""
     options: dict[str, Any] = {"timeout": -1, "ttl": 600, "result_ttl": 0, "failure_ttl": 3600}
     _if_possible(name, lambda queue: queue.enqueue_job(queue.create_job(_BULK_JOB, (action_id,), **options)))
 
 
 def acknowledge(name: str) -> None:
-    """A wake-up is no longer waiting. Called before its job looks for work, so that none is missed."""
+    """Clears the marker that says that a wake-up is waiting.
+
+    The job calls this before it looks for work, so that work that arrives afterwards gets a new wake-up.
+    """
     _quiet_until.pop(name, None)
     try:
         _on_the_primary(name, lambda queue: queue.connection.delete(_marker(name)))
@@ -115,12 +127,12 @@ def acknowledge(name: str) -> None:
 
 
 def count_workers(name: str) -> int:
-    """The live RQ workers that listen on the queue. Raises if Redis does not answer."""
+    """Counts the live RQ workers that listen on the queue. Raises if Redis does not answer."""
     queue = impatient_queue(name)
-    # A killed worker stays on the list, and its own key lasts for minutes. Its subscription ends at once.
+    # A killed worker stays registered, and its key lasts for minutes. Only its subscription ends at once.
     names = [key.removeprefix(Worker.redis_worker_namespace_prefix) for key in Worker.all_keys(queue=queue)]
     names = [each for each in names if queue.connection.exists(Worker.redis_worker_namespace_prefix + each)]
-    with suppress(ResponseError):  # An ACL may forbid asking.
+    with suppress(ResponseError):  # An ACL may forbid this command.
         listeners: Any = queue.connection.pubsub_numsub(*(f"rq:pubsub:{each}" for each in names))
         return sum(count > 0 for _, count in listeners)
     return len(names)
@@ -132,7 +144,7 @@ def is_wake_up(job_id: str) -> bool:
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Leave Redis alone."""
+    """Suppresses wake-ups inside the block, so that they do not contact Redis."""
     token = _muted.set(True)
     try:
         yield
