@@ -1,6 +1,7 @@
-"""One commit to a tree: a change to one saga, and all that follows from it above and below.
+"""Writes one saga's checkpoint together with all that follows from it for its ancestors and descendants.
 
-Nothing here calls user code, so it needs no lease. A saga that a worker holds is told, and left to that worker.
+Nothing here calls user code, so no lease is needed. If a worker holds one of the other sagas, its progress is updated
+but its next action is left to that worker.
 """
 
 from collections.abc import Sequence
@@ -22,8 +23,8 @@ from sagas.models.progress import progress_of
 from sagas.store import sagas as store
 from sagas.store.trees import PART, RowUnavailable, TreeStore
 
-_PLEDGE_AGAIN = timedelta(seconds=1)
-#: One commit moves about this many children. A parent that has more to move stays due, and the next commit goes on.
+_RESERVE_AGAIN_AFTER = timedelta(seconds=1)
+#: One commit updates about this many children. A parent that has more stays due, and its next commit continues.
 _MOST_IN_A_COMMIT = 500
 
 
@@ -32,7 +33,7 @@ def concerns_others(before: Progress, checkpoint: Checkpoint) -> bool:
 
 
 def is_plain_end(before: Progress, checkpoint: Checkpoint) -> bool:
-    """Whether a child ends with nothing to tell its ancestors but what a census shows."""
+    """Says whether a child ends with nothing to tell its ancestors beyond what counting the children shows."""
     after = checkpoint.update.progress
     return (
         after.ancestry is not None
@@ -66,7 +67,7 @@ def write_in_tree(rows: TreeStore, row: SagaInstance, before: Progress, checkpoi
 
 
 def end_together(siblings: Sequence[Write]) -> list[bool]:
-    """Plain ends, in one commit, so that their parent is tended once. Says which were written."""
+    """Writes the plain ends of siblings in one commit, so that their parent advances once. Says which were written."""
     try:
         with database.short_transaction(savepoint=True):
             now = max(checkpoint.update.now for _, checkpoint in siblings)
@@ -82,7 +83,7 @@ def end_together(siblings: Sequence[Write]) -> list[bool]:
 
 
 class TreeTransaction:
-    """Made inside the transaction. It begins by locking the saga's ancestors, the root first."""
+    """One commit to a tree. Create it inside the transaction, as it locks the saga's ancestors, the root first."""
 
     def __init__(self, rows: TreeStore, p: Progress, now: datetime) -> None:
         self.rows, self._now = rows, now
@@ -90,14 +91,14 @@ class TreeTransaction:
         self._written: list[Write] = []
 
     def commit(self, row: SagaInstance, before: Progress, checkpoint: Checkpoint) -> None:
-        """Write the change and what follows from it, which is then in `change.others`. `row` is left as it is."""
+        """Writes the checkpoint and what follows from it, which goes in `checkpoint.others`. `row` is not changed."""
         self.rows.write([(row, checkpoint)])
         if checkpoint.children:
             self.rows.add(checkpoint.children, self._now)
         self.follow(row, before, checkpoint)
 
     def follow(self, row: SagaInstance, before: Progress, checkpoint: Checkpoint) -> None:
-        """As `commit`, for a change that has just been written."""
+        """Updates the other sagas of the tree after a checkpoint that has just been written."""
         after, told = checkpoint.update.progress, []
         for ancestor in self.ancestors:
             told.append((ancestor, was := progress_of(ancestor), update := ProgressUpdate(was, self._now)))
@@ -106,14 +107,14 @@ class TreeTransaction:
             if is_news := trees.concerns_ancestors(before, after):
                 trees.tell_parent(update, before, after)
             if is_news or update.progress != was:
-                self._write([self._settled(ancestor, was, update)])
+                self._write([self._scheduled(ancestor, was, update)])
             row, before, after = ancestor, was, update.progress
         if after.state != before.state:
-            self._close(row, after)
+            self._finish_descendants(row, after)
         checkpoint.others = self._written
 
     def advance_children(self, row: SagaInstance, update: ProgressUpdate, rules: SagaRules) -> Action:
-        """As `advance`, but it also does whatever is to be done to the saga's children."""
+        """Plans the next action as `advance` does, and carries out any commands for the saga's children on the way."""
         p = update.progress
         while (action := advance(update, rules)).do is Do.ADVANCE_CHILDREN:
             if len(self._written) >= _MOST_IN_A_COMMIT:
@@ -130,14 +131,14 @@ class TreeTransaction:
         return action
 
     def proceed(self, row: SagaInstance, update: ProgressUpdate, rules: SagaRules) -> Action:
-        """As `tend`, for the saga's own worker, which may also pledge."""
+        """Advances the children and reserves an irreversible attempt if one is next, for the saga's own worker."""
         while (action := self.advance_children(row, update, rules)).do is Do.RESERVE_IRREVERSIBLE:
             if not trees.reserve_irreversible(update, list(map(progress_of, self.ancestors))):
-                return release_until(update.progress, update.now + _PLEDGE_AGAIN)
+                return release_until(update.progress, update.now + _RESERVE_AGAIN_AFTER)
         return action
 
     def _release(self, children: Sequence[SagaInstance], total: int) -> None:
-        writes = [self._as_it_is(child, p := progress_of(child), ProgressUpdate(p, self._now)) for child in children]
+        writes = [self._unscheduled(child, p := progress_of(child), ProgressUpdate(p, self._now)) for child in children]
         for child, checkpoint in writes:
             # The times lie just in the past, and rise with the position, so that the children are claimed in order.
             checkpoint.columns["due_at"] = self._now - timedelta(microseconds=total - 1 - (child.position or 0))
@@ -149,13 +150,13 @@ class TreeTransaction:
             update = ProgressUpdate(was := progress_of(child), self._now)
             if not was.backward:
                 trees.recall(update, parent, held=child.token is not None)
-                writes.append(write := self._settled(child, was, update))
+                writes.append(write := self._scheduled(child, was, update))
                 if was.is_branch and parent.mark(parent.index) == Mark.DONE:
-                    # The join has taken the changes up to here, so later ones are counted from here.
+                    # The join has merged the branch's changes so far, so later changes are measured from this context.
                     write[1].columns["input_json"] = child.context_json
         self._write(writes)
 
-    def _close(self, root: SagaInstance, p: Progress) -> None:
+    def _finish_descendants(self, root: SagaInstance, p: Progress) -> None:
         if p.state not in (SagaState.COMPLETED, SagaState.RESOLVED) or not p.has_groups:
             return
         is_completed = p.state == SagaState.COMPLETED
@@ -167,29 +168,29 @@ class TreeTransaction:
                     trees.release_hook(update)
                 else:
                     repairs.resolve(update)
-                writes.append(self._settled(row, was, update))
+                writes.append(self._scheduled(row, was, update))
             self._write(writes)
 
-    def _as_it_is(self, row: SagaInstance, was: Progress, update: ProgressUpdate) -> Write:
+    def _unscheduled(self, row: SagaInstance, was: Progress, update: ProgressUpdate) -> Write:
         return row, Checkpoint.of(row, was, update)
 
-    def _settled(self, row: SagaInstance, was: Progress, update: ProgressUpdate) -> Write:
-        """As far as it gets with no worker, and due if it then needs one."""
+    def _scheduled(self, row: SagaInstance, was: Progress, update: ProgressUpdate) -> Write:
+        """Advances a saga as far as it can go without a worker, and makes it due if it then needs one."""
         if row.token is not None:
-            return self._as_it_is(row, was, update)
+            return self._unscheduled(row, was, update)
         columns = self.schedule(row, update)
         checkpoint = Checkpoint.of(row, was, update)
         checkpoint.columns.update(columns)
         return row, checkpoint
 
     def schedule(self, row: SagaInstance, update: ProgressUpdate) -> dict[str, object]:
-        """Tend a saga that no worker holds. Returns the columns that say where and when it is due."""
+        """Advances a saga that no worker holds. Returns the columns that say when and on which queue it is due."""
         p, blueprint = update.progress, registry.blueprints.get(row.saga_type)
         if blueprint is None:
             return {"due_at": self._now if p.state in ACTIVE or p.hook.name or p.must_free_locks else None}
         action = self.advance_children(row, update, blueprint.rules)
-        rests = action.do is Do.RELEASE and not (p.must_free_locks or p.lacks_locks or row.retried_with)
-        due = action.until if rests else min(row.due_at or self._now, self._now)
+        is_released = action.do is Do.RELEASE and not (p.must_free_locks or p.lacks_locks or row.retried_with)
+        due = action.until if is_released else min(row.due_at or self._now, self._now)
         return {"due_at": due, "queue": blueprint.queue_of("" if p.hook.name else p.step)}
 
     def _write(self, writes: Sequence[Write]) -> None:

@@ -1,4 +1,4 @@
-"""The rows of a tree that is not stored, for `run(durable=False)`."""
+"""Keeps the rows of a tree in memory, for `run(durable=False)`."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -15,7 +15,7 @@ from sagas.store.trees import TreeStore, describe_failure
 
 
 class InMemoryTreeStore(TreeStore):
-    """One attempt runs at a time, so no row is ever held or locked."""
+    """Only one attempt runs at a time, so no row is ever held or locked."""
 
     def __init__(self, root: SagaInstance) -> None:
         self.rows = {str(root.id): root}

@@ -1,4 +1,8 @@
-"""The one write that a worker makes without the lease. It can only add to what is owed."""
+"""Records the result of an attempt that finished after its worker had lost the lease.
+
+This is the only write that a worker makes to a saga that it has lost. The write can only add to the undos that are
+owed.
+"""
 
 import logging
 
@@ -21,7 +25,10 @@ from sagas.store.trees import RowUnavailable, TreeStore
 
 
 def record(saga: SagaInstance, rules: SagaRules, then: Progress, result: AttemptResult) -> list[Write] | None:
-    """Returns what it wrote, or None if the row is locked just now."""
+    """Records a late result. Returns the writes that were made, or None if a row is locked.
+
+    `then` is the saga's progress at the time when the attempt began.
+    """
     assert result.entry is not None
     is_exposed = then.direction is Direction.EXECUTE and then.action.exposure != Exposure.NONE
     took_effect = is_exposed and may_have_had_effect(result.outcome)

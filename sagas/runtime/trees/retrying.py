@@ -1,7 +1,7 @@
-"""Retrying the stuck descendants of a saga that an operator has retried.
+"""Retries the stuck descendants of a saga that an operator has retried.
 
-A few are retried in the operator's own transaction. Many are only marked there, and each is retried by the worker
-that claims it. Its parent counts a marked child as active, and so waits for it.
+If there are few, they are retried in the operator's own transaction. If there are many, they are only marked there, and
+each is retried by the worker that claims it. A parent counts a marked child as active, and so waits for it.
 """
 
 from contextlib import suppress
@@ -28,7 +28,7 @@ from sagas.store.trees import KeyHeld, RowUnavailable, TreeStore, children_of
 
 
 def leave_to_workers(ancestor: SagaInstance, stuck: QuerySet[SagaInstance]) -> None:
-    """Mark the stuck descendants and make them due, in one statement. The caller has locked their root."""
+    """Marks the stuck descendants and makes them due, in one statement. The caller has locked their root."""
     due_at = Case(When(token=None, then=Value(_clock.now())), default=F("due_at"))
     stuck.update(retried_with=ancestor.pk, due_at=due_at, version=F("version") + 1)
     for queue in stuck.order_by().values_list("queue", flat=True).distinct():
@@ -36,9 +36,10 @@ def leave_to_workers(ancestor: SagaInstance, stuck: QuerySet[SagaInstance]) -> N
 
 
 def retry_marked(saga: SagaInstance) -> None:
-    """Retry a marked saga, unless a row of its tree is locked just now.
+    """Retries a marked saga, unless a row of its tree is locked.
 
-    Its marked ancestors go first. The saga's own retry would resume them before they had replaced any child.
+    Its marked ancestors are retried first. Otherwise the saga's retry would resume them before they had replaced any
+    child.
     """
     ancestry = progress_of(saga).ancestry
     ancestors = SagaInstance.objects.filter(pk__in=ancestry.ancestors if ancestry else (), retried_with__isnull=False)
@@ -78,7 +79,10 @@ def _operators_entry(ancestor_id: UUID) -> Entry:
 
 
 def replace_compensated(row: SagaInstance, tree: TreeTransaction) -> None:
-    """In a sealed saga, a child that has undone itself is tried again as a new one, with new idempotency keys."""
+    """Replaces the compensated children of a saga that is past an irreversible step, and so cannot turn back.
+
+    Each replacement is a new saga, with new idempotency keys.
+    """
     if not (p := progress_of(row)).children.first_error or p.state != SagaState.FAILED:
         return
     blueprint, children, update = (
@@ -92,7 +96,7 @@ def replace_compensated(row: SagaInstance, tree: TreeTransaction) -> None:
         new.append(child := new_child(row, p, blueprint, old.position or 0, ChildSpec(old.input_json, key)))
         child.due_at, child.restarted_from = update.now, old
     children.filter(state=SagaState.COMPENSATED).update(position=None, version=F("version") + 1)
-    # One that is still undoing itself is replaced by a later retry.
+    # A child that is still undoing itself is replaced by a later retry.
     if not children.filter(reason__isnull=False).exists():
         trees.forget_failed_children(update)
     checkpoint = Checkpoint.of(row, p, update)
