@@ -1,4 +1,4 @@
-"""Taking due sagas off a queue."""
+"""Claims the due sagas of a queue for a worker."""
 
 from collections.abc import Collection
 from datetime import datetime, timedelta
@@ -10,14 +10,14 @@ from sagas.models.checkpoint import Claim
 from sagas.runtime.executor.fairness import fairness_of
 from sagas.store import sagas as store
 
-#: Sagas that fell due this lately may still be on their way in, out of order.
+#: Sagas that fell due this recently may still be committed out of order, so a claim's starting point stays before them.
 _SETTLING = timedelta(seconds=0.25)
 
 
 class Claimer:
-    """Each claim goes on from the last one, which spares the index the dead entries of a long backlog.
+    """Each claim starts at the due time where the last one stopped, to skip a long backlog's dead index entries.
 
-    Whatever that passes over is found by the next claim after a `rewind`.
+    Any saga that is missed in this way is found by the first claim after a `rewind`.
     """
 
     def __init__(self, queue: str, worker: str, *, shared: bool = False, fair: bool = False) -> None:
@@ -30,7 +30,10 @@ class Claimer:
         self._since = None
 
     def claim(self, most: int = 1, held: Collection[UUID] = ()) -> list[Claim]:
-        """Empty only if nothing is due. After an error it can be called again, and no saga is left behind."""
+        """Returns an empty list only if nothing is due.
+
+        After an error this can be called again, and it then finds any sagas that the unanswered claim took.
+        """
         now = _clock.now()
         claims = store.find_claims(self._queue, self._unanswered, now) if self._unanswered else []
         if not claims:

@@ -1,7 +1,7 @@
-"""Bringing new events to the attention of their sagas.
+"""Matches new events to their sagas.
 
-A saga finds its events by itself whenever it looks. Matching only makes sure that it looks, and records
-why an event will never be consumed.
+A saga finds its events by itself whenever it checks its wait. Matching only makes sure that the saga does check, or
+records why an event will never be consumed.
 """
 
 from datetime import datetime, timedelta
@@ -24,7 +24,7 @@ _WHEN_LOCKED = timedelta(seconds=0.05)
 
 
 def match_next(queue: str) -> bool:
-    """Deal with the queue's longest due event. False if none is due."""
+    """Matches the queue's event that has been due longest. Returns False if none is due."""
     now, ttl = _clock.now(), config().EVENT_TTL
     # No lock here is waited for, so a stalled worker or an operator's long transaction holds nobody up.
     with database.short_transaction():
@@ -36,23 +36,23 @@ def match_next(queue: str) -> bool:
             if event.created_at + ttl > now:
                 events.postpone(event, event.created_at + ttl, None)
             else:
-                _bury(event, None, f"No saga with this key claimed it within EVENT_TTL ({ttl}).", now)
+                _mark_dead(event, None, f"No saga with this key claimed it within EVENT_TTL ({ttl}).", now)
         elif saga.state in ENDED:
             early = saga.completed_at is not None and event.created_at < saga.completed_at
             reason = "The saga was {} without claiming it." if early else "The saga was already {}."
-            _bury(event, saga, reason.format(saga.state), now)
+            _mark_dead(event, saga, reason.format(saga.state), now)
         else:
             events.postpone(event, now + (ttl if _alert_all(saga, queue, now) else _WHEN_LOCKED), saga.pk)
     return True
 
 
-def _bury(event: SagaEvent, saga: SagaInstance | None, reason: str, now: datetime) -> None:
+def _mark_dead(event: SagaEvent, saga: SagaInstance | None, reason: str, now: datetime) -> None:
     logger.warning("The event %s for %s %r is dead. %s", event.name, event.saga_type, event.key, reason)
     events.mark_handled(HandledEvent(event.pk, SagaEvent.State.DEAD, reason), saga.pk if saga else None, now)
 
 
 def _alert_all(saga: SagaInstance, queue: str, now: datetime) -> bool:
-    """Its branches listen at its key too."""
+    """Alerts the saga and its branches, which share its key. Returns False if one of them could not be alerted."""
     if not _alert(saga, queue, now):
         return False
     branches = SagaInstance.objects.active().filter(key=saga.key, saga_type=saga.saga_type, owner_id=saga.pk)
@@ -60,14 +60,14 @@ def _alert_all(saga: SagaInstance, queue: str, now: datetime) -> bool:
 
 
 def _alert(saga: SagaInstance, queue: str, now: datetime) -> bool:
-    """Make sure that the saga looks for events after this moment. False if it is locked just now."""
-    # With the lock, the saga cannot end before this commit, and then overlook the event.
+    """Makes sure that the saga looks for events after this moment. Returns False if it is locked or has ended."""
+    # The lock keeps the saga from ending before this commit, which would make it overlook the event.
     row = store.read(saga.pk, lock=True, skip_locked=True)
     if row is None or row.state in ENDED:
         return False
     if row.token is None and (row.state != SagaState.WAITING or progress_of(row).node.is_group):
-        return True  # It is bound to look before it next waits.
-    # A worker that has just looked, and is about to let the saga rest, fails on the new version.
+        return True  # The saga will look for events anyway before it next waits.
+    # A worker may have just looked and be about to release the saga. The new version makes its commit fail.
     progress = progress_of(row)
     checkpoint = Checkpoint.of(row, progress, ProgressUpdate(progress, now))
     if row.token is None and row.state == SagaState.WAITING:

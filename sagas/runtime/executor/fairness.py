@@ -1,4 +1,8 @@
-"""Sharing a queue that has fallen behind: begun sagas get three turns in four, and saga types take turns."""
+"""Shares the workers fairly between the sagas of a queue that has fallen behind.
+
+The due sagas are split into streams by type and state. Sagas that have begun get three claims in four, and new sagas
+get the fourth. Within each of the two kinds, the streams take turns. A survey finds out which streams exist.
+"""
 
 import random
 import time
@@ -12,10 +16,10 @@ from sagas.definition.states import SagaState
 from sagas.models.checkpoint import Stream
 from sagas.store import sagas as store
 
-#: While no saga waits longer than this, the order in which they fell due is fair to all.
+#: While no saga has been due for longer than this, it is fair to claim them in the order in which they fell due.
 _BEHIND = timedelta(seconds=0.25)
-#: Seconds between two surveys, at least and at most, and for which a stream that was found empty is left alone.
-_SURVEYS, _DOZE = (0.25, 1.0), 0.015
+#: The least and the most seconds between two surveys, and the seconds for which an empty stream is skipped.
+_SURVEYS, _SKIP_EMPTY_FOR = (0.25, 1.0), 0.015
 _TURNS = 4
 #: New sagas with locks keep their order across types, unless one type has more than this many due.
 _FEW = 100
@@ -25,24 +29,24 @@ _FEW = 100
 class Share:
     stream: Stream
     since: datetime
-    dozes_until: float = 0.0
+    skipped_until: float = 0.0
     has_yielded: bool = False
 
 
 class Fairness:
-    """What a process knows of one queue. Only the thread that claims uses it."""
+    """What a process knows about the streams of one queue. Only the thread that claims uses it."""
 
     def __init__(self, queue: str) -> None:
         self._queue = queue
         self._begun: deque[Share] = deque()
         self._new: deque[Share] = deque()
-        # A forked job may make only one claim, so chance stands in for its memory.
+        # The first turn is random, because a forked job may make only one claim and remembers no earlier ones.
         self._turn = random.randrange(_TURNS)
         self._is_behind = True
         self._survey_at = 0.0
 
     def shares(self, now: datetime) -> Iterator[Share]:
-        """In the order in which they are to be claimed from. None, if the plain order will do."""
+        """Yields the shares in the order in which to claim from them, or nothing if the order of due times is fair."""
         if self._is_behind and time.monotonic() >= self._survey_at:
             self._survey(now)
         if not self._is_behind or len(self._begun) + len(self._new) < 2:
@@ -51,26 +55,26 @@ class Fairness:
         for line in (self._begun, self._new) if self._turn % _TURNS else (self._new, self._begun):
             for _ in range(len(line)):
                 line.rotate(-1)
-                if line[-1].dozes_until <= time.monotonic():
+                if line[-1].skipped_until <= time.monotonic():
                     yield line[-1]
 
     def note_share(self, share: Share, *, found_any: bool, is_spent: bool) -> None:
         share.has_yielded |= found_any
         if is_spent:
-            share.dozes_until = time.monotonic() + _DOZE
+            share.skipped_until = time.monotonic() + _SKIP_EMPTY_FOR
 
     def note_plain(self, lag: timedelta) -> None:
-        """After a claim in the plain order."""
+        """Notes how long a saga had been due when it was claimed in the plain order of due times."""
         if lag > _BEHIND:
             self._is_behind = True
 
     def _survey(self, now: datetime) -> None:
         began, known = time.monotonic(), [*self._begun, *self._new]
-        lively = {share.stream for share in known if share.has_yielded}
+        productive = {share.stream for share in known if share.has_yielded}
         firsts = {Stream((saga_type,), state): first for saga_type, state, first in store.streams(self._queue)}
         self._is_behind = any(first < now - _BEHIND for first in firsts.values())
-        firsts = {stream: first for stream, first in firsts.items() if first <= now + _BEHIND or stream in lively}
-        self._merge_lockers(firsts, now)
+        firsts = {stream: first for stream, first in firsts.items() if first <= now + _BEHIND or stream in productive}
+        self._merge_streams_with_locks(firsts, now)
         place = {share.stream: number for number, share in enumerate(known)}
         order = sorted(firsts, key=lambda stream: place.get(stream, -random.random()))
         shares = [Share(stream, min(firsts[stream], now - _BEHIND)) for stream in order]
@@ -79,15 +83,15 @@ class Fairness:
         ended = time.monotonic()
         self._survey_at = ended + min(max(20 * (ended - began), _SURVEYS[0]), _SURVEYS[1]) * self._is_behind
 
-    def _merge_lockers(self, firsts: dict[Stream, datetime], now: datetime) -> None:
-        lockers = [
+    def _merge_streams_with_locks(self, firsts: dict[Stream, datetime], now: datetime) -> None:
+        with_locks = [
             stream
             for stream in firsts
             if stream.state == SagaState.PENDING
             and getattr(registry.blueprints.get(stream.types[0]), "has_locks", False)
         ]
-        if len(lockers) > 1 and (
-            few := [each for each in lockers if not store.has_more_due(self._queue, each, now, _FEW)]
+        if len(with_locks) > 1 and (
+            few := [each for each in with_locks if not store.has_more_due(self._queue, each, now, _FEW)]
         ):
             first = min(firsts.pop(each) for each in few)
             firsts[Stream(tuple(sorted(each.types[0] for each in few)), SagaState.PENDING.value)] = first

@@ -1,4 +1,4 @@
-"""What a waiting step or phase does when a worker looks at it: take an event, run out, or wait on."""
+"""Checks a waiting step or phase, which then takes an event, runs out or goes on waiting."""
 
 from collections.abc import Callable, Iterator
 from contextvars import copy_context
@@ -37,7 +37,7 @@ from sagas.serialization import codec
 from sagas.serialization.document import Document
 from sagas.store import events
 
-#: Runs a query where the worker's own queries run.
+#: Runs a query on the connection that the worker uses for its own queries.
 Read: TypeAlias = Callable[[Callable[[], Any]], Any]
 
 _EVENTS_AT_ONCE = 50
@@ -49,7 +49,7 @@ class _UserCodeRaised(Exception):
 
 
 def check_wait(attempt: Attempt, read: Read) -> AttemptResult:
-    """The time is the attempt's start, from before any event is looked for.
+    """Checks the current wait against the time at which the attempt started, before any event was looked for.
 
     So a wait runs out only if no event had been committed by its deadline.
     """
@@ -69,7 +69,7 @@ def check_wait(attempt: Attempt, read: Read) -> AttemptResult:
 
 
 def current_event(input: AttemptInput, read: Read) -> Event | None:
-    """The event that the current step is to receive. Raises `InvalidEvent` if this code cannot load it."""
+    """Returns the event that the current step is to receive. Raises `InvalidEvent` if this code cannot load it."""
     p = input.progress
     step = input.blueprint.steps.get(p.step)
     if p.wait.event is None or not isinstance(step, WaitFor):
@@ -129,9 +129,9 @@ def _sleep(attempt: Attempt, step: Sleep[Any]) -> AttemptResult:
 
 
 def _look_in_phase(attempt: Attempt, graph: PhaseGraph, read: Read) -> AttemptResult:
-    """Take the first event that the phase permits, or else a timer that has run out.
+    """Takes the first event that the phase permits, or else a timer that has run out.
 
-    While a timer of no length is still to be tried, the machine may only be passing through the phase. Then it
+    While a timer of zero length is still to be tried, the machine may only be passing through the phase. It then
     ignores no event, and leaves that to the next phase in which it waits.
     """
     p, deferred = attempt.progress, {event.event_name for event in graph.deferred}
@@ -145,12 +145,12 @@ def _look_in_phase(attempt: Attempt, graph: PhaseGraph, read: Read) -> AttemptRe
             declined.append(row.pk)
         elif is_passing:
             has_left_events = True
-            break  # No later event may overtake it.
+            break  # No later event may overtake this one.
         else:
             return _handle(attempt, row, EventIgnored(tuple(declined)), verdict)
     outcome = _take_timer(attempt, graph)
     if isinstance(outcome, StillWaiting):
-        # If every guard has refused to pass on, the machine waits here after all, and judges those events at once.
+        # If the guards of those timers all refused, the machine waits here after all, and judges the events at once.
         until = attempt.started_at if has_left_events else outcome.until
         outcome = replace(outcome, until=until, declined=tuple(declined))
     return AttemptResult(outcome)
@@ -162,7 +162,7 @@ def _judge(attempt: Attempt, graph: PhaseGraph, row: SagaEvent) -> AttemptResult
     if row.wait_id not in (None, events.wait_id(attempt.input.row, attempt.progress)):
         return "The wait that an operator sent it to had ended."
     if row.name not in known and attempt.started_at - row.created_at < config().STALL_TIMEOUT / 2:
-        # In a rolling deploy, a worker with newer code may know what to do with it.
+        # In a rolling deploy, a worker with newer code may know what to do with the event.
         return AttemptResult(Stalled(f"This worker's code has no transition on the event {row.name}."))
     if not (candidates := graph.on_event(phase, row.name)):
         return f"The phase {phase!r} does not permit it."
