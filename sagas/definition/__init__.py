@@ -1,1 +1,1 @@
-"""What users declare, validated and registered. Imports no ORM and no RQ."""
+"""The classes with which users declare sagas, and their validation. This package imports neither the ORM nor RQ."""

@@ -1,4 +1,4 @@
-"""A declaration, validated and laid out for the runtime."""
+"""Validates a saga's class, and turns it into the `Blueprint` that the runtime works from."""
 
 import inspect
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,22 +29,24 @@ MAX_STEPS = 1_000
 
 @dataclass(frozen=True, eq=False)
 class Blueprint:
+    """A validated saga type, with its steps indexed by name and laid out as a plan."""
+
     name: str
     saga: Declaration[Any]
     context_type: type[SagaContext]
     #: The step names that a new saga is given. A state machine adds its own as it goes.
     plan: tuple[str, ...]
     shape: Shape
-    #: Every step that a stored saga may name, the retired ones included.
+    #: This holds every step that a stored saga may name, including the retired ones.
     steps: dict[str, BaseStep[Any]]
     rules: SagaRules
     graph: PhaseGraph | None
     timeout: timedelta | None
     event_types: tuple[type[Event], ...]
-    #: By the names of the steps that have one.
+    #: The gate of each step that has one, by the step's name.
     gates: dict[str, Gate]
     has_locks: bool
-    #: The faults that a test has put in.
+    #: The test helpers add functions here to inject faults.
     interceptors: list[Interceptor] = field(default_factory=list)
 
     @property
@@ -60,10 +62,10 @@ class Blueprint:
         return (step and step.queue) or self.queue
 
     def in_doubt_on(self, step: BaseStep[Any]) -> tuple[type[BaseException], ...] | None:
-        """The step's, the saga's or the project's. None for the default rule."""
+        """Returns the `in_doubt_on` of the step, or else of the saga or the settings. None means the default rule."""
         if step.in_doubt_on is not DEFAULT_DOUBT:
             return step.in_doubt_on
-        # Anything else is an attribute of the user's that happens to have this name.
+        # A value that is not exception types is the user's own attribute, which happens to have this name.
         return self.saga.in_doubt_on if are_exception_types(self.saga.in_doubt_on) else config().IN_DOUBT_ON
 
     def queues(self) -> set[str]:
@@ -74,7 +76,7 @@ class Blueprint:
             require_queue(queue, f"The saga {self.name!r}")
 
     def awaited(self, step_name: str, phase: str) -> list[type[Event]]:
-        """The event types that would move a saga that waits at this step or, with none, in this phase."""
+        """Returns the event types that a saga waits for at this step, or in this phase if no step is named."""
         if step_name:
             step = self.steps.get(step_name)
             return [event_type_of(step)] if isinstance(step, WaitFor) else []
@@ -110,7 +112,7 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
     # One instance may serve several transitions.
     on_transitions = {id(each.step): each.step for each in transitions if each.step is not None}
     current = list(walk([*steps, *on_transitions.values()]))
-    # A group that is retired may hold steps that live on elsewhere.
+    # A retired group may contain steps that are still in use elsewhere in the saga.
     live = {getattr(step, "name", None) for step in current}
     inner = [step for each in saga.retired_steps for step in list(walk([each]))[1:]]
     retired = [*saga.retired_steps, *(step for step in inner if getattr(step, "name", "") not in live)]
@@ -145,7 +147,7 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
 
 
 def _has_locks(saga: Declaration[Any]) -> bool:
-    """An attribute of that name that cannot be called with a context is the user's own."""
+    """Says whether the saga defines `locks`. An attribute that cannot be called with a context does not count."""
     try:
         inspect.signature(saga.locks).bind(None)
     except (TypeError, ValueError):
@@ -204,13 +206,13 @@ def _check_step(owner: str, step: BaseStep[Any], context_type: type[SagaContext]
 
 
 def child_of(step: BaseStep[Any]) -> Blueprint | None:
-    """The saga that a `SubSaga` or a `ForEach` runs."""
+    """Returns the blueprint of the saga that a `SubSaga` or a `ForEach` runs, and None for any other step."""
     blueprint_of = getattr(step.saga, "_blueprint", None) if isinstance(step, SubSaga | ForEach) else None
     return blueprint_of() if blueprint_of else None
 
 
 def with_descendants(steps: Iterable[BaseStep[Any]], seen: set[str] | None = None) -> Iterator[BaseStep[Any]]:
-    """The steps, those that they hold, and those of the sagas that they run."""
+    """Yields the steps, the steps nested in them, and the steps of the child sagas that they run."""
     seen = set() if seen is None else seen
     for step in walk(list(steps)):
         yield step

@@ -1,3 +1,5 @@
+"""The context, which holds a saga's data, and `ctx.saga`, which describes the running attempt."""
+
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -14,7 +16,7 @@ from sagas.serialization.advice import unknown_type
 
 
 class StoredModel(BaseModel):
-    """What contexts and events have in common."""
+    """The base of contexts and events, which configures pydantic for values that are stored as JSON."""
 
     __slots__ = ()
 
@@ -27,13 +29,14 @@ class StoredModel(BaseModel):
         try:
             return handler(source)
         except PydanticSchemaGenerationError as error:
-            # pydantic names no field, and advises `arbitrary_types_allowed`, with which nothing can be stored.
+            # pydantic's own error names no field. It also advises `arbitrary_types_allowed`, whose values cannot be
+            # stored.
             raise unknown_type(cls) or error from None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SagaInfo:
-    """`ctx.saga`: the saga and the attempt that a context belongs to."""
+    """Describes the saga and the attempt that a context belongs to. Steps read it as `ctx.saga`."""
 
     id: uuid.UUID
     key: str
@@ -45,7 +48,7 @@ class SagaInfo:
     reason: Reason | None = None
     last_error: str = ""
     original_error: str = ""
-    #: The row that runs the attempt, which may be a branch of the saga.
+    #: The id of the row that runs the attempt. Inside a `Parallel`, this is the branch's id.
     _row: uuid.UUID | None = field(default=None, repr=False)
     _index: int = field(default=0, repr=False)
     _direction: Direction = field(default=Direction.EXECUTE, repr=False)
@@ -54,12 +57,12 @@ class SagaInfo:
 
     @property
     def cancel_requested(self) -> bool:
-        """Whether the saga is to stop after this attempt. Each read asks the database."""
+        """Says whether the saga will stop after this attempt. Each read queries the database."""
         return self._poll_cancel()
 
     @property
     def idempotency_key(self) -> str:
-        """One per saga, step and direction; the same on every retry and recovery."""
+        """A key that is unique to the saga, step and direction, and stays the same on every retry and recovery."""
         return self._key(self._direction, self._round)
 
     @property
@@ -68,14 +71,14 @@ class SagaInfo:
         return self._key(Direction.EXECUTE, 0)
 
     def _key(self, direction: Direction, round_: int) -> str:
-        # Providers hold these keys for sagas in flight: the recipe can never change.
+        # Outside services hold these keys for unfinished sagas, so the way they are computed must never change.
         return str(uuid.uuid5(self._row or self.id, f"{self._index}:{self.step}:{direction}:{round_}"))
 
 
 class SagaContext(StoredModel):
     """The data of one saga. Steps read and change it, and it is stored after each of them."""
 
-    # A slot, not a private attribute, so that it takes no part in equality.
+    # `__slots__` keeps this out of comparisons, in which a pydantic private attribute would take part.
     __slots__ = ("_saga_info",)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -93,7 +96,7 @@ class SagaContext(StoredModel):
             attach(self, info := info())
         return info
 
-    # A copy must have its original's idempotency key. With one of its own, a retry would charge again.
+    # A copy must keep the original's idempotency key. With a new key, a retry would repeat the step's effect.
 
     def __copy__(self) -> Self:
         return self._pass_on(super().__copy__())
@@ -127,5 +130,5 @@ def _made_up() -> SagaInfo:
 
 
 def attach(context: SagaContext, info: SagaInfo | Callable[[], SagaInfo]) -> None:
-    """A function is called when `ctx.saga` is first read."""
+    """Sets `ctx.saga`. If `info` is a function, it is called when `ctx.saga` is first read."""
     object.__setattr__(context, "_saga_info", info)

@@ -26,24 +26,26 @@ class StepCall:
 
 
 Middleware: TypeAlias = Callable[[StepCall, Callable[[], Result]], Result]
-#: As middleware, but inside all of that, and around hooks too.
+#: An interceptor wraps an attempt as middleware does. It runs inside all middleware, and wraps hooks too.
 Interceptor: TypeAlias = Callable[[SagaContext, Callable[[], Result]], Result]
 
 
 class Declaration(Generic[C]):
-    #: Its identity in stored sagas. A subclass that sets none is an abstract base.
+    """The options and hooks that `Saga` and `StateMachine` share."""
+
+    #: The name identifies the saga type in the database. A subclass that sets none is an abstract base.
     name: str
-    #: Steps that new sagas no longer take, kept for the stored ones that still name them.
+    #: New sagas do not run these steps. They are kept for stored sagas that still name them.
     retired_steps: Sequence[BaseStep[C]] = ()
-    #: None takes the `QUEUE` setting.
+    #: The RQ queue whose workers run the saga. None means the `QUEUE` setting.
     queue: str | None = None
-    #: The saga turns back if it has not completed this long after it was due to begin.
+    #: The saga is undone if it has not completed this long after it was due to begin.
     timeout: Duration | None = None
     retry: Retry | None = None
     compensation_retry: Retry = Retry()
-    #: For steps that set none; None takes the `IN_DOUBT_ON` setting.
+    #: This applies to steps that set no `in_doubt_on` themselves. None means the `IN_DOUBT_ON` setting.
     in_doubt_on: tuple[type[BaseException], ...] | None = None
-    #: Go on to the earlier undos after one has failed for good.
+    #: If this is True, the earlier undos still run after one undo has failed for good.
     continue_compensating: bool = False
     middleware: Sequence[Middleware] = ()
     #: An event of this type starts the saga, with the context that `context_from` makes of it.
@@ -53,7 +55,7 @@ class Declaration(Generic[C]):
         raise NotImplementedError
 
     def locks(self, ctx: C) -> Iterable[Key] | Awaitable[Iterable[Key]]:
-        """The names that it holds against all other sagas, from before its first step until it has ended."""
+        """Returns the names to lock against all other sagas, from before the first step until the saga has ended."""
         return ()
 
     def on_completed(self, ctx: C) -> Awaitable[None] | None:
@@ -65,5 +67,5 @@ class Declaration(Generic[C]):
         return None
 
     def on_failed(self, ctx: C) -> Awaitable[None] | None:
-        """Runs at least once after the saga has stopped for an operator."""
+        """Runs at least once after the saga has failed and needs an operator."""
         return None

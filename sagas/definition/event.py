@@ -1,3 +1,5 @@
+"""The base class of the events that sagas wait for."""
+
 from typing import Any, ClassVar
 
 from django.apps import apps
@@ -10,7 +12,7 @@ from sagas.errors import InvalidEvent
 class Event(StoredModel):
     """Something that happened elsewhere, and that a saga can wait for."""
 
-    #: The name that it is stored under; `app_label.ClassName` by default. Not inherited.
+    #: The event is stored under this name, which defaults to `app_label.ClassName`. Subclasses do not inherit it.
     event_name: ClassVar[str]
     #: The codec raises this for a value that cannot be stored or loaded.
     __invalid_error__ = InvalidEvent
@@ -24,7 +26,7 @@ class Event(StoredModel):
 
 
 class _DefaultName:
-    """Looked up on use, since an event may be declared before Django has loaded the apps."""
+    """Computes the default event name on use, because an event may be declared before Django has loaded the apps."""
 
     def __get__(self, instance: object, owner: type) -> str:
         app = apps.get_containing_app_config(owner.__module__) if apps.apps_ready else None

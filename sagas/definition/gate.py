@@ -1,3 +1,5 @@
+"""Gates, which limit the calls that steps make to an outside system."""
+
 import re
 from collections.abc import Awaitable, Callable
 from dataclasses import KW_ONLY, dataclass, field
@@ -15,19 +17,22 @@ _FASTEST = 10_000
 
 @dataclass(frozen=True)
 class Gate:
-    """One outside system. It governs the attempts of the steps that name it, in all workers and saga types."""
+    """Limits the calls to one outside system, and holds them back while that system is down.
+
+    A gate applies to the attempts of every step that names it, across all workers and saga types.
+    """
 
     name: str
     _: KW_ONLY
-    #: How many attempts may be under way.
+    #: At most this many attempts run at once.
     concurrency: int | None = None
-    #: How many may begin, as in "100/s", "20/m" or "500/h". They are spaced evenly.
+    #: Attempts begin no faster than this, as in "100/s", "20/m" or "500/h". They are spaced evenly.
     rate: str | None = None
-    #: A function of the context. Both limits then apply to each of its values.
+    #: If this function of the context is given, both limits apply separately to each value that it returns.
     per: Callable[[Any], Key | Awaitable[Key]] | None = None
-    #: It closes after this many attempts in a row that met an outage.
+    #: The gate trips after this many attempts in a row have met an outage.
     trip_after: int | None = None
-    #: While it is closed, one saga is let through this often.
+    #: While the gate is tripped, one saga is let through this often, to see whether the outage is over.
     probe_every: Duration = 30
 
     _interval: timedelta | None = field(init=False, repr=False, compare=False)

@@ -1,8 +1,10 @@
+"""Reads the type arguments of generic classes, such as the context in `Saga[MyContext]`."""
+
 from typing import Any, TypeVar, get_args, get_origin
 
 
 def type_arguments(cls: type, generic: type) -> tuple[Any, ...]:
-    """What `cls` gave `generic` in square brackets, through any bases between them.
+    """Returns the type arguments that `cls` gave to `generic`, directly or through the bases between them.
 
     A parameter that was never filled in comes back as its TypeVar.
     """

@@ -16,14 +16,14 @@ MAX_LEVELS = 8
 
 
 class Group(BaseStep[C_contra]):
-    """Its children are sagas of their own, and it is undone by undoing them."""
+    """A step whose work is done by child sagas. Undoing the group undoes its children."""
 
 
 class _OfSagas(Group[C_contra], Generic[C_contra, K]):
     saga: type[Declaration[K]]
 
     def key_for(self, ctx: C_contra, child: K) -> Key | Awaitable[Key | None] | None:
-        """The child's key, for events. None gives it its own id."""
+        """Returns the key to which the child's events are sent. With None, the child's id is its key."""
         return None
 
 
@@ -41,13 +41,13 @@ class SubSaga(_OfSagas[C_contra, K]):
 class ForEach(_OfSagas[C_contra, K]):
     """Runs `saga` once for each context that `contexts_for` gives."""
 
-    #: How many run at once. At 1 they run in order, and are undone in reverse.
+    #: At most this many children run at once. With 1 they run in order, and are undone in reverse order.
     concurrency: int = 1
-    #: A child that has undone itself stops nothing.
+    #: If this is True, the group goes on when a child fails and undoes itself.
     tolerate_failures: bool = False
 
     def contexts_for(self, ctx: C_contra) -> Iterable[K] | Awaitable[Iterable[K]]:
-        """Asked once, when the step is reached."""
+        """Returns a context for each child. It is called once, when the saga reaches the step."""
         raise NotImplementedError
 
     def collect(self, ctx: C_contra, children: list[K]) -> Returned:
@@ -69,7 +69,7 @@ class Parallel(Group[C_contra]):
 
 
 class If(BaseStep[C_contra]):
-    """Takes one of two lists of steps. `condition` is asked once, when it is reached."""
+    """Runs one of two lists of steps. `condition` is called once, when the saga reaches the `If`."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""A step's words for people."""
+"""The labels under which steps are shown to people."""
 
 import re
 from typing import TypeAlias
@@ -11,9 +11,9 @@ _BETWEEN_WORDS = re.compile(r"[\s_]+|(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a
 
 
 def label_for(name: str, step: object) -> str:
-    """In the active language. By default `SendPDFReceipt` reads "Send PDF receipt"."""
+    """Returns the step's label in the active language. By default, `SendPDFReceipt` reads "Send PDF receipt"."""
     label = getattr(step, "label", None)
-    # Anything else is an attribute of the user's that happens to have this name.
+    # A `label` that is not text is the user's own attribute, which happens to have this name.
     if isinstance(label, str | Promise) and (text := str(label)):
         return text
     words = " ".join(word.lower() if word[1:].islower() else word for word in _BETWEEN_WORDS.split(name) if word)

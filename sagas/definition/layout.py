@@ -1,4 +1,4 @@
-"""Laying nested steps out as a plan with a shape, and the mistakes that only nesting makes possible."""
+"""Flattens nested steps into a plan and its shape, and checks them for mistakes in the nesting."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,19 +16,19 @@ def kind_of(step: BaseStep[Any]) -> Kind:
 
 
 def is_optional(step: BaseStep[Any]) -> bool:
-    """Anything but True is an attribute of the user's that happens to have this name."""
+    """Only True counts, because any other value is the user's own attribute that happens to have this name."""
     return step.optional is True
 
 
 def parts_of(step: object) -> list[Any]:
-    """The lists of steps that it holds."""
+    """Returns the lists of steps inside an `If` or a `Parallel`."""
     if isinstance(step, If):
         return [step.then, step.otherwise]
     return step.branches if isinstance(step, Parallel) else []
 
 
 def walk(steps: Sequence[Any]) -> Iterator[Any]:
-    """Each step and, after it, those that it holds. It stops at a child saga."""
+    """Yields each step, followed by the steps nested in it. The steps of child sagas are left out."""
     for step in steps:
         yield step
         for part in parts_of(step):

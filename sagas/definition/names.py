@@ -1,4 +1,4 @@
-"""The names and keys that identify stored things."""
+"""Validates the names and keys that identify sagas, steps and events in the database."""
 
 from typing import TypeAlias
 from uuid import UUID

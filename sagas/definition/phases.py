@@ -1,4 +1,4 @@
-"""A state machine's graph, checked for mistakes."""
+"""Builds the graph of a state machine's phases, and checks it for mistakes."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -21,7 +21,7 @@ def stored_name(phase: Enum) -> str:
 
 
 def leaves_machine(transition: Transition[Any]) -> bool:
-    # By identity: a phase of the user's may well equal the text "failed".
+    # The comparison is by identity, because a user's phase may equal the text "failed".
     return any(transition.to is exit_ for exit_ in EXITS)
 
 
@@ -29,13 +29,13 @@ def leaves_machine(transition: Transition[Any]) -> bool:
 class PhaseGraph:
     initial: str
     final: frozenset[str]
-    #: Every phase, in the enum's order, with its ways out in the order declared.
+    #: The transitions out of each phase, in the order of their declaration. The phases are in the enum's order.
     exits: dict[str, list[Transition[Any]]]
     deferred: tuple[type[Event], ...]
     transitions: tuple[Transition[Any], ...]
 
     def on_event(self, phase: str, event_name: str) -> list[Transition[Any]]:
-        """The candidates in the order to try them: the unguarded one is the fallback."""
+        """Returns the transitions on this event in the order to try them. The one without a guard comes last."""
         found = [each for each in self.exits[phase] if each.on and each.on.event_name == event_name]
         return sorted(found, key=lambda each: each.guard is None)
 

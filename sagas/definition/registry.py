@@ -16,7 +16,7 @@ def _path(blueprint: Blueprint) -> str:
 
 def register(blueprint: Blueprint) -> None:
     if holder := blueprints.get(blueprint.name):
-        # A class in a function, such as a test, is made anew by each call.
+        # A class that is declared inside a function, such as a test, is created again by each call.
         redeclared = _path(holder) == _path(blueprint) and "<locals>" in _path(holder)
         if not redeclared:
             raise DefinitionError(
@@ -39,7 +39,7 @@ def _check_gates(new: Blueprint) -> None:
 
 
 def gates() -> dict[str, Gate]:
-    """Those that the steps in this code name."""
+    """Returns the gates that the registered steps use, by name."""
     return {gate.name: gate for blueprint in blueprints.values() for gate in blueprint.gates.values()}
 
 
@@ -52,5 +52,5 @@ def lookup(name: str) -> Blueprint:
 
 
 def queues() -> list[str]:
-    """The queues that the sagas in this code use."""
+    """Returns the queues that the registered sagas use."""
     return sorted({queue for blueprint in blueprints.values() for queue in blueprint.queues()} or {config().QUEUE})

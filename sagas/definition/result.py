@@ -1,3 +1,5 @@
+"""The value that a step returns to say whether it succeeded."""
+
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -6,9 +8,9 @@ from sagas._durations import Duration
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Result:
-    """How an attempt came out. Make one with `success()`, `failure()` or `pending()`.
+    """The outcome of an attempt. Make one with `success()`, `failure()` or `pending()`.
 
-    The durations are judged by the engine and not here: an error in the step would come after its effect.
+    The engine validates the durations. An error raised here would fail the step after it has had its effect.
     """
 
     ok: bool
@@ -27,13 +29,17 @@ class Result:
 
     @classmethod
     def failure(cls, message: str, *, retry: bool = False, delay: Duration | None = None) -> "Result":
-        """The step had no effect. It is tried again only with `retry=True` and attempts left.
+        """Says that the step failed and had no effect.
 
-        `delay` takes the place of the policy's next pause.
+        The step is tried again only if `retry` is True and it has attempts left. `delay` replaces the retry policy's
+        next pause.
         """
         return cls(ok=False, message=str(message), retry=retry, delay=delay)
 
     @classmethod
     def pending(cls, *, delay: Duration = 30, timeout: Duration = timedelta(days=1)) -> "Result":
-        """Not finished yet: call again after `delay`, until `timeout` has passed since the first such result."""
+        """Says that the work is not finished yet.
+
+        The step is called again after `delay`, until `timeout` has passed since its first pending result.
+        """
         return cls(ok=False, is_pending=True, delay=delay, timeout=timeout)

@@ -1,3 +1,5 @@
+"""Retry policies, and the pauses that they put between attempts."""
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
@@ -13,7 +15,7 @@ def are_exception_types(value: object) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Retry:
-    """How often, and how soon, an action that raised is tried again.
+    """Says how often, and how soon, an action that raised an exception is tried again.
 
     `attempts` counts the first try. The pause starts at `delay` and is multiplied by `backoff` after
     each failure, up to `max_delay`. `jitter` shortens each pause by up to a quarter, at random. `on` is
@@ -49,7 +51,7 @@ NO_RETRY = Retry(attempts=1)
 
 
 def pause(policy: Retry, failures: int, roll: float) -> timedelta:
-    """The pause after the given number of failures. `roll` is a random number in [0, 1)."""
+    """Returns the pause after the given number of failures. `roll` is a random number in [0, 1)."""
     first, longest = (bound.total_seconds() for bound in policy._bounds())
     try:
         seconds = min(first * float(policy.backoff) ** (failures - 1), longest)

@@ -14,7 +14,7 @@ class StepRules:
     conditional: bool = False
     atomic: bool = False
     irreversible: bool = False
-    #: It waits for an event or a time before anything runs.
+    #: The step waits for an event or a time before any of its code runs.
     waits: bool = False
     retry: Retry = NO_RETRY
     compensation_retry: Retry = NO_RETRY
@@ -25,9 +25,9 @@ class SagaRules:
     steps: Mapping[str, StepRules]
     hooks: frozenset[str] = frozenset()
     continue_compensating: bool = False
-    #: For a state machine's guards.
+    #: This policy applies to a state machine's guards.
     retry: Retry = NO_RETRY
-    #: For hooks.
+    #: This policy applies to hooks.
     compensation_retry: Retry = NO_RETRY
-    #: A state machine's phases, each with whether it is final.
+    #: Maps each phase of a state machine to whether it is final.
     phases: Mapping[str, bool] = field(default_factory=dict)

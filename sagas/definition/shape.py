@@ -1,4 +1,8 @@
-"""The shape of a plan. It is stored with each saga, so that no deploy changes it: only ever add to this format."""
+"""The shape of a plan, which records how its flat list of step names is nested.
+
+The shape is stored with each saga, so that a deploy cannot change it. Stored sagas must stay readable, so only ever add
+to this format.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    """What there is to know about one place of a plan, beyond its name."""
+    """Describes one step of a plan: its kind, its options and what is nested in it."""
 
     kind: Kind = Kind.STEP
     optional: bool = False
@@ -94,7 +98,7 @@ class Shape(Mapping[int, Node]):
 
     @cached_property
     def second_arms(self) -> list[tuple[int, int]]:
-        """For each `If` that has an `otherwise` arm: the index at which that arm begins, and the If's own index."""
+        """Lists a pair for each `If` with an `otherwise` arm: the index at which the arm begins, and the If's own."""
         ifs = ((int(index), values) for index, values in self.data.items() if "otherwise" in values)
         return [(index + values.get("then", 0) + 1, index) for index, values in ifs]
 
@@ -103,6 +107,8 @@ NO_SHAPE = Shape()
 
 
 class Layout(NamedTuple):
+    """A plan, which is a flat list of step names, together with its shape."""
+
     plan: tuple[str, ...] = ()
     shape: Shape = NO_SHAPE
 

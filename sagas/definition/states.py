@@ -1,3 +1,5 @@
+"""The states of a saga, the reasons for undoing one, and the directions of an attempt."""
+
 from enum import StrEnum
 
 
@@ -13,7 +15,7 @@ class SagaState(StrEnum):
 
 
 class Reason(StrEnum):
-    """Why a saga turned back."""
+    """The reason why a saga is being undone."""
 
     STEP_FAILED = "step_failed"
     CANCELLED = "cancelled"
@@ -21,14 +23,16 @@ class Reason(StrEnum):
 
 
 class Direction(StrEnum):
+    """Says whether an attempt runs a step, undoes a step or runs a hook."""
+
     EXECUTE = "execute"
     COMPENSATE = "compensate"
     HOOK = "hook"
 
 
-#: Workers move these on with no help.
+#: Workers advance sagas in these states without an operator's help.
 ACTIVE = frozenset({SagaState.PENDING, SagaState.RUNNING, SagaState.WAITING, SagaState.COMPENSATING})
-#: Nothing more is expected of these. A failed saga is neither active nor ended.
+#: Sagas in these states are over. A failed saga is neither active nor ended.
 ENDED = frozenset({SagaState.COMPLETED, SagaState.COMPENSATED, SagaState.RESOLVED})
 
 HOOKS = {SagaState.COMPLETED: "on_completed", SagaState.COMPENSATED: "on_compensated", SagaState.FAILED: "on_failed"}

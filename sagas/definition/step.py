@@ -1,3 +1,5 @@
+"""The basic kinds of step: `Step`, `WaitFor` and `Sleep`."""
+
 from collections.abc import Awaitable, Callable
 from datetime import datetime
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -11,40 +13,40 @@ from sagas.definition.result import Result
 from sagas.definition.retry import Retry
 from sagas.errors import DefinitionError
 
-# Contravariant: a step written for a base context fits every saga whose context extends it.
+# The context type is contravariant, so that a step for a base context fits every saga whose context extends it.
 C_contra = TypeVar("C_contra", bound=SagaContext, contravariant=True)
 E_contra = TypeVar("E_contra", bound=Event, contravariant=True)
 
-#: Told by its identity, it stands for the default rule, which covers network clients' errors as well.
+#: This tuple is recognized by identity. It stands for the default rule, which also covers network clients' errors.
 DEFAULT_DOUBT: tuple[type[BaseException], ...] = (OSError,)
 
 Returned: TypeAlias = Result | Awaitable[Result | None] | None
 
 
 class BaseStep(Generic[C_contra]):
-    """What all kinds of step have in common."""
+    """The options and methods that all kinds of step share."""
 
-    #: Its identity in stored sagas; the class's name by default. Not inherited.
+    #: The name identifies the step in stored sagas. It defaults to the class's name, and is not inherited.
     name: str
-    #: Its words for people, in `progress()`; made from the name by default.
+    #: `progress()` shows this text to people. By default it is made from the name.
     label: Label
-    #: For exceptions from `execute`; None takes the saga's.
+    #: The policy for exceptions from `execute`. None means the saga's `retry`.
     retry: Retry | None = None
-    #: For exceptions from `compensate`; None takes the saga's.
+    #: The policy for exceptions from `compensate`. None means the saga's `compensation_retry`.
     compensation_retry: Retry | None = None
-    #: For one attempt, in either direction; None takes `STEP_TIMEOUT`.
+    #: The time limit for one attempt at `execute` or `compensate`. None means the `STEP_TIMEOUT` setting.
     timeout: Duration | None = None
-    #: Exceptions after which the effect may have happened all the same. Unless set, the saga's.
+    #: After one of these exceptions, the step may still have had its effect. If this is not set, the saga's applies.
     in_doubt_on: tuple[type[BaseException], ...] = DEFAULT_DOUBT
-    #: Its writes to the sagas' database commit together with its checkpoint.
+    #: If this is True, the step's writes to the sagas' database commit together with its checkpoint.
     atomic: bool = False
-    #: Once it may have taken effect, nothing is undone.
+    #: If this is True, nothing in the saga is undone once the step may have taken effect.
     irreversible: bool = False
-    #: If it fails for good, it is undone where in doubt, and the saga goes on.
+    #: If this is True, the saga goes on when the step fails for good. A step in doubt is undone first.
     optional: bool = False
-    #: The RQ queue whose workers run it; None takes the saga's.
+    #: The RQ queue whose workers run the step. None means the saga's queue.
     queue: str | None = None
-    #: Governs its attempts, in both directions.
+    #: The gate limits the attempts at both `execute` and `compensate`.
     gate: Gate | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -62,16 +64,16 @@ class BaseStep(Generic[C_contra]):
         return f"<{type(self).__name__} {self.name!r}>"
 
     def applies(self, ctx: C_contra) -> bool | Awaitable[bool]:
-        """Asked when the step is reached. False skips the step and its undo."""
+        """Return False to skip the step and its undo. This is called when the saga reaches the step."""
         return True
 
     def compensate(self, ctx: C_contra) -> Returned:
-        """Undo the step. After a step in doubt, it must cope with there being nothing to undo."""
+        """Undo the step. If the step was in doubt, there may be nothing to undo, and this must cope with that."""
         return None
 
 
 class Step(BaseStep[C_contra]):
-    """One action of a saga, and its undo. Instances are shared, so they keep no per-saga state."""
+    """One action of a saga, and its undo. All sagas share the instance, so keep no state on it."""
 
     def execute(self, ctx: C_contra) -> Returned:
         """Do the work. Returning None is success."""
@@ -81,7 +83,7 @@ class Step(BaseStep[C_contra]):
 class WaitFor(BaseStep[C_contra], Generic[C_contra, E_contra]):
     """A step that needs an event. The saga waits until one is sent to its key."""
 
-    #: How long to wait; None waits for as long as the saga lives.
+    #: The step waits this long for its event. With None, it waits for as long as the saga lives.
     wait_timeout: Duration | None = None
 
     def receive(self, ctx: C_contra, event: E_contra) -> Returned:
@@ -109,6 +111,6 @@ class Sleep(BaseStep[C_contra]):
 
 
 def overrides(instance: object, base: type, method: str) -> bool:
-    """Whether the user has supplied this method. `compensate = None` says that there is none."""
+    """Says whether the user has supplied this method. Setting it to None, as in `compensate = None`, removes it."""
     found = getattr(instance, method)
     return found is not None and getattr(found, "__func__", None) is not getattr(base, method)

@@ -1,3 +1,5 @@
+"""The transitions between the phases of a state machine."""
+
 from collections.abc import Callable, Iterable
 from enum import Enum
 from typing import Any, Generic, TypeVar, overload
