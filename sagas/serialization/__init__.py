@@ -1,1 +1,1 @@
-"""Contexts and events to and from JSON, with their secrets and their differences."""
+"""Converts contexts and events to and from JSON, masks their secrets, and finds what has changed in them."""

@@ -1,4 +1,4 @@
-"""What to do about a field that pydantic refuses, where its own message does not say."""
+"""Advice for error messages about fields that pydantic refuses, where its own message gives no remedy."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _DATE = "a date as YYYY-MM-DD, such as 2025-12-31"
 _MOMENT = "a date and time as YYYY-MM-DDTHH:MM:SS with its offset, such as 2025-12-31T14:30:00+01:00"
 _TIME = "a time as HH:MM or HH:MM:SS, such as 14:30"
 _DURATION = "a duration as HH:MM:SS or in ISO 8601, such as 01:30:00 or P2DT3H"
-#: By the type of pydantic's error.
+#: The format to recommend for each type of pydantic error.
 FORMS = {
     **dict.fromkeys(["date_type", "date_parsing", "date_from_datetime_parsing", "date_from_datetime_inexact"], _DATE),
     **dict.fromkeys(["datetime_type", "datetime_parsing", "datetime_from_date_parsing", "timezone_aware"], _MOMENT),
@@ -30,7 +30,7 @@ _DEEPEST = 64
 
 
 def about_orm(kind: type) -> str | None:
-    """For a model, a queryset or a manager."""
+    """Returns advice if `kind` is a Django model, a queryset or a manager."""
     if issubclass(kind, Model):
         return (
             f"{kind.__name__} is a Django model, whose instances cannot be stored. "
@@ -42,8 +42,8 @@ def about_orm(kind: type) -> str | None:
 
 
 def orm_values(value: object, path: Path) -> Iterator[str]:
-    """A message for each part of `value` that belongs to the ORM."""
-    # Not `type()`, which does not see through `request.user`.
+    """Yields a message for each model instance, queryset or manager inside `value`."""
+    # `type()` would not see through a lazy object such as `request.user`, but `__class__` does.
     if advice := about_orm(value.__class__):
         yield f"{dotted(path)}: {advice}."
     elif len(path) < _DEEPEST and not isinstance(value, type):
@@ -52,7 +52,7 @@ def orm_values(value: object, path: Path) -> Iterator[str]:
 
 
 def unknown_type(model: type[BaseModel]) -> DefinitionError | None:
-    """Names the field of `model` for which pydantic has no schema."""
+    """Returns an error that names the field of `model` for which pydantic has no schema."""
     for name, field in model.model_fields.items():
         hint: Any = Annotated[field.annotation, None, *field.metadata]
         try:

@@ -1,4 +1,7 @@
-"""Contexts and events to and from JSON. A value comes back as it went in, or is refused by name."""
+"""Converts contexts and events to and from JSON.
+
+A value either loads exactly as it was stored, or is refused with an error that names the field.
+"""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -42,7 +45,7 @@ def _explain(model: type[BaseModel], details: list[ErrorDetails], given: object 
 
 
 def coerce(model: type[M], value: object, *, strict: bool | None = None) -> M:
-    """An instance of exactly `model`, from one or from a dict. A misspelt field is an error at any depth."""
+    """Returns an instance of exactly `model`, given one or a dict. A misspelt field is an error at any depth."""
     if type(value) is model:
         return value
     if not isinstance(value, Mapping):
@@ -53,7 +56,7 @@ def coerce(model: type[M], value: object, *, strict: bool | None = None) -> M:
     except ValidationError as error:
         details = error.errors(include_input=False)
     if all(detail["type"] == "extra_forbidden" for detail in details):
-        # Models that ask for extra fields keep them, and then nothing was misspelt.
+        # A model that allows extra fields keeps them, and in that case nothing was misspelt.
         try:
             lenient = model.model_validate(fields, strict=strict, by_name=True)
             details = [detail for detail in details if not _holds(lenient, detail["loc"])]
@@ -65,7 +68,7 @@ def coerce(model: type[M], value: object, *, strict: bool | None = None) -> M:
 
 
 def _part_at(value: object, path: Path) -> object:
-    """As far as the path leads: that of an error also names the members of a union."""
+    """Follows the path as far as it can. The path of a pydantic error also names union members, which are skipped."""
     for key in path:
         value = parts_of(value).get(key, value)
     return value
@@ -98,13 +101,16 @@ def load(model: type[M], document: Document) -> M:
 
 
 def serialize(value: BaseModel, as_loaded: Document | None = None) -> Document:
-    """The stored form, with no check that it loads again. `as_loaded` is the form that user code was given."""
+    """Returns the stored form, without checking that it loads again.
+
+    `as_loaded` is the form that the value had when user code was given it.
+    """
     text, data = _dumped(value)
     return _surveyed(text, data, Survey(value, data, ABSENT if as_loaded is None else as_loaded.data))
 
 
 def serialize_loaded(value: BaseModel) -> Document:
-    """As `serialize`, for a value that has just been loaded, so that nothing can have changed its defaults."""
+    """Serializes a value that has just been loaded, whose defaults therefore cannot have been changed in place."""
     text, data = _dumped(value)
     return _surveyed(text, data, Survey(value, data, data))
 
@@ -135,12 +141,12 @@ def _dumped(value: BaseModel) -> tuple[str, dict[str, Any]]:
 
 
 def dump(value: BaseModel) -> Document:
-    """The stored form, proved to load as an equal value."""
+    """Returns the stored form, after checking that it loads as an equal value."""
     return round_trip(value)[0]
 
 
 def round_trip(value: M, as_loaded: Document | None = None) -> tuple[Document, M]:
-    """As `dump`, with the value that the proof loaded."""
+    """Does what `dump` does, and also returns the value that the check loaded."""
     model = type(value)
     document = serialize(value, as_loaded)
     size, limit = len(document.plain.encode(errors="surrogatepass")), config().MAX_CONTEXT_BYTES
@@ -161,9 +167,10 @@ def round_trip(value: M, as_loaded: Document | None = None) -> tuple[Document, M
 
 
 def merge(model: type[BaseModel], stored: Document, seen: Document, after: Document) -> Document:
-    """What to store for `after`, given that this code loaded `stored` as `seen`.
+    """Returns what to store for `after`, given that this code loaded `stored` as `seen`.
 
-    Unknown fields are kept, except those that change what loads: a validator may still read a field's old name.
+    Fields that this code does not know are kept, unless they change the value that loads. That can happen when a
+    validator still reads a field's old name.
     """
 
     def is_faithful(document: Document) -> bool:
@@ -183,11 +190,11 @@ def merge(model: type[BaseModel], stored: Document, seen: Document, after: Docum
 
 
 def update(model: type[BaseModel], stored: Document, values: Mapping[str, Any]) -> tuple[Document, Document]:
-    """A stored value as this code sees it, and the same with some fields replaced."""
+    """Returns the stored value as this code sees it, and a copy in which the given fields are replaced."""
     try:
         current = load(model, stored)
     except SagaError:
-        # The new values may be what lets it load again.
+        # The stored value does not load, but the new values may repair it.
         seen = Document.of(
             {name: item for name, item in stored.data.items() if name in model.model_fields}, stored.secrets
         )
@@ -217,7 +224,7 @@ def _deeper_than(value: Any, levels: int) -> bool:
 
 def _first_difference(before: Any, after: Any, path: Path) -> Path | None:
     if isinstance(before, datetime) and isinstance(after, datetime):
-        # Not ==, which is never true across zones for the hour that a clock change repeats.
+        # Across time zones, == is never true during the hour that a clock change repeats.
         return None if before.isoformat() == after.isoformat() else path
     if before == after:
         return None

@@ -9,14 +9,14 @@ from typing import Any, TypeAlias
 import pydantic_core
 
 Path: TypeAlias = tuple[str | int, ...]
-#: For each model with fields that were never set: their names, with spaces between, and its path.
+#: Each entry describes a model with fields that were never set. It holds their names, joined by spaces, and its path.
 Unset: TypeAlias = tuple[tuple[str, Path], ...]
 
 MASK = "**********"
-# Lists the paths of the secrets, so that they stay masked once the code is gone. No field has this name.
+# This key lists the paths of the secrets, so that they stay masked once the class is gone. No field can have this name.
 _SECRETS = "$secrets"
-# Opens an entry of that list that names a model's unset fields, and then its path. It is kept there because code
-# that does not know it drops it with the next change to the context, where it would keep a key of its own, stale.
+# This marker begins an entry of the `$secrets` list that holds a model's unset fields and then its path. Code that does
+# not know the marker drops the entry with the next change to the context. A separate key would be kept and go stale.
 _UNSET = "$unset"
 ABSENT: Any = object()
 
@@ -30,11 +30,14 @@ def dotted(path: Path) -> str:
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Document:
-    """It has no repr of its values, since error reporters record those of local variables."""
+    """The stored form of a context or an event.
 
-    #: The fields as JSON, with the secrets in the clear.
+    Its repr shows no values, because error reporters record the reprs of local variables.
+    """
+
+    #: The fields as JSON text, with the secrets unmasked.
     plain: str
-    #: The same as values. Never changed in place.
+    #: The same fields as Python values. They are never changed in place.
     data: dict[str, Any]
     secrets: tuple[Path, ...] = ()
     unset: Unset = ()
@@ -53,7 +56,7 @@ class Document:
 
     @property
     def text(self) -> str:
-        """What is stored."""
+        """The text that goes into the database, which includes the list of secrets and unset fields."""
         if not (self.secrets or self.unset) or not self.data:
             return self.plain
         entries = [*self.secrets, *((_UNSET, names, *path) for names, path in self.unset)]
@@ -67,7 +70,7 @@ class Document:
 
 
 def _masking(value: Any, path: Path) -> Any:
-    """Copies only what lies on the path."""
+    """Returns `value` with the part at `path` masked. Only the containers along the path are copied."""
     if not path:
         return MASK
     if not isinstance(value, dict | list) or (inner := value_at(value, path[:1])) is ABSENT:
@@ -89,7 +92,7 @@ def value_at(value: Any, path: Path) -> Any:
 
 
 def changes(before: Document, after: Document) -> list[dict[str, Any]]:
-    """What differs, as `path`, `before` and `after`, with secrets masked. An absent side is left out."""
+    """Lists each difference as `path`, `before` and `after`, with secrets masked. An absent side is left out."""
     if before.plain == after.plain:
         return []
     found: list[tuple[Path, Any, Any]] = []
@@ -123,7 +126,7 @@ def _compare(before: Any, after: Any, path: Path, secrets: tuple[Path, ...], fou
 def keep_unknown(
     stored: Document, seen: Document, after: Document, only: Container[str] | None = None
 ) -> tuple[Document, set[str]]:
-    """`after`, plus the fields that `stored` held and this code did not see; and their names."""
+    """Adds to `after` the fields of `stored` that this code did not see. Returns the result and those fields' names."""
     moved: dict[Path, Path] = {}
 
     def graft(stored: Any, seen: Any, after: Any, old: Path, new: Path) -> Any:
@@ -154,7 +157,7 @@ def keep_unknown(
 
 
 def _moved_unset(stored: Document, moved: dict[Path, Path]) -> Iterator[tuple[str, Path]]:
-    """An unknown field that was never set stays so. A merge would otherwise take its default for a change."""
+    """Keeps an unknown field marked as unset, because a merge would otherwise take its default for a change."""
     for names, holder in stored.unset:
         for name in names.split(" "):
             path = (*holder, name)
@@ -164,7 +167,7 @@ def _moved_unset(stored: Document, moved: dict[Path, Path]) -> Iterator[tuple[st
 
 
 def _origins(seen: list[Any], after: list[Any]) -> list[int | None]:
-    """Where each item was before: an equal item's place if it moved, or its own if it was edited."""
+    """Returns the earlier index of each item: that of an equal item if it moved, or its own if it was edited."""
     places: dict[str, list[int]] = {}
     for index in reversed(range(len(seen))):
         places.setdefault(to_json(seen[index]), []).append(index)

@@ -1,7 +1,7 @@
-"""Combining the contexts of a `Parallel` group's branches into their saga's.
+"""Merges the contexts of a `Parallel` group's branches into the context of their saga.
 
-It works on the stored forms, so that fields which this code does not know are merged too. Secrets are compared by
-value, and no message names a value.
+The merge works on the stored forms, so that it includes fields which this code does not know. Secrets are compared by
+value, and no message contains a value.
 """
 
 import json
@@ -20,15 +20,17 @@ from sagas.serialization.secrets import parts_of
 
 @dataclass(frozen=True, slots=True)
 class Conflict:
+    """Says why the branches' changes cannot be merged."""
+
     message: str
 
 
 class _Version:
-    """One stored context, as this code reads it. Making it raises `InvalidContext` if the code cannot."""
+    """One stored context, as this code reads it. The constructor raises `InvalidContext` if it does not load."""
 
     def __init__(self, model: type[BaseModel], stored: Document, base: Document) -> None:
         self.value = codec.load(model, stored)
-        #: The fields that this code knows, and the same with those that it does not.
+        #: `known` has the fields that this code knows. `whole` has the unknown ones as well.
         self.known = codec.serialize_loaded(self.value)
         self.whole = codec.merge(model, stored, self.known, self.known)
         self._base = base
@@ -40,7 +42,7 @@ class _Version:
         return not _same(self._without_new_defaults(mine, field), other._without_new_defaults(theirs, field))
 
     def _without_new_defaults(self, document: Document, field: str) -> Any:
-        """A default that a deploy has added is no step's change, though it may differ from one branch to the next."""
+        """Leaves out defaults that a deploy has added. No step changed them, yet they may differ between branches."""
         data = document.data
         for names, path in document.unset:
             for name in names.split(" "):
@@ -76,7 +78,7 @@ def merge_branches(
 
 
 def _clash(start: _Version, first: _Version, second: _Version, field: str) -> str:
-    """Why two branches' changes to one field cannot both stand, or ''."""
+    """Returns the reason why two branches' changes to one field conflict, or '' if they do not."""
     if all(each.differs(start, field, whole=False) for each in (first, second)):
         if not _same(*(each.known.data.get(field, ABSENT) for each in (first, second))):
             return f"gave `{field}` different values"
@@ -96,7 +98,7 @@ def _clash(start: _Version, first: _Version, second: _Version, field: str) -> st
 
 
 def _has_grown_list(before: Any, after: Any) -> bool:
-    """Two equal appends give two equal lists, and taking either one would lose an item."""
+    """Detects an append. Two equal appends give two equal lists, and taking either one would lose an item."""
     if isinstance(before, set | frozenset) or before is None:
         return False
     old, new = parts_of(before), parts_of(after)
@@ -167,7 +169,7 @@ def _replay_list(before: list[Any], after: list[Any], current: list[Any], on_ove
 
 
 def _unmatched(items: list[Any], others: list[Any]) -> dict[int, Any]:
-    """By index, the items that have no equal partner among the others. Items that have not moved pair first."""
+    """Returns the items that have no equal among `others`, by index. Items that have not moved are paired first."""
     moved = {index: item for index, item in enumerate(items) if others[index : index + 1] != [item]}
     free = [item for index, item in enumerate(others) if items[index : index + 1] != [item]]
     for index, item in list(moved.items()):
@@ -177,14 +179,14 @@ def _unmatched(items: list[Any], others: list[Any]) -> dict[int, Any]:
 
 
 def _same(one: Any, other: Any) -> bool:
-    """Python takes True for 1, so the values are compared as JSON too."""
+    """Compares the values as JSON too, because in Python True equals 1."""
     if one is ABSENT or other is ABSENT:
         return one is other
     return bool(one == other) and json.dumps(one, sort_keys=True) == json.dumps(other, sort_keys=True)
 
 
 def _without(data: Any, path: Sequence[str | int]) -> Any:
-    """Copies only what lies on the path."""
+    """Returns `data` without the part at `path`. Only the containers along the path are copied."""
     if (inner := value_at(data, (path[0],))) is ABSENT:
         return data
     copy = data.copy()

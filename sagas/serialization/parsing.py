@@ -1,4 +1,4 @@
-"""JSON as people type it: no digit, and no repeated field, is lost in silence."""
+"""Parses JSON that people have typed, without silently losing digits or repeated fields."""
 
 import json
 from typing import Any
@@ -7,7 +7,7 @@ from sagas.errors import InvalidArgument
 
 
 class _Written(float):
-    """A float that prints as it was written, which is what pydantic makes a Decimal from."""
+    """A float that prints as it was written, because pydantic makes a Decimal from the printed form."""
 
     text: str
 

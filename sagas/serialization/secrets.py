@@ -1,4 +1,4 @@
-"""What JSON leaves out of a model: the values of its secrets, and which of its fields were set."""
+"""Records what pydantic's JSON leaves out of a model: the values of its secrets, and which fields were set."""
 
 import dataclasses
 from collections import deque
@@ -19,7 +19,7 @@ _SEQUENCES = (list, tuple, set, frozenset, deque)
 
 
 def parts_of(value: Any) -> Mapping[Any, Any]:
-    """What a container holds, by field name, key or position."""
+    """Returns the items of a container, by field name, key or position."""
     if type(value) is list:
         return dict(enumerate(value))
     if isinstance(value, BaseModel):
@@ -86,7 +86,9 @@ class Survey:
             try:
                 dumped = data[key]
             except (LookupError, TypeError):
-                continue  # Excluded, or reshaped by a serializer: the round trip is the judge.
+                # The field is excluded, or reshaped by a serializer. The codec's round trip decides whether that is
+                # safe.
+                continue
             if isinstance(item, _SECRET_TYPES):
                 if dumped == MASK or (isinstance(item, Secret) and dumped == str(item)):
                     holder = value.model_config if isinstance(value, BaseModel) else {"ser_json_bytes": "base64"}
@@ -99,13 +101,16 @@ class Survey:
     def _sort(self, value: Iterable[Any], data: list[Any]) -> list[Any]:
         """Sorts the dumped items in place, and returns the set's own items in the same order."""
         items = list(value)
-        Survey(items, data)  # Secrets are sorted by their values, and inner sets come first.
+        Survey(items, data)  # This first pass fills in secrets and sorts inner sets, since the order depends on both.
         order = sorted(range(len(data)), key=lambda index: _sort_key(data[index]))
         data[:], self.has_sorted = [data[index] for index in order], True
         return [items[index] for index in order]
 
     def _is_untouched(self, model: BaseModel, name: str, item: Any, data: Any, path: Path) -> bool:
-        """pydantic does not notice a change in place, such as an append, and `exclude_unset` would lose it."""
+        """Says whether an unset field still has its default value.
+
+        pydantic does not notice a change in place, such as an append, and `exclude_unset` would lose that change.
+        """
         if type(item) in _SCALARS and path:
             return True
         # A factory may give another value each time, so the default alone cannot tell.
@@ -122,7 +127,7 @@ def _sort_key(dumped: Any) -> tuple[float, str]:
 
 
 def _is_flat(item: Any) -> bool:
-    """A model of scalars that were all set. Lists of these are most of what large contexts hold."""
+    """Says whether this is a model of scalars that were all set. Large contexts are mostly lists of such models."""
     given = getattr(item, "__pydantic_fields_set__", None)
     if given is None or item.__pydantic_extra__:
         return False
