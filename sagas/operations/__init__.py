@@ -1,9 +1,8 @@
-"""The one way to change a saga from outside. The admin and the command both call these functions.
+"""The operations that change a saga from outside. The admin and the management command both call them.
 
-Each repair takes an instance or an id, judges the saga as it is now, joins the caller's transaction, and returns
-the fresh instance. `actor` is a user or a name, and goes into the history with `note`. With
-`expected_version`, a saga that has moved since is left alone. An operation that does not apply raises
-`NotApplicable`, which says why.
+Each repair takes an instance or an id, checks the saga's current state, joins the caller's transaction, and returns the
+fresh instance. `actor` is a user or a name, and goes into the history with `note`. With `expected_version`, a saga that
+has changed since that version is left alone. An operation that does not apply raises `NotApplicable`, which says why.
 """
 
 from sagas.operations._escalation import escalate

@@ -102,7 +102,7 @@ def _why_not_send(row: SagaInstance, p: Progress) -> str:
     return ""
 
 
-#: For each operation, why it does not apply to a saga, or ''.
+#: Each function returns the reason why its operation does not apply to a saga, or '' if it applies.
 WHY_NOT: dict[str, Callable[[SagaInstance, Progress], str]] = {
     "retry": _why_not_retry,
     "mark_done": lambda row, p: repairs.why_not_mark_done(p),
@@ -116,6 +116,8 @@ WHY_NOT: dict[str, Callable[[SagaInstance, Progress], str]] = {
 
 @dataclass
 class Operation:
+    """An operation in progress: the locked saga, and the changes that will be written to it."""
+
     row: SagaInstance
     update: ProgressUpdate
     entry: Entry
@@ -132,9 +134,10 @@ def operating(
     expected_version: int | None,
     first: Callable[[SagaInstance], None] | None = None,
 ) -> Iterator[Operation]:
-    """The block changes the move, the entry and the columns, which are then written together.
+    """Locks the saga, checks that the operation applies, and yields an `Operation` for the block to change.
 
-    `first` is called once it is known that the operation applies, and may change the saga's tree.
+    The update, the history entry and the columns are written together when the block ends. `first` is called once the
+    operation is known to apply, and may change the saga's tree.
     """
     pk = saga_id(saga)
     note = stored_note(note)
@@ -165,7 +168,7 @@ def operating(
         operation = Operation(row, update, entry, tree)
         yield operation
 
-        # While a worker holds the saga, `due_at` is its lease, and it will find this change by itself.
+        # While a worker holds the saga, `due_at` is the end of its lease. That worker finds the change by itself.
         if update.progress != before and row.token is None:
             operation.columns.update(tree.schedule(row, update) if before.has_groups else _schedule(row, update))
         checkpoint = Checkpoint.of(row, before, update, [entry])
@@ -180,13 +183,13 @@ def operating(
 
 
 def lock_with_ancestors(pk: UUID) -> tuple[SagaInstance, TreeTransaction]:
-    """A child is not locked ahead of its root."""
+    """Locks the saga together with its ancestors, because a child must never be locked before its root."""
     row = store.read(pk)
     try:
         if row is not None:
             tree = TreeTransaction(TreeStore(wait=True), progress_of(row), _clock.now())
             return tree.rows.lock([pk])[0], tree
-    except RowUnavailable:  # It has just been purged.
+    except RowUnavailable:  # The saga has just been purged.
         pass
     raise not_found(pk)
 

@@ -1,4 +1,4 @@
-"""One repair, applied to a batch of sagas as they were when an operator confirmed it."""
+"""Applies one repair to a batch of sagas, skipping those that have changed since an operator confirmed it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -17,7 +17,7 @@ from sagas.operations._escalation import escalate
 from sagas.operations._repairs import cancel, resolve, restart, retry
 from sagas.store import sagas as store
 
-#: A saga's id, version and state.
+#: A saga's id, version and state when the operator confirmed the repair.
 Seen: TypeAlias = tuple[UUID | str, int, str]
 
 OPERATIONS: dict[str, Callable[..., SagaInstance]] = {
@@ -26,20 +26,20 @@ OPERATIONS: dict[str, Callable[..., SagaInstance]] = {
 
 
 def apply(name: str, batch: Sequence[Seen], watermark: int, arguments: dict[str, Any]) -> list[SagaInstance]:
-    """Returns those that it was applied to. One with a history entry after `watermark` has moved."""
+    """Returns the sagas that were repaired. A saga with a history entry after `watermark` counts as changed."""
     seen, applied = {str(pk): (version, state) for pk, version, state in batch}, []
     with database.atomic():
-        # Locked together and in order, so that two bulk actions cannot deadlock.
+        # The rows are locked together and in order, so that two bulk actions cannot deadlock.
         rows = list(store.locking(SagaInstance.objects.filter(pk__in=list(seen)).order_by("pk")))
         since = HistoryEntry.objects.filter(saga__in=list(seen), pk__gt=watermark)
         moved = set(since.exclude(kind="attempt", direction=Direction.HOOK).order_by().values_list("saga", flat=True))
         for row in rows:
             version, state = seen[str(row.pk)]
-            on_the_move = name == "cancel" and state in ACTIVE and row.state in ACTIVE
-            needs_a_look = name == "cancel" and rests_on_doubt(progress_of(row))
-            if on_the_move or not (row.pk in moved or needs_a_look):
+            cancels_active = name == "cancel" and state in ACTIVE and row.state in ACTIVE
+            needs_review = name == "cancel" and rests_on_doubt(progress_of(row))
+            if cancels_active or not (row.pk in moved or needs_review):
                 try:
-                    OPERATIONS[name](row, expected_version=row.version if on_the_move else version, **arguments)
+                    OPERATIONS[name](row, expected_version=row.version if cancels_active else version, **arguments)
                 except SagaError:
                     continue
                 applied.append(row)
@@ -51,6 +51,6 @@ def log_in_admin(user: Any, rows: Sequence[SagaInstance], operation: str, note: 
     if rows and not isinstance(user, str) and apps.is_installed("django.contrib.admin"):
         from django.contrib.admin.models import CHANGE, LogEntry
 
-        # Untranslated, as the history is. The note is free text, so it must not come first.
+        # Like the history, the message is not translated. The note is free text, so it must not come first.
         message = storable(f"{operation.replace('_', ' ').capitalize()}. {note}".strip())
         LogEntry.objects.log_actions(user.pk, rows, CHANGE, message)

@@ -1,4 +1,4 @@
-"""A repair of more sagas than a request has time for. It is stored in batches, and workers take one at a time."""
+"""Bulk repairs that are too large for one request. They are stored in batches, which workers take one at a time."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -28,7 +28,7 @@ _USERS = ("actor", "assignee")
 
 
 def begin(name: str, sagas: Sequence[_batches.Seen], total: int, watermark: int, arguments: dict[str, Any]) -> UUID:
-    """`total` also counts those that are known to be skipped."""
+    """Stores a bulk action and returns its id. `total` includes the sagas that are already known to be skipped."""
     database.sync_clock()
     example, now = SagaInstance.objects.only("queue").get(pk=sagas[0][0]), _clock.now()
     stored = {key: str(value.pk) if key in _USERS and value else value for key, value in arguments.items()}
@@ -53,7 +53,7 @@ def begin(name: str, sagas: Sequence[_batches.Seen], total: int, watermark: int,
 
 
 def work(action_id: str) -> None:
-    """The RQ job. Jobs in users' queues name it, so the path can never change."""
+    """The RQ job that does one batch. Queued jobs refer to it by its import path, so that path must never change."""
     if (queue := advance(action_id)) is not None:
         call_for_bulk(queue, action_id)
 
@@ -92,7 +92,7 @@ def _do_batch(action: BulkAction, arguments: dict[str, Any]) -> None:
 
 
 def stop(action_id: UUID, actor: Actor) -> bool:
-    """The batch that is under way ends first. False if there was nothing left to stop."""
+    """Stops a bulk action once the current batch has ended. Returns False if there was nothing left to stop."""
     with database.atomic():
         action = BulkAction.objects.filter(pk=action_id, due_at__isnull=False).select_for_update().first()
         if action is not None:
@@ -112,7 +112,10 @@ def _end(action: BulkAction, arguments: dict[str, Any]) -> None:
 
 @contextmanager
 def _arguments(action: BulkAction) -> Iterator[dict[str, Any]]:
-    """With what the request carried restored, as users and the admin's log may be a tenant's."""
+    """Yields the action's arguments, with the values that were carried from the request restored.
+
+    The users and the admin's log may belong to a tenant, which a carrier selects.
+    """
     with carriers.carrying(SagaInstance(carried_json=action.carried_json, state="pending")):
         yield _loaded(action)
 

@@ -1,3 +1,5 @@
+"""Escalation, which assigns a saga to a person and sends mail about it."""
+
 import copy
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -63,7 +65,7 @@ def escalate(
 
 @contextmanager
 def no_mail() -> Iterator[None]:
-    """For escalations that the caller will report in a single mail."""
+    """Suppresses the mail of each escalation in the block, so that the caller can send one mail for all of them."""
     token = _is_quiet.set(True)
     try:
         yield
@@ -86,15 +88,15 @@ def check_ticket(ticket: str) -> str:
 
 
 def mail_about(rows: Sequence[SagaInstance], count: int, arguments: Mapping[str, Any]) -> None:
-    """`rows` are the first of `count` sagas that were escalated with these arguments."""
+    """Sends one mail about `count` sagas that were escalated with these arguments. `rows` are the first of them."""
     try:
         assignee = arguments["assignee"]
         address = getattr(assignee, assignee.get_email_field_name(), "") if assignee else ""
         recipients = list(dict.fromkeys(filter(None, [address, *config().ESCALATION_EMAILS])))
         if recipients and rows:
-            input = _("Saga escalated: %(saga)s") if count == 1 else _("%(count)d sagas escalated")
+            subject = _("Saga escalated: %(saga)s") if count == 1 else _("%(count)d sagas escalated")
             body = _body(rows[:MOST_IN_A_MAIL], count, name_of(arguments["actor"]), stored_note(arguments["note"]))
-            send_mail(printable(input % {"saga": rows[0], "count": count}), body, None, recipients)
+            send_mail(printable(subject % {"saga": rows[0], "count": count}), body, None, recipients)
     except Exception as error:
         log(logging.ERROR, rows[0], progress_of(rows[0]), "escalated, but the mail failed", error=error)
 
@@ -114,5 +116,5 @@ def _body(rows: Sequence[SagaInstance], count: int, actor: str, note: str) -> st
 def _link(row: SagaInstance) -> str:
     try:
         return config().BASE_URL.rstrip("/") + reverse("admin:sagas_sagainstance_change", args=[row.pk])
-    except (NoReverseMatch, AttributeError):  # No admin, or no URLs at all.
+    except (NoReverseMatch, AttributeError):  # The project has no admin, or no URLs at all.
         return str(row.pk)

@@ -1,3 +1,5 @@
+"""Pauses and resumes gates and saga types."""
+
 import time
 from typing import Any, TypeAlias
 
@@ -19,12 +21,12 @@ Pausable: TypeAlias = Gate | type[Declaration[Any]]
 
 
 def pause(target: Pausable, *, actor: Actor = None, note: str = "") -> None:
-    """Let no attempt begin at a gate, or in the sagas of a class and their children. Those under way go on."""
+    """Stop new attempts at a gate, or in the sagas of a class and their children. Running attempts go on."""
     switch(barrier_of(target), paused=True, actor=actor, note=note)
 
 
 def resume(target: Pausable, *, actor: Actor = None, note: str = "") -> None:
-    """End a pause. A gate that is also closed lets a probe through at once."""
+    """End a pause. If the gate has also tripped, it lets a probe through at once."""
     switch(barrier_of(target), paused=False, actor=actor, note=note)
 
 
@@ -39,7 +41,7 @@ def barrier_of(target: object) -> str:
 
 
 def pausable() -> set[str]:
-    """The barriers of this code's gates and saga types, and any that was paused before its code went."""
+    """Returns the barrier names of all registered gates and saga types, and of paused ones whose code is gone."""
     known = {GATE + name for name in registry.gates()} | {TYPE + name for name in registry.blueprints}
     return known | set(Barrier.objects.filter(paused_at__isnull=False).values_list("name", flat=True))
 

@@ -1,3 +1,5 @@
+"""The repairs that an operator can make to one saga: retry, mark done, resolve, cancel and restart."""
+
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
@@ -25,9 +27,9 @@ _MOST_RETRIED_AT_ONCE = 20
 
 
 def retry(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
-    """Resume a failed saga at what is still owed, or a hook that was given up on, with fresh attempts.
+    """Resume a failed saga where it stopped, or run a hook that was given up on, with fresh attempts.
 
-    It also retries all that is stuck among the saga's descendants. If there are many, workers do that afterwards.
+    Stuck descendants of the saga are retried too. If there are many, workers retry them afterwards.
     """
     below = partial(_retry_below, actor=actor, note=note)
     with operating("retry", saga, actor, note, expected_version, below) as operation:
@@ -47,7 +49,7 @@ def _retry_below(row: SagaInstance, *, actor: Actor, note: str) -> None:
             retrying.replace_compensated(*lock_with_ancestors(each.pk))
         except KeyHeld as error:
             raise NotApplicable(f"Cannot retry {each}. {error}") from None
-    for each in stuck:  # Children before their parents, which they resume.
+    for each in stuck:  # Children are retried before their parents, because retrying a child resumes its parent.
         with suppress(NotApplicable), operating("retry", each, actor, note, None) as operation:
             if not repairs.why_not_retry(operation.update.progress):
                 repairs.retry(operation.update)
@@ -62,7 +64,10 @@ def mark_done(
     note: str = "",
     expected_version: int | None = None,
 ) -> SagaInstance:
-    """Say that the stuck action was done by hand, and go on. `context` has new values for some fields."""
+    """Record that the stuck action was done by hand, and let the saga go on.
+
+    `context` gives new values for some of the context's fields.
+    """
     with operating("mark_done", saga, actor, note, expected_version) as operation:
         p = operation.update.progress
         above = map(progress_of, operation.tree.ancestors)
@@ -88,7 +93,7 @@ def _update_context(operation: Operation, values: Mapping[str, Any]) -> None:
 
 
 def resolve(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
-    """Close a failed saga, with no more of its code run. The note must say how it was settled."""
+    """Close a failed saga without running any more of its code. The note must say how it was settled."""
     with operating("resolve", saga, actor, note, expected_version) as operation:
         if not operation.entry["note"].strip():
             raise InvalidArgument("Resolving a saga needs a note that says how it was settled.")
@@ -97,7 +102,7 @@ def resolve(saga: Target, *, actor: Actor = None, note: str = "", expected_versi
 
 
 def cancel(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
-    """Stop an unfinished saga and undo what it did. An attempt that is under way settles first."""
+    """Stop an unfinished saga and undo what it did. A running attempt finishes first."""
     with operating("cancel", saga, actor, note, expected_version) as operation:
         p = operation.update.progress
         if repairs.rests_on_doubt(p) and not operation.entry["note"].strip():
@@ -111,7 +116,7 @@ def cancel(saga: Target, *, actor: Actor = None, note: str = "", expected_versio
 
 @scrub_locals
 def restart(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
-    """Start a compensated saga's input anew. Returns the new saga, which takes over the key."""
+    """Start a new saga with the input of a compensated one. Returns the new saga, which takes over the key."""
     with database.atomic():
         with operating("restart", saga, actor, note, expected_version) as operation:
             old = operation.row

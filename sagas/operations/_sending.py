@@ -1,4 +1,4 @@
-"""An operator sends the event that a saga waits for. Unlike `Saga.send`, it goes into the history."""
+"""Lets an operator send the event that a saga waits for. Unlike `Saga.send`, this is recorded in the history."""
 
 from sagas.definition import registry
 from sagas.definition.event import Event

@@ -1,3 +1,5 @@
+"""Waits for a saga to finish, by polling the database."""
+
 import asyncio
 import time
 from collections.abc import Iterator
@@ -14,22 +16,22 @@ from sagas.operations._base import Target, not_found, saga_id
 
 def wait(saga: Target, *, timeout: Duration | None = None) -> SagaInstance:
     """Block until the saga is completed, compensated, failed or resolved. Raises `WaitTimeout`."""
-    looks = _looks("wait()", saga, timeout)
-    while not isinstance(found := next(looks), SagaInstance):
+    polls = _polls("wait()", saga, timeout)
+    while not isinstance(found := next(polls), SagaInstance):
         time.sleep(found)
     return found
 
 
 async def await_saga(saga: Target, *, timeout: Duration | None = None) -> SagaInstance:
-    """As `wait`. It holds no thread between its looks."""
-    look = sync_to_async(_looks("await_saga()", saga, timeout).__next__)
-    while not isinstance(found := await look(), SagaInstance):
+    """The async form of `wait`. It holds no thread between its polls."""
+    poll = sync_to_async(_polls("await_saga()", saga, timeout).__next__)
+    while not isinstance(found := await poll(), SagaInstance):
         await asyncio.sleep(found)
     return found
 
 
-def _looks(caller: str, saga: Target, timeout: Duration | None) -> Iterator[float | SagaInstance]:
-    """Yields the seconds until the next look, and in the end the saga."""
+def _polls(caller: str, saga: Target, timeout: Duration | None) -> Iterator[float | SagaInstance]:
+    """Yields the seconds to sleep before each further poll, and finally the saga."""
     database.refuse_inside_transaction(caller, "Workers see a saga only once its start is committed.")
     pk, began, pause = saga_id(saga), time.monotonic(), 0.005
     limit = float("inf") if timeout is None else to_timedelta(timeout, "timeout", InvalidArgument).total_seconds()
