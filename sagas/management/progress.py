@@ -1,3 +1,5 @@
+"""A progress bar for long-running verbs."""
+
 import time
 from types import TracebackType
 from typing import Self
@@ -8,7 +10,7 @@ _WIDTH = 30
 
 
 class ProgressBar:
-    """Drawn only on a terminal, so that logs and pipes stay clean."""
+    """The bar is drawn only on a terminal, so that logs and pipes stay clean."""
 
     def __init__(self, output: OutputWrapper, label: str, total: int) -> None:
         self._output, self._label, self._total = output, label, total

@@ -1,4 +1,4 @@
-"""Reading one JSON object, an array of them, or JSON Lines, a record at a time."""
+"""Reads records one at a time from a file that holds a JSON object, an array of objects, or JSON Lines."""
 
 import io
 import json
@@ -11,7 +11,7 @@ from sagas.errors import InvalidArgument
 from sagas.serialization.parsing import DECODER
 
 _CHUNK = 1 << 16
-# Files that were joined end to end have a byte-order mark inside, and DOS ends one with Ctrl-Z.
+# Concatenated files may have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z. Both count as blank.
 _BLANK = re.compile("[\\s\ufeff\x1a]*")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
@@ -39,7 +39,7 @@ class _Reader:
         return InvalidArgument(f"Line {line or self.line}: {problem}.")
 
     def peek(self) -> str:
-        """The next character that is not blank, or '' at the end."""
+        """Returns the next character that is not blank, or '' at the end of the file."""
         while True:
             blank = _BLANK.match(self._buffer, self._at)
             self._skip_to(blank.end() if blank else self._at)
@@ -87,7 +87,7 @@ class _Reader:
 
 
 def read_records(source: IO[bytes]) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each record with the line that it begins on. The source must be seekable."""
+    """Yields each record with the number of the line that it begins on. The source must be seekable."""
     encoding = json.detect_encoding(source.read(4))
     source.seek(0)
     errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
@@ -105,4 +105,4 @@ def read_records(source: IO[bytes]) -> Iterator[tuple[int, dict[str, Any]]]:
                     yield reader.record()
     finally:
         if not source.closed:
-            text.detach()  # The source stays the caller's to close.
+            text.detach()  # Closing the source is left to the caller.

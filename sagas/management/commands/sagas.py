@@ -1,3 +1,5 @@
+"""`manage.py sagas`, which passes each subcommand to its class in `sagas.management.verbs`."""
+
 import argparse
 from typing import Any
 
@@ -49,7 +51,8 @@ class Command(BaseCommand):
 
     def check(self, *args: Any, **kwargs: Any) -> None:
         if spawning.is_spawned():
-            checks.run_checks()  # For what they import. The supervisor has printed their findings.
+            # The checks run only for the modules that they import. The supervisor has already printed their findings.
+            checks.run_checks()
         else:
             super().check(*args, **kwargs)
 
@@ -68,7 +71,7 @@ class Command(BaseCommand):
 
 
 def _accept_common_options(parser: argparse.ArgumentParser) -> None:
-    """Django's own options may come after the verb, as they may after any other command."""
+    """Accepts Django's own options after the verb, as any other command accepts them at the end."""
     hidden: dict[str, Any] = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
     parser.add_argument("-v", "--verbosity", type=int, choices=range(4), **hidden)
     for option in "--settings", "--pythonpath":

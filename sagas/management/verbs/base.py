@@ -1,3 +1,5 @@
+"""The base class of the verbs, and the helpers that they share for parsing arguments and printing."""
+
 import argparse
 import json
 import re
@@ -18,7 +20,7 @@ _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks
 
 
 class Verb:
-    """A subclass's docstring is its help."""
+    """One subcommand of `manage.py sagas`. The docstring of a subclass is its `--help` text."""
 
     name: ClassVar[str]
     prints_data: ClassVar[bool] = True
@@ -40,7 +42,7 @@ class Verb:
             self.command.stdout.write(printable(line).encode(encoding, "backslashreplace").decode(encoding))
 
     def answer(self, data: Any, *lines: str) -> None:
-        """Print the data with --json, and the lines without."""
+        """Prints `data` if --json was given, and otherwise the lines."""
         if self.options.json:
             self.command.stdout.write(json.dumps(data, cls=DjangoJSONEncoder, indent=2))
         else:
@@ -54,7 +56,7 @@ def table(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:
 
 
 def find_saga(text: str) -> SagaInstance:
-    """By id, or by a key that only one saga holds."""
+    """Finds a saga by its id, or by a key that only one saga holds."""
     rows = list(matching(SagaInstance.objects.all(), text)[:50])
     by_id = [row for row in rows if str(row.pk) == text.strip().lower()]
     found = by_id or [row for row in rows if row.holds_key] or rows

@@ -1,3 +1,5 @@
+"""The verbs that inspect sagas: `list`, `show`, `health` and `diagram`."""
+
 import argparse
 import json
 from datetime import datetime
@@ -126,7 +128,7 @@ def _history_cells(entry: dict[str, Any]) -> list[str]:
 
 
 class Health(Verb):
-    """Exit with 1 if Redis or the database is down, work is overdue or held for long, or sagas have failed."""
+    """Exit with 1 if Redis or the database is down, work is overdue or held too long, or sagas have failed."""
 
     name = "health"
 

@@ -1,3 +1,5 @@
+"""The verbs `pause` and `resume`."""
+
 import argparse
 
 from sagas._text import suggest
@@ -9,16 +11,16 @@ from sagas.operations._pausing import describe, pausable, switch
 
 
 class Pause(Verb):
-    """Let no attempt begin at a gate, or in the sagas of a type."""
+    """Stop new attempts at a gate, or in the sagas of a type, until it is resumed."""
 
     name = "pause"
 
     @classmethod
     def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
-        parser.add_argument("target", metavar="NAME", help="Of a gate or a saga type.")
-        parser.add_argument("--kind", choices=["gate", "type"], help="If there is one of each with that name.")
-        parser.add_argument("--note", default="", help="For the record.")
-        parser.add_argument("--actor", help="For the record; the login name by default.")
+        parser.add_argument("target", metavar="NAME", help="The name of a gate or a saga type.")
+        parser.add_argument("--kind", choices=["gate", "type"], help="Needed if a gate and a type share the name.")
+        parser.add_argument("--note", default="", help="A note for the log of pauses.")
+        parser.add_argument("--actor", help="Who is doing this; the login name by default.")
 
     def run(self) -> None:
         options, paused, known = self.options, self.name == "pause", pausable()
@@ -35,6 +37,6 @@ class Pause(Verb):
 
 
 class Resume(Pause):
-    """End a pause."""
+    """Resume a paused gate or saga type."""
 
     name = "resume"

@@ -1,3 +1,5 @@
+"""The verb `purge`, which deletes old sagas and events."""
+
 import argparse
 
 from sagas import _clock

@@ -1,3 +1,5 @@
+"""The verbs that repair one saga."""
+
 import argparse
 import getpass
 from typing import Any
@@ -12,13 +14,13 @@ from sagas.serialization.parsing import parse_object
 
 
 class Repair(Verb):
-    """Calls the operation of the same name."""
+    """The base of the verbs that call the function of the same name in `sagas.operations`."""
 
     @classmethod
     def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
         parser.add_argument("saga", metavar="ID", help="The saga's id, or its key.")
-        parser.add_argument("--note", default="", help="For the history.")
-        parser.add_argument("--actor", help="For the history; the login name by default.")
+        parser.add_argument("--note", default="", help="A note for the history.")
+        parser.add_argument("--actor", help="Who is doing this; the login name by default.")
         parser.add_argument("--expected-version", type=int, metavar="N", help="Refuse if the saga has moved on.")
 
     def arguments(self) -> dict[str, Any]:
@@ -44,13 +46,13 @@ def login() -> str:
 
 
 class Retry(Repair):
-    """Resume a failed saga at what is still owed."""
+    """Resume a failed saga where it stopped, with fresh attempts."""
 
     name = "retry"
 
 
 class Escalate(Repair):
-    """Mark a failed or overdue saga, and notify people."""
+    """Mark a failed or overdue saga as escalated, and notify people."""
 
     name = "escalate"
 
@@ -70,7 +72,7 @@ class Escalate(Repair):
 
 
 class MarkDone(Repair):
-    """Say that the stuck action was done by hand, and go on."""
+    """Record that the stuck action was done by hand, and let the saga go on."""
 
     name = "mark-done"
 
@@ -84,7 +86,7 @@ class MarkDone(Repair):
 
 
 class Resolve(Repair):
-    """Close a failed saga with no more code run. It needs --note."""
+    """Close a failed saga without running any more of its code. This needs --note."""
 
     name = "resolve"
 
@@ -96,6 +98,6 @@ class Cancel(Repair):
 
 
 class Restart(Repair):
-    """Start a compensated saga's input anew."""
+    """Start a new saga with the input of a compensated one."""
 
     name = "restart"

@@ -1,3 +1,5 @@
+"""The verbs `start` and `send`."""
+
 import argparse
 import json
 import operator
@@ -70,7 +72,7 @@ class Start(Verb):
             self._start_file(blueprint)
 
     def _check(self, blueprint: Blueprint, record: dict[str, Any]) -> tuple[str, str | None]:
-        """The stored form of the context, and the key."""
+        """Validates a record, and returns the stored form of its context and its key."""
         context = codec.coerce(blueprint.context_type, record, strict=False)
         document, field, key = codec.dump(context), self.options.key_field, self.options.key
         if field is not None:
@@ -93,7 +95,8 @@ class Start(Verb):
             raise CommandError(f"It did not complete: {row.last_error!r}", returncode=NOT_COMPLETED)
 
     def _start_file(self, blueprint: Blueprint) -> None:
-        # Everything is checked before anything starts. What passes waits on disk, to keep memory flat.
+        # Every record is checked before any saga starts. Checked records wait on disk, so that memory use does not
+        # grow.
         with tempfile.TemporaryFile("w+") as checked, tempfile.TemporaryFile("w+") as ids:
             total = self._check_file(blueprint, checked)
             checked.seek(0)
@@ -126,7 +129,7 @@ class Start(Verb):
 
     @contextmanager
     def _open(self) -> Iterator[IO[bytes]]:
-        """A file that can be measured and rewound, which a pipe cannot."""
+        """Copies the input to a temporary file, because a pipe cannot be measured or rewound."""
         path = self.options.file
         with tempfile.TemporaryFile() as copy:
             if path == "-":

@@ -1,3 +1,5 @@
+"""The verbs `worker` and `sweep`."""
+
 import argparse
 import logging
 import signal
@@ -17,7 +19,7 @@ _PASSED_ON = ("processes", "concurrency", "connections", "heartbeat", "verbosity
 
 
 def _log_to_stderr(verbosity: int) -> None:
-    """Unless the project has set up logging that covers ours."""
+    """Sends this app's log to standard error, unless the project's logging already handles it."""
     if not logger.hasHandlers():
         handler = logging.StreamHandler()
         handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s [%(process)d] %(message)s"))
@@ -39,7 +41,11 @@ class Worker(Verb):
             "--concurrency", type=_concurrency, metavar="N", help="Attempts at once in each process; CONCURRENCY or 1."
         )
         parser.add_argument(
-            "--connections", type=positive, default=20, metavar="N", help="That the steps of a process share."
+            "--connections",
+            type=positive,
+            default=20,
+            metavar="N",
+            help="Database connections that the steps of a process share.",
         )
         until = parser.add_mutually_exclusive_group()
         until.add_argument("--burst", action="store_true", help="Exit once nothing is due.")
@@ -97,7 +103,7 @@ class Worker(Verb):
                 raise InvalidArgument(f"--heartbeat: cannot write {options.heartbeat}: {error.strerror}.") from None
         sizes = f"Processes: {options.processes}. Concurrency: {chosen.concurrency}."
         self._tell(f"Working on {', '.join(chosen.queues)}. {sizes}")
-        # One burst runs right here, where a test sees it, unless its process may have to be replaced.
+        # A single burst runs in this process, where a test can see it, unless the process may have to be replaced.
         if options.burst and options.processes == 1 and not (is_typed and chosen.concurrency > 1):
             process.work(chosen, ProcessState())
             return
@@ -114,7 +120,7 @@ def _concurrency(text: str) -> int:
 
 
 class Sweep(Verb):
-    """Wake the queues that have due work. Needed only beside RQ's own workers."""
+    """Wake the queues that have due work. This is needed only if you run RQ's own workers."""
 
     name = "sweep"
 
