@@ -1,3 +1,5 @@
+"""`drain`, which runs due sagas in the test's own process."""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
@@ -25,7 +27,7 @@ from sagas.runtime.logs import logger
 from sagas.store import sagas as store
 from sagas.testing._time import Jump, move_on
 
-#: A tree whose sagas are run first, and in which order.
+#: The root of a tree whose sagas are run first, and the `order_by` field that gives their order.
 Favourite: TypeAlias = tuple[UUID, str]
 
 
@@ -71,11 +73,11 @@ def _run_due(favourite: Favourite | None) -> None:
 
 
 def _check_barriers() -> bool:
-    """As the sweep does, but at once. True if that may have made a saga due."""
-    looks = list(maintenance.check_due_barriers(store.write_many, thoroughly=True))
-    for notices, _ in looks:
+    """Checks gates, pauses and locks as the sweep does, but at once. Returns True if a saga may have become due."""
+    results = list(maintenance.check_due_barriers(store.write_many, thoroughly=True))
+    for notices, _ in results:
         send_notices(notices)
-    return any(has_more or notices.wake for notices, has_more in looks)
+    return any(has_more or notices.wake for notices, has_more in results)
 
 
 def _do_bulk_actions(policy: ExecutionPolicy) -> bool:

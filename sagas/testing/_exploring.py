@@ -1,3 +1,5 @@
+"""`explore`, which runs a saga once for each fault that it can meet."""
+
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -54,7 +56,7 @@ def explore(
             scenario = Scenario(saga.start(make_context()), faults, events, backwards=backwards)
             problem = scenario.play()
             story = trace(scenario.saga)
-            if problem := problem or _breach(invariant, scenario.saga):
+            if problem := problem or _violation(invariant, scenario.saga):
                 failures.append(f"Case: {name}\nThe saga is {scenario.saga.state}. {problem}\n{story}")
         names.append(name)
         return scenario
@@ -74,7 +76,7 @@ def explore(
 
 
 class _Search:
-    """Each fault that the plain run can meet, and then each fault of an undo or a hook that one leads to."""
+    """Tries each fault that the faultless run can meet, and then each fault of the undos and hooks that follow."""
 
     def __init__(self, *, thorough: bool) -> None:
         self._thorough = thorough
@@ -88,7 +90,8 @@ class _Search:
         self._repeat_hooks(plain, run, ())
         for fault in self._first_faults(plain):
             for undo in _sample(run_and_repeat_hooks(fault).visits, plain):
-                # An undo meets different conditions after each fault of its own step, and after none.
+                # An undo is tried again after each kind of fault in its own step, because each leaves different
+                # conditions. It is also tried once with no such fault.
                 own = isinstance(fault.at, Visit) and fault.at.is_at(undo)
                 if undo.direction == Direction.COMPENSATE and self._is_new(undo, fault.kind if own else None):
                     for kind in _BACKWARD:
@@ -122,7 +125,7 @@ class _Search:
 
 
 def _sample(visits: list[Visit], plain: Scenario) -> list[Visit]:
-    """Of the children that run the same step of one group, only the first two and the last."""
+    """Of the children that run the same step in one group, keeps only the first two and the last."""
     positions: dict[object, set[tuple[int, ...]]] = defaultdict(set)
     for visit in plain.visits:
         positions[visit.step, *(group for group, _ in visit.path)].add(tuple(place for _, place in visit.path))
@@ -134,7 +137,7 @@ def _sample(visits: list[Visit], plain: Scenario) -> list[Visit]:
     ]
 
 
-def _breach(invariant: Callable[[SagaInstance], object], saga: SagaInstance) -> str:
+def _violation(invariant: Callable[[SagaInstance], object], saga: SagaInstance) -> str:
     try:
         return "The invariant returned False." if invariant(saga) is False else ""
     except Exception as error:
@@ -143,7 +146,7 @@ def _breach(invariant: Callable[[SagaInstance], object], saga: SagaInstance) -> 
 
 @contextmanager
 def _unlogged() -> Iterator[None]:
-    """What is logged is about our own faults, and a case that fails shows its history."""
+    """Silences the log, which would only report the injected faults. A failing case shows its history instead."""
 
     def drop(record: object) -> bool:
         return False

@@ -1,3 +1,5 @@
+"""`fail_step` and `fail_undo`, which make a step fail in a test."""
+
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeAlias
@@ -34,13 +36,14 @@ def intercepting(interceptor: Interceptor) -> Iterator[None]:
 def fail_step(step: StepName, *, error: Failure = None, times: int | None = None) -> AbstractContextManager[None]:
     """Inside the block, the step fails without running: every time, or only the first `times`.
 
-    An exception is raised, and so meets the retry policy and `in_doubt_on`. Text is a `Result.failure`.
+    If `error` is an exception, it is raised, so the retry policy and `in_doubt_on` apply to it. If it is text, the step
+    returns a `Result.failure` with that message.
     """
     return _failing(name_of(step), Direction.EXECUTE, error, times)
 
 
 def fail_undo(step: StepName, *, error: Failure = None, times: int | None = None) -> AbstractContextManager[None]:
-    """As `fail_step`, for the step's compensation."""
+    """Works like `fail_step`, but makes the step's `compensate` fail."""
     return _failing(name_of(step), Direction.COMPENSATE, error, times)
 
 
@@ -48,13 +51,13 @@ def _failing(name: str, direction: Direction, error: Failure, times: int | None)
     known = {step for blueprint in registry.blueprints.values() for step in blueprint.steps}
     if name not in known:
         raise InvalidArgument(f"No saga has a step named {name!r}.{suggest(name, known)}")
-    struck = 0
+    injected = 0
 
     def interceptor(context: SagaContext, proceed: Callable[[], Result]) -> Result:
-        nonlocal struck
-        if context.saga.step != name or context.saga._direction != direction or struck == times:
+        nonlocal injected
+        if context.saga.step != name or context.saga._direction != direction or injected == times:
             return proceed()
-        struck += 1
+        injected += 1
         if isinstance(error, Exception | type):
             raise error
         return Result.failure(error or "Made to fail by a test.")

@@ -1,4 +1,4 @@
-"""One run of a saga under a set of faults."""
+"""Runs a saga once under a set of faults, on behalf of `explore`."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -28,6 +28,8 @@ _MOST_PAUSES = 500
 
 
 class Kind(Enum):
+    """The kinds of fault. Each value is the template for the name of a case."""
+
     FAILS = "{} fails"
     DOUBT_BEFORE = "{} times out before its effect"
     DOUBT_AFTER = "{} times out after its effect"
@@ -46,10 +48,10 @@ class Visit:
     step: str
     index: int
     direction: Direction
-    #: Where in the tree, for a child's.
+    #: The position in the tree of the child that runs the action. It is empty for the root.
     path: tuple[tuple[int, int], ...] = ()
     label: str = field(default="", compare=False)
-    #: None for a hook.
+    #: A hook has no rules.
     rules: StepRules | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
@@ -62,7 +64,7 @@ class Visit:
 
 @dataclass(frozen=True)
 class Rest:
-    """A point at which the saga lay still: before it began, or in a wait."""
+    """A point at which the saga was idle: before it began, or during a wait."""
 
     number: int
     where: str
@@ -94,17 +96,17 @@ class Scenario:
         self.saga = saga
         self.visits: list[Visit] = []
         self.rests: list[Rest] = []
-        #: Whether children could have run in another order.
+        #: This becomes True if children could have run in another order.
         self.has_choice = False
         self._tree = SagaInstance.objects.filter(Q(pk=saga.pk) | Q(root=saga))
         self._order = "-pk" if backwards else "pk"
         self._faults = list(faults)
         self._events = list(events)
-        #: The request that is still on its way.
+        #: The timed-out call that is to arrive after its step's undo.
         self._late: tuple[Visit, Callable[[], Result]] | None = None
 
     def play(self) -> str:
-        """Run the saga to its end, as workers and an operator would. Says why, if that is impossible."""
+        """Runs the saga to its end, as workers and an operator would. Returns '', or the reason why it cannot end."""
         retries = len(self._faults)
         with intercepting(self._intercept):
             self._rest("before the first step", has_deadline=True)
@@ -129,7 +131,7 @@ class Scenario:
                     self._faults, retries = [], 0
                     operations.retry(saga, actor="explore")
                 else:
-                    return "It needs an operator, and a retry with no fault left does not mend it."
+                    return "It needs an operator, and a retry with no fault left does not fix it."
         return f"It has not ended after {_MOST_PAUSES} pauses."
 
     def _wait_is_answered(self, row: SagaInstance) -> bool:
@@ -137,12 +139,12 @@ class Scenario:
         awaited = blueprint.awaited(row.current_step, row.phase)
         event = next((event for event in self._events if type(event) in awaited), None)
         where = f"while it waits in {row.current_step or row.phase}"
-        struck = self._rest(where, awaits_event=event is not None, has_deadline=row.due_at is not None)
-        if struck is None and event is not None:
+        injected = self._rest(where, awaits_event=event is not None, has_deadline=row.due_at is not None)
+        if injected is None and event is not None:
             self._events.remove(event)
             sending.send(blueprint, row.key, event, None)
             return True
-        return struck is Kind.CANCEL_AT_REST
+        return injected is Kind.CANCEL_AT_REST
 
     def _rest(self, where: str, *, has_deadline: bool, awaits_event: bool = False) -> Kind | None:
         rest = Rest(len(self.rests), where, awaits_event, has_deadline)
@@ -166,18 +168,18 @@ class Scenario:
             self.visits.append(visit)
         fault = next((fault for fault in self._faults if fault.at == visit), None)
         if fault is not None and self._tree.filter(place=AdmissionState.PROBING).exists():
-            fault = None  # The outage is over, or the gate would stay closed for ever.
+            fault = None  # A probe meets no fault, or the gate would stay tripped for ever.
         if fault is not None and fault.kind is Kind.ARRIVES_LATE:
             self._late = self._late or (visit, proceed)
-        result = proceed() if fault is None else self._strike(fault, proceed)
+        result = proceed() if fault is None else self._inject(fault, proceed)
         if result.ok and self._late and visit.direction == Direction.COMPENSATE and visit.is_at(self._late[0]):
             (_, late), self._late = self._late, None
-            with suppress(Exception):  # Nobody hears the answer.
+            with suppress(Exception):  # The caller has timed out, so nobody receives the answer.
                 late()
         return result
 
     def _visit_of(self, info: SagaInfo) -> Visit | None:
-        """None for a saga of another tree."""
+        """Identifies the running action. Returns None for a saga of another tree."""
         row = self.saga if info._row == self.saga.pk else self._tree.filter(pk=info._row or info.id).first()
         if row is None:
             return None
@@ -193,7 +195,7 @@ class Scenario:
             rules,
         )
 
-    def _strike(self, fault: Fault, proceed: Callable[[], Result]) -> Result:
+    def _inject(self, fault: Fault, proceed: Callable[[], Result]) -> Result:
         if fault.kind is Kind.FAILS:
             return Result.failure(f"explore: {fault}")
         if fault.kind is Kind.CANCEL:

@@ -1,7 +1,7 @@
-"""Moving saga time on, for as long as the test's data lives.
+"""Moves saga time forward, for as long as the test's data lives.
 
-Neither kind of test case tells us when it ends, but both wipe the database. A rollback drops the
-`on_commit` callbacks, so each jump is kept as one; a flush sends `post_migrate`.
+Neither `TestCase` nor `TransactionTestCase` announces its end, but both wipe the database. A rollback drops the
+`on_commit` callbacks, so each jump in time is kept as such a callback. A flush sends `post_migrate`.
 """
 
 from dataclasses import dataclass
@@ -19,11 +19,11 @@ from sagas.db import database
 @dataclass(eq=False)
 class Jump:
     length: timedelta
-    #: The connection whose transaction it belongs to, if it was made inside one.
+    #: If the jump was made inside a transaction, this is that transaction's connection.
     db: BaseDatabaseWrapper | None
 
     def __call__(self) -> None:
-        """Its transaction committed."""
+        """Does nothing. A jump is callable only so that it can be an `on_commit` callback."""
 
     def holds(self) -> bool:
         return self.db is None or any(entry[1] is self for entry in self.db.run_on_commit)

@@ -1,3 +1,5 @@
+"""`assert_ran`, and the history listing that the test helpers show when they fail."""
+
 from collections.abc import Sequence
 from operator import attrgetter
 
@@ -12,7 +14,7 @@ def _label(entry: HistoryEntry) -> str:
 
 
 def _history(saga: SagaInstance) -> list[HistoryEntry]:
-    """Of its whole tree, in the order in which it was written."""
+    """Returns the history of the saga and its descendants, in the order in which it was written."""
     children = saga.children.all() if progress_of(saga).has_groups or saga.phase else ()
     return sorted(
         [*saga.history.all(), *(entry for child in children for entry in _history(child))], key=attrgetter("pk")
@@ -20,7 +22,7 @@ def _history(saga: SagaInstance) -> list[HistoryEntry]:
 
 
 def trace(saga: SagaInstance) -> str:
-    """The history, a line an entry."""
+    """Returns the history as text, with one line for each entry."""
     lines = []
     for entry in _history(saga):
         said = " ".join(filter(None, [entry.detail, entry.error]))
@@ -29,10 +31,10 @@ def trace(saga: SagaInstance) -> str:
 
 
 def assert_ran(saga: SagaInstance, expected: Sequence[StepName]) -> None:
-    """Assert the attempts made, in order, as in `["Reserve", "Charge", "undo Reserve"]`.
+    """Assert which attempts were made, in order, as in `["Reserve", "Charge", "undo Reserve"]`.
 
-    A retry is an attempt of its own. Skipped steps and hooks are left out. The attempts of its descendants are
-    among its own, and a group is named only where it failed by itself.
+    Each retry counts as an attempt. Skipped steps and hooks are left out. The attempts of descendants are included, and
+    a group is named only where the group itself failed.
     """
     __tracebackhide__ = True
     ran = [

@@ -23,10 +23,10 @@ _BACKWARD = (SagaState.COMPENSATING, SagaState.COMPENSATED, SagaState.FAILED, Sa
 
 
 class SagaInstanceFactory(DjangoModelFactory[SagaInstance]):
-    """A saga in any `state`, consistent enough for the admin and the operations, with no step run.
+    """Makes a saga in any `state` without running a step. It is consistent enough for the admin and the operations.
 
-    Give `saga_type` and `context` for one of your own sagas. One that has turned back did so because its
-    last step failed; a failed one is stuck at the undo of the step before that, with `last_error`.
+    Give `saga_type` and `context` to make one of your own sagas. In a state that involves undoing, the saga's last step
+    has failed. A failed saga is stuck at the undo of the step before that, with `last_error`.
     """
 
     class Meta:
