@@ -1,4 +1,4 @@
-"""Declarations that are legal, but probably not what was meant."""
+"""System checks for declarations that are legal, but probably not what was meant."""
 
 import collections.abc
 import dataclasses
@@ -17,7 +17,7 @@ from sagas.definition.groups import If, SubSaga
 from sagas.definition.layout import parts_of
 from sagas.definition.step import BaseStep, overrides
 
-#: What other libraries call them.
+#: Maps the names that other libraries use to the names of the same options and methods here.
 _SYNONYMS = {
     "undo": "compensate",
     "rollback": "compensate",
@@ -68,7 +68,11 @@ def _undo_after_irreversible(blueprint: Blueprint) -> Iterator[checks.CheckMessa
 
 
 def _point_of_no_return(steps: Sequence[BaseStep[Any]], point: str, found: list[tuple[str, str]]) -> str:
-    """The first irreversible step that is sure to have run after these. A child's undos may serve it elsewhere."""
+    """Returns the first irreversible step that is sure to have run once these steps have.
+
+    Steps whose undo can never run are added to `found`. Those of a child saga are not, because the child may also run
+    elsewhere, where its undos are of use.
+    """
     for step in steps:
         inside = [_point_of_no_return(part, point, found) for part in parts_of(step)]
         if (child := child_of(step)) is not None and isinstance(step, SubSaga):
@@ -81,7 +85,7 @@ def _point_of_no_return(steps: Sequence[BaseStep[Any]], point: str, found: list[
 
 
 def _self_containment(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
-    """It takes an assignment to `saga` after the class was declared."""
+    """Finds a saga that contains itself, which can happen if a step's `saga` is assigned after the declaration."""
     inside: set[str] = set()
     list(with_descendants(blueprint.steps.values(), inside))
     if blueprint.name in inside:
@@ -104,7 +108,8 @@ def _misspellings(holder: object) -> Iterator[checks.CheckMessage]:
     ours = [cls for cls in type(holder).__mro__ if cls.__module__.partition(".")[0] == "sagas"]
     known = {name for cls in ours for name in (*vars(cls), *inspect.get_annotations(cls)) if name[0] != "_"}
     written = {name for cls in type(holder).__mro__ if cls not in ours for name in vars(cls) if name[0] != "_"}
-    unused = known - written - {"optional", "gate", "locks"}  # Too near to `options`, `gates` and `blocks`.
+    # These three are never suggested, because they are too similar to `options`, `gates` and `blocks`.
+    unused = known - written - {"optional", "gate", "locks"}
     for name in sorted(written - known):
         meant = _SYNONYMS.get(name)
         hint = f"Did you mean {meant!r}?" if meant in unused else suggest(name, unused, cutoff=0.8).strip()

@@ -1,4 +1,4 @@
-"""With `check --database`: unfinished sagas that this code could not carry on."""
+"""A check for `check --database`, which finds unfinished sagas that the present code could not continue."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -23,7 +23,7 @@ _HINTS = {
 }
 
 
-# With no other tag: from Django 6.1, `check --tag` hands every database to the checks that it selects.
+# This check must have no other tag. From Django 6.1, `check --tag` hands every database to the checks that it selects.
 @checks.register(checks.Tags.database)
 def check_stored(*, databases: Sequence[str] | None = None, **kwargs: Any) -> list[checks.CheckMessage]:
     db = database.connection()
