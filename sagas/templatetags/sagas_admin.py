@@ -1,4 +1,4 @@
-"""Tags for this app's own templates."""
+"""Template tags for this app's own admin templates."""
 
 import html
 import re
@@ -13,7 +13,7 @@ from sagas._language import is_untranslated, own_language
 
 register = template.Library()
 
-# Users' text cannot match, as its quotation marks are escaped.
+# This matches the local paths in links and forms. Users' text cannot match, because its quotation marks are escaped.
 _LOCAL_PATH = re.compile(r'(?:(?<=\shref=")|(?<=\saction="))/(?!/)[^"?]*')
 
 
