@@ -34,7 +34,7 @@ from sagas.store.trees import TreeStore
 
 T = TypeVar("T")
 
-#: Characters of context in one commit, well under what MySQL takes in a packet by default.
+#: A batch ends at this many characters of context, which is well under MySQL's default packet limit.
 _BATCH_TEXT = 2_000_000
 _AFTER_TROUBLE = 0.25
 #: Seconds after which a write that came too early is offered again, if no other comes first.
@@ -48,7 +48,7 @@ class _Request:
         self.what = what
         self.result: Any = None
         self.error: BaseException | None = None
-        #: Is woken by this one's asker.
+        #: The thread that made this request wakes the thread of the `next` one.
         self.next: _Request | None = None
         self.done = threading.Lock()
         self.done.acquire()
@@ -68,7 +68,11 @@ def _next_batch(line: deque[_Request]) -> list[_Request]:
 
 
 class BatchWriter:
-    """`write_lock` is SQLite's, which atomic steps take too. `on_outage` is called when the database fails."""
+    """Does the database work that the pool's threads ask for, while they wait for the answer.
+
+    `write_lock` is the lock for writing to SQLite, which atomic steps take too. `on_outage` is called when the database
+    fails.
+    """
 
     tree_store = TreeStore(wait=False)
 
@@ -86,7 +90,7 @@ class BatchWriter:
         self._has_work = threading.Event()
         self._renew_at = self._quiet_until = 0.0
         self._closed = False
-        #: The monotonic time at which the writer's thread was last seen to get on.
+        #: The monotonic time at which the writer's thread last showed that it is not hung.
         self.alive_at = time.monotonic()
 
     # Other threads call these methods.
@@ -162,7 +166,7 @@ class BatchWriter:
                 self._renewer.renew_expiring(self._direct.call)
                 self._renew_at = time.monotonic() + leases.renewal_interval()
             if not is_quiet and paused_types.is_stale(0.5):
-                self._direct.call(paused_types.refresh)  # No executor then has to ask.
+                self._direct.call(paused_types.refresh)  # Refreshing here saves each executor the query.
             while self._early:
                 self._writes.appendleft(self._early.pop())
             self._write(self._writes, store.write_many, _next_batch(self._writes))
@@ -175,7 +179,7 @@ class BatchWriter:
                 permit.release()
 
     def _still_running(self) -> list[UUID]:
-        """This process must not claim what it is still driving."""
+        """Lists the sagas that run here on a lease that ends soon, so that this process does not claim them again."""
         soon = _clock.now() + config().LEASE / 2
         return [lease.saga_id for lease in self._renewer.leases.copy() if lease.until < soon]
 
@@ -186,7 +190,7 @@ class BatchWriter:
         try:
             while not permit.granted.wait(0.01):
                 self.alive_at = time.monotonic()
-                self._serve(self._reads)  # The step that has the lock may be asking.
+                self._serve(self._reads)  # The step that holds the lock may be waiting for a read.
         except BaseException:
             permit.release()
             raise
@@ -203,7 +207,7 @@ class BatchWriter:
                     raise
 
     def _end_children(self) -> None:
-        """One commit for each parent. Those that have not had their turn stay in the line, for `_fail_all`."""
+        """Writes one commit for each parent. After an error, unwritten requests go back in line for `_fail_all`."""
         by_parent = defaultdict(list)
         for request in _next_batch(self._ends):
             by_parent[request.what[0].parent_id].append(request)
@@ -238,7 +242,10 @@ class BatchWriter:
         self._write(line, write, batch[:half])
 
     def _answer(self, batch: list[_Request], verdicts: list[bool]) -> None:
-        """Each thread wakes the next. All at once, they would spend more on contending for the GIL than on work."""
+        """Wakes the first thread, and each thread then wakes the next.
+
+        If all were woken at once, they would spend more time contending for the GIL than working.
+        """
         first = None
         for request, verdict in reversed(list(zip(batch, verdicts, strict=True))):
             if not verdict and (admission := request.what[1].admission) is not None and admission.is_early:
@@ -250,7 +257,10 @@ class BatchWriter:
             first.done.release()
 
     def _fail_all(self, error: Exception) -> None:
-        """Each asker tries again in its own time. One by one, each would wait for the same dead server."""
+        """Fails every waiting request after a database outage, and each thread then retries by itself.
+
+        If the requests were tried one by one, each would wait for the same dead server.
+        """
         self._quiet_until = time.monotonic() + _AFTER_TROUBLE
         if not (isinstance(error, Error) and db_errors.is_worth_repeating(error)):
             logger.error("The batch writer could not claim or renew: %s", str(error).partition("\n")[0])

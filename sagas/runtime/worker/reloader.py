@@ -1,4 +1,4 @@
-"""`sagas worker --reload`: one more process above the supervisor, which replaces it whenever the code changes.
+"""`sagas worker --reload`, which runs a process above the supervisor and replaces it whenever the code changes.
 
 Django's `run_with_reloader` would end at the first syntax error, as only `runserver` gets past a failed
 `django.setup()`, and it stops its child by killing it. So this process drives Django's watcher itself.
@@ -30,14 +30,17 @@ class _Watcher(autoreload.StatReloader):
         self.changed = path
 
     def find_new_sources(self) -> set[Path]:
-        """Workers import modules that this process never does, and some that do not exist yet."""
+        """Watches any new source files.
+
+        Workers import modules that this process never does, or that are added later.
+        """
         new = set(_sources()) - self.extra_files
         self.extra_files |= new
         return new
 
 
 def _sources() -> Iterator[Path]:
-    """Every module that can be imported, but for Python's own and those that are installed."""
+    """Yields every importable source file, except those of the standard library and of installed packages."""
     installed = [sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()]
     for root in autoreload.sys_path_directories():
         if not any(root.is_relative_to(Path(each).resolve()) for each in installed):
@@ -56,13 +59,14 @@ class Reloader:
         self._stopping = self._told = False
 
     def run(self) -> None:
-        """Until SIGTERM or SIGINT, which are passed on."""
+        """Runs until SIGTERM or SIGINT, and passes the signal on to the supervisor."""
         usual = {signum: signal.signal(signum, self._on_stop) for signum in STOP_SIGNALS}
         try:
-            autoreload.autoreload_started.send(sender=self._watcher)  # For templates, translations and the like.
+            # Receivers of this signal add templates, translations and the like to the watched files.
+            autoreload.autoreload_started.send(sender=self._watcher)
             while not self._stopping:
                 self._watcher.find_new_sources()
-                next(self._ticks)  # What changes after this look is noticed, even while the workers load.
+                next(self._ticks)  # Any change after this scan is noticed, even while the workers load.
                 self._watcher.changed = None
                 self._run_until_change()
         finally:
@@ -86,7 +90,7 @@ class Reloader:
             self._supervisor.wait()
 
     def _tell(self, *, again: bool = False) -> None:
-        """To be told again makes the supervisor kill its workers."""
+        """Tells the supervisor to stop. Telling it again makes it kill its workers."""
         if self._supervisor is not None and (again or not self._told):
             self._told = True
             self._supervisor.terminate()

@@ -25,15 +25,16 @@ from sagas.runtime.enqueue.wakeups import JOB
 from sagas.runtime.logs import logger
 from sagas.runtime.worker.state import ProcessState
 
-#: Seconds that Redis is waited for. It bounds the time lost to a connection that has gone silent.
+#: Redis is waited for this many seconds, which limits the time lost to a connection that has gone silent.
 _DEQUEUE_TIMEOUT, _SOCKET_TIMEOUT = 2, 6
 _WORKER_TTL = 45
-#: Carries RQ's command to stop a job to the main thread. By default it is ignored, so nobody else relies on it.
+#: This signal carries RQ's command to stop a job to the main thread. It is ignored by default, so no other code relies
+#: on it.
 STOP_JOB = signal.SIGURG
 
 
 class JobStopped(BaseException):
-    """Not an `Exception`, so that a job's `except Exception` lets it through."""
+    """Interrupts a job. It is not an `Exception`, so that a job's `except Exception` lets it through."""
 
 
 class SagaWorker(SimpleWorker):
@@ -43,7 +44,7 @@ class SagaWorker(SimpleWorker):
     connection_timeout = _SOCKET_TIMEOUT
 
     process: ProcessState
-    #: This runs a wake-up, given its queue and the job's id.
+    #: This function handles a wake-up job, given its queue and the job's id.
     serve: Callable[[str, str], None]
     #: Each wake-up starts with these context variables, so that it sees nothing that other jobs have left.
     variables: Context
@@ -54,10 +55,10 @@ class SagaWorker(SimpleWorker):
     _ended = False
 
     def _install_signal_handlers(self) -> None:
-        """The process has its own for stopping. RQ's talk to Redis, which may be down."""
+        """Installs none. The process has its own handlers, because RQ's talk to Redis, which may be down."""
 
     def subscribe(self) -> None:
-        """RQ's own listener does not notice a silence, and its exit can take a minute."""
+        """Listens for RQ's commands. RQ's own listener misses a silent connection, and can take a minute to exit."""
         commands = Subscription(self.connection, self.pubsub_channel_name)
         commands.open()
         threading.Thread(target=self._listen, args=[commands], name="sagas-commands", daemon=True).start()
@@ -105,13 +106,16 @@ class SagaWorker(SimpleWorker):
             raise StopRequested
 
     def kill_horse(self, sig: signal.Signals = signal.SIGKILL) -> None:
-        """There is no horse, so the job is interrupted. A wake-up is left to end with its slice."""
+        """Interrupts the job, since this worker forks no "work horse" process that could be killed.
+
+        A wake-up job is not interrupted, but ends with its time slice.
+        """
         if (job := self.job) is not None and not _is_ours(job):
             self._to_stop = job
             signal.pthread_kill(threading.main_thread().ident or 0, STOP_JOB)
 
     def interrupt_job(self) -> None:
-        """For the handler of `STOP_JOB`."""
+        """Raises `JobStopped` if the running job is the one to stop. The handler of `STOP_JOB` calls this."""
         if self._to_stop is not None and get_current_job() is self._to_stop:
             raise JobStopped
 
@@ -119,7 +123,7 @@ class SagaWorker(SimpleWorker):
 def _is_ours(job: Job) -> bool:
     try:
         return job.func_name == JOB
-    except Exception:  # It cannot be deserialized, which RQ is about to report.
+    except Exception:  # The job cannot be deserialized, which RQ is about to report.
         return False
 
 
@@ -129,7 +133,7 @@ def _serializer(queue: str) -> Any:
 
 
 def check_queues(queues: Sequence[str]) -> None:
-    """Raises ValueError unless one worker can serve them all. Connects to nothing."""
+    """Raises ValueError unless one worker can serve all these queues. No connection is made."""
     get_queues(*queues)  # type: ignore[no-untyped-call]
     if any(_serializer(queue) != _serializer(queues[0]) for queue in queues):
         raise ValueError("The serializers differ.")
@@ -138,7 +142,7 @@ def check_queues(queues: Sequence[str]) -> None:
 def make_worker(
     names: Sequence[str], process: ProcessState, serve: Callable[[str, str], None], variables: Context
 ) -> SagaWorker:
-    """On new connections, which the caller closes."""
+    """Makes a worker with new Redis connections, which the caller must close."""
     redis = connect(names[0], _SOCKET_TIMEOUT)
     queues = get_queues(*names, connection=redis)  # type: ignore[no-untyped-call]
     worker = SagaWorker(

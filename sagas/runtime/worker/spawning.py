@@ -1,4 +1,4 @@
-"""Worker processes are new interpreters that load the project themselves, so that they share no socket."""
+"""Starts worker processes. Each is a new interpreter that loads the project itself, so that they share no socket."""
 
 import gc
 import json
@@ -16,17 +16,21 @@ from django.db import connections
 
 from sagas.runtime.worker.state import Heartbeat, ProcessState
 
-#: The variables by which a process knows what has spawned it.
+#: These environment variables tell a process what has spawned it.
 SUPERVISOR, RELOADER = "SAGAS_SUPERVISOR", "SAGAS_RELOADER"
-#: Seconds that a project has to load.
+#: A new process has this many seconds to load the project before it counts as hung.
 _LOADING = 300
 
 
 def command_line(arguments: Sequence[str] | None) -> list[str]:
-    """This process's own, as Django's reloader does, or else one that runs the command with these arguments."""
+    """Returns the command that starts a child process.
+
+    Given arguments and a settings module, the command is `python -m django sagas` with those arguments. Otherwise it
+    repeats this process's own command line, as Django's reloader does.
+    """
     if arguments is not None and os.environ.get(ENVIRONMENT_VARIABLE):
         return [sys.executable, "-m", "django", "sagas", *arguments]
-    # The script may have changed the directory.
+    # The script may have changed the working directory, so that its relative path no longer leads to it.
     script = getattr(sys.modules["__main__"], "__file__", None) or sys.argv[0]
     moved = not os.path.exists(sys.argv[0]) and os.path.exists(script)
     return [sys.executable, *(script if moved and each == sys.argv[0] else each for each in sys.orig_argv[1:])]
@@ -40,7 +44,7 @@ def spawn(command: Sequence[str], by: str = SUPERVISOR) -> tuple["subprocess.Pop
     with tempfile.TemporaryFile() as file:
         heartbeat = Heartbeat(file.fileno())
         heartbeat.hung_at = time.monotonic() + _LOADING
-        # Under a test runner, these are not the names in the settings.
+        # The database names are passed on, because under a test runner they differ from those in the settings file.
         names = {alias: os.fspath(given["NAME"] or "") for alias, given in connections.settings.items()}
         environment = {**os.environ, by: json.dumps([os.getpid(), file.fileno(), names])}
         if any(path):
@@ -53,7 +57,7 @@ def is_spawned(by: str = SUPERVISOR) -> bool:
 
 
 def attach_to_parent(by: str = SUPERVISOR) -> ProcessState:
-    """In a spawned process."""
+    """Sets up a spawned process to share its parent's heartbeat and databases, and to stop if the parent dies."""
     parent, descriptor, names = json.loads(os.environ.pop(by))
     heartbeat = Heartbeat(descriptor)
     os.close(descriptor)

@@ -1,4 +1,4 @@
-"""What a worker process knows of itself, and shares with its supervisor."""
+"""The state of a worker process, and the part of it that the supervisor can read."""
 
 import mmap
 import os
@@ -14,7 +14,7 @@ _SIZE = struct.calcsize("2d")
 
 
 class Heartbeat:
-    """A little shared memory, as a process cannot be relied on to say that it is hung."""
+    """Memory that a worker process shares with its supervisor, because a hung process cannot report that it is hung."""
 
     def __init__(self, descriptor: int = -1) -> None:
         if descriptor >= 0:
@@ -42,21 +42,21 @@ class Heartbeat:
 class ProcessState:
     def __init__(self, heartbeat: Heartbeat | None = None) -> None:
         self.heartbeat = heartbeat or Heartbeat()
-        #: It takes no more work, as it has been told to stop or is retiring.
+        #: The process takes no more work, because it has been told to stop or is retiring.
         self.closing = False
 
     def is_closing(self) -> bool:
         return self.closing
 
     def gives_up(self, waited: float) -> bool:
-        """Whether to stop waiting for the database."""
+        """Says whether to stop waiting for the database, after `waited` seconds."""
         return self.closing and waited > (config().LEASE.total_seconds() if self.heartbeat.retiring else 1)
 
     def expect_within(self, seconds: float | None) -> None:
         self.heartbeat.hung_at = 0.0 if seconds is None else time.monotonic() + seconds
 
     def retire(self, why: str) -> None:
-        """Stop as at SIGTERM, while a replacement starts."""
+        """Stops the process as SIGTERM would, and has the supervisor start a replacement meanwhile."""
         logger.error("This worker process is retiring, as %s.", why)
         self.heartbeat.retiring = True
         if not self.closing:

@@ -18,8 +18,8 @@ from sagas.runtime.worker.sweeper import Sweeper
 _TICK = 0.1
 #: A process that dies as soon as it starts is not replaced faster than this.
 _RESPAWN_INTERVAL = 1.0
-#: Seconds beyond a lease after which a sweep, or a process that was killed, is past hope.
-_PAST_HOPE = 60
+#: A sweep that is late, or a killed process that has not exited, needs a restart after a lease plus this many seconds.
+_GRACE = 60
 
 
 class _Process:
@@ -28,7 +28,7 @@ class _Process:
         self.killed_at: float | None = None
 
     def has_ended(self, *, stopping: bool) -> bool:
-        """Kills it if it is hung."""
+        """Says whether the process has exited, and kills it if it is hung."""
         if (status := self.popen.poll()) is not None:
             if status and not stopping:
                 logger.error("The worker process %s died with status %s.", self.popen.pid, status)
@@ -40,8 +40,11 @@ class _Process:
         return False
 
 
-class _Slot:
-    """One place in the pool, filled by one process after another. It never holds more than two."""
+class _ProcessKeeper:
+    """Keeps one worker process running, by replacing it when it dies or retires.
+
+    A retiring process may overlap with its replacement, but there are never more than two.
+    """
 
     def __init__(self, command: Sequence[str]) -> None:
         self._command = command
@@ -49,8 +52,8 @@ class _Slot:
         self._done = False
         self.processes: list[_Process] = []
 
-    def tend(self, *, stopping: bool, burst: bool) -> bool:
-        """False once it is empty, and not to be filled again."""
+    def maintain(self, *, stopping: bool, burst: bool) -> bool:
+        """Starts a process if one is needed. Returns False once none is left and none will be started."""
         for process in list(self.processes):
             if process.has_ended(stopping=stopping):
                 self.processes.remove(process)
@@ -68,23 +71,24 @@ class _Slot:
 
 
 def supervise(command: Sequence[str], *, processes: int, burst: bool, heartbeat: Path | None) -> None:
-    """The first SIGTERM or SIGINT lets running attempts finish. Another, a second or more later, kills.
+    """Keeps the worker processes running until they are told to stop, or until a burst is over.
 
-    `heartbeat` is touched for as long as nothing is wrong that this process cannot mend by itself.
+    The first SIGTERM or SIGINT lets running attempts finish. Another one, a second or more later, kills the workers.
+    The `heartbeat` file stops being touched when something is wrong that needs a restart.
     """
     signalled: list[float] = []
     usual = {signum: signal.signal(signum, lambda *args: signalled.append(time.monotonic())) for signum in STOP_SIGNALS}
-    places, watch = [_Slot(command) for _ in range(processes)], Sweeper()
+    keepers, sweeper = [_ProcessKeeper(command) for _ in range(processes)], Sweeper()
     if not burst:
-        threading.Thread(target=watch.run, name="sagas-sweep", daemon=True).start()
+        threading.Thread(target=sweeper.run, name="sagas-sweep", daemon=True).start()
     told, beat_at = False, 0.0
     try:
-        while places := [place for place in places if place.tend(stopping=told, burst=burst)]:
-            running = [process for place in places for process in place.processes]
+        while keepers := [keeper for keeper in keepers if keeper.maintain(stopping=told, burst=burst)]:
+            running = [process for keeper in keepers for process in keeper.processes]
             if heartbeat and time.monotonic() >= beat_at:
                 beat_at = time.monotonic() + 1
                 killed = [process.killed_at for process in running if process.killed_at is not None]
-                _beat(heartbeat, killed if burst else [*killed, watch.expected_by])
+                _beat(heartbeat, killed if burst else [*killed, sweeper.expected_by])
             time.sleep(_TICK)
             if signalled:
                 for process in running:
@@ -99,7 +103,7 @@ def supervise(command: Sequence[str], *, processes: int, burst: bool, heartbeat:
 
 
 def _beat(file: Path, expected_by: list[float]) -> None:
-    if all(time.monotonic() - moment < config().LEASE.total_seconds() + _PAST_HOPE for moment in expected_by):
+    if all(time.monotonic() - moment < config().LEASE.total_seconds() + _GRACE for moment in expected_by):
         try:
             file.touch()
         except OSError as error:

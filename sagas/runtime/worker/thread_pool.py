@@ -1,4 +1,4 @@
-"""The threads of a process that runs many attempts at once. Each drives one saga at a time."""
+"""The threads of a process that runs many attempts at once. Each thread runs one saga at a time."""
 
 import bisect
 import itertools
@@ -15,7 +15,11 @@ T = TypeVar("T")
 
 
 class ThreadPool(Generic[T]):
-    """`equip` is called on each new thread, and returns what works there. `freed` is told when there is room."""
+    """Starts threads as they are needed, up to `size`.
+
+    `set_up` is called on each new thread, and returns the function that handles that thread's items. `freed` is called
+    whenever there may be room for more work.
+    """
 
     def __init__(self, size: int, set_up: Callable[[], Callable[[T], None]], freed: Callable[[], None]) -> None:
         self._size, self._set_up, self._freed = size, set_up, freed
@@ -23,9 +27,9 @@ class ThreadPool(Generic[T]):
         self._lock = threading.Lock()
         self._changed = threading.Condition(self._lock)
         self._threads = 0
-        #: Slots that are taken or reserved.
+        #: The number of threads that are working or reserved.
         self.busy = 0
-        #: Those that wait to run alone, the next one first; and whether one does.
+        #: The attempts that wait to run alone, with the next one first.
         self._line: list[tuple[int, int]] = []
         self._numbers = itertools.count()
         self._one_runs_alone = False
@@ -34,7 +38,7 @@ class ThreadPool(Generic[T]):
         return self.busy < self._size and not (self._line or self._one_runs_alone)
 
     def reserve(self) -> int:
-        """All the free ones, until `fill`."""
+        """Reserves all free threads until `submit` is called, and returns their number."""
         with self._lock:
             free = self._size - self.busy if self.has_room() else 0
             self.busy += free
@@ -69,11 +73,15 @@ class ThreadPool(Generic[T]):
                 self._freed()
 
     def is_clearing(self) -> bool:
-        """An attempt waits to run alone, so the others are to hand their sagas back."""
+        """Says whether an attempt waits to run alone, in which case the other threads must hand their sagas back."""
         return bool(self._line)
 
     def wait_until_alone(self, recoveries: int, is_closing: Callable[[], bool]) -> bool:
-        """The least suspect goes first. All but the next give up after a lease, so that others can take their sagas."""
+        """Waits until no other attempt runs in this process. Returns False if it gives up.
+
+        The attempt with the fewest recoveries goes first, as it is the least likely to crash. All but the next in line
+        give up after a lease, so that other workers can take their sagas.
+        """
         place, patience = (recoveries, next(self._numbers)), time.monotonic() + config().LEASE.total_seconds()
         with self._lock:
             bisect.insort(self._line, place)
