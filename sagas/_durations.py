@@ -1,3 +1,5 @@
+"""Validates durations, which users may give as a timedelta or as a number of seconds."""
+
 from datetime import UTC, datetime, timedelta
 from typing import TypeAlias
 
@@ -5,7 +7,7 @@ from sagas.errors import SagaError
 
 Duration: TypeAlias = timedelta | float
 
-# Far enough for any business process, and near enough that no date overflows.
+# A hundred years is long enough for any business process, and short enough that no date overflows.
 LONGEST = timedelta(days=36_500)
 #: A later time, such as `datetime.max`, overflows in some time zones, so it is taken to mean this one.
 LATEST = datetime(9999, 1, 1, tzinfo=UTC)

@@ -1,4 +1,4 @@
-"""`Saga` and `StateMachine`: a declaration, plus the verbs that put it to work.
+"""`Saga` and `StateMachine`, which add methods such as `start` and `send` to a declaration.
 
 The runtime is imported on use, since `from sagas import Saga` must work before Django has loaded models.
 """
@@ -29,11 +29,13 @@ if TYPE_CHECKING:
 
 
 def _if_given(about: "Model | None") -> dict[str, Any]:
-    """A subclass's own `start` or `run` need not take `about`."""
+    """Passes `about` on only if it is given, so that a subclass's own `start` or `run` need not accept it."""
     return {} if about is None else {"about": about}
 
 
 class SagaType(Declaration[C]):
+    """The base of `Saga` and `StateMachine`. A subclass that sets `name` is validated and registered."""
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "name" in vars(cls):
@@ -56,8 +58,8 @@ class SagaType(Declaration[C]):
         return registry.lookup(cls.name)
 
     @classmethod
-    def _sealed(cls, context: C | Mapping[str, Any]) -> C:
-        """A dict would show its secrets to an error reporter that records variables."""
+    def _as_context(cls, context: C | Mapping[str, Any]) -> C:
+        """Turns a dict into a context, because a dict would show its secrets to an error reporter."""
         return cast(C, codec.coerce(cls._blueprint().context_type, context))
 
     @classmethod
@@ -77,7 +79,7 @@ class SagaType(Declaration[C]):
         """
         from sagas.runtime.enqueue import starting
 
-        context = cls._sealed(context)
+        context = cls._as_context(context)
         return starting.start(cls._blueprint(), context, key, delay, about)[0]
 
     @classmethod
@@ -102,7 +104,7 @@ class SagaType(Declaration[C]):
         key: Callable[[C], Key] | None = None,
         about: "Model | Callable[[C], Model | None] | None" = None,
     ) -> "list[SagaInstance[C]]":
-        """As `start` for each, all or none, in few statements.
+        """Start a saga for each context, in a few SQL statements. Either all of them are stored, or none.
 
         `key` is a function of the context. So is `about`, unless all of them are about one object.
         """
@@ -122,13 +124,13 @@ class SagaType(Declaration[C]):
         durable: bool = True,
         about: "Model | None" = None,
     ) -> "SagaInstance[C]":
-        """Store the saga and drive it in this process until it ends or must wait; workers do the rest.
+        """Store the saga and run it in this process until it ends or must wait. Workers take over from there.
 
         With `durable=False` nothing is stored, and the instance that comes back is unsaved.
         """
         from sagas.runtime.executor import in_memory, inline
 
-        context = cls._sealed(context)
+        context = cls._as_context(context)
         return (inline.run if durable else in_memory.run)(cls._blueprint(), context, key, about)
 
     @classmethod
@@ -140,14 +142,14 @@ class SagaType(Declaration[C]):
         durable: bool = True,
         about: "Model | None" = None,
     ) -> "SagaInstance[C]":
-        """As `run`. Async steps run on the caller's loop."""
+        """The async form of `run`. Async steps run on the caller's event loop."""
         run = HiddenCall(cls.run, context, key=key, durable=durable, **_if_given(about))
         del context
         return await sync_to_async(run.make)()
 
     @classmethod
     def find(cls, key: Key) -> "SagaInstance[C] | None":
-        """The saga of this type that holds the key: after a restart, the new one."""
+        """Return the saga of this type that holds the key, or None. After a restart, that is the new saga."""
         from sagas.runtime.attempts.carriers import key_here
         from sagas.store import sagas as store
 
@@ -185,10 +187,10 @@ class StateMachine(SagaType[C]):
 
     phases: type[Enum]
     initial: Enum
-    #: Reaching one of these completes the saga.
+    #: The saga completes when it reaches one of these phases.
     final: Enum | Iterable[Enum]
     transitions: Sequence[Transition[C]]
-    #: Events of these types are kept for a later phase, where others would be ignored.
+    #: If the current phase has no use for an event of these types, it is kept for later instead of ignored.
     deferred: Sequence[type[Event]] = ()
 
     @classmethod

@@ -1,6 +1,6 @@
-"""The language of our own text: the reader's if the project has translated this app, and English if not.
+"""Chooses the language of this app's text: the reader's if the project has translated the app, or else English.
 
-Left alone, an untranslated sentence would take a word here and a month there from Django's catalogs.
+Without this, English sentences would contain single words and month names from Django's own catalogs.
 """
 
 from collections.abc import Iterator
@@ -8,18 +8,21 @@ from contextlib import contextmanager
 
 from django.utils import translation
 
-#: Messages of ours that no other catalog has. Any of them in another language shows that there is a translation.
-_TELLTALES = ("Compensated", "Compensating", "Retry compensation", "Still in effect: %(steps)s.", "sagas")
+#: No other catalog has these messages. If any of them is translated, the project has translated this app.
+_UNIQUE_MESSAGES = ("Compensated", "Compensating", "Retry compensation", "Still in effect: %(steps)s.", "sagas")
 
 
 def is_untranslated() -> bool:
     language = translation.get_language() or "en"
-    return language.partition("-")[0] != "en" and all(translation.gettext(each) == each for each in _TELLTALES)
+    return language.partition("-")[0] != "en" and all(translation.gettext(each) == each for each in _UNIQUE_MESSAGES)
 
 
 @contextmanager
 def own_language() -> Iterator[None]:
-    """Reverse no URL inside it: under `i18n_patterns` the link would change the reader's language."""
+    """Switches to English inside the block, unless the app is translated into the reader's language.
+
+    Do not reverse URLs in the block. Under `i18n_patterns`, such a link would change the reader's language.
+    """
     if is_untranslated():
         with translation.override("en"):
             yield

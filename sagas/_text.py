@@ -1,4 +1,4 @@
-"""Making arbitrary text safe to store, print and compare."""
+"""Makes arbitrary text safe to store, print and compare."""
 
 import difflib
 import re
@@ -21,7 +21,8 @@ _VARYING = re.compile(
 )
 
 _STATUS_LINES = "|".join(f"{status.value}\\W{{1,3}}{re.escape(status.phrase)}" for status in HTTPStatus)
-#: Each alternative has one group, which holds a status or an error code. Only the words around it tell it from an id.
+#: Each alternative has one group, which captures a status or an error code. Only the words around a code tell it from
+#: an id.
 _CODE = re.compile(
     rf"""
     (?:
@@ -69,19 +70,19 @@ def storable(text: str, limit: int = MAX_ERROR_LENGTH) -> str:
 
 
 def printable(text: str) -> str:
-    """One line with no control characters, for terminals and mail headers."""
+    """Returns the text as one line with its control characters escaped, for terminals and mail headers."""
     if text.isprintable():
         return text
     return "".join(_escape(c) if unicodedata.category(c) in {"Cc", "Cf", "Cs", "Zl", "Zp"} else c for c in text)
 
 
 def printable_lines(text: str) -> str:
-    """As `printable`, for the body of a mail. It keeps line breaks, tabs, and the joiners that some scripts need."""
+    """Escapes text for a mail's body. Line breaks, tabs and the joiners that some scripts need are kept."""
     return re.sub("[^\n\t\u200c\u200d]+", lambda match: printable(match[0]), text.replace("\r\n", "\n"))
 
 
 def describe_exception(error: BaseException) -> str:
-    """As the last line of a traceback, but with no module before the class's name."""
+    """Returns the last line of the traceback, without the module before the class's name."""
     text = "".join(traceback.format_exception_only(error)).strip()
     return storable(text.removeprefix(f"{type(error).__module__}."))
 
@@ -91,9 +92,10 @@ def format_traceback(error: BaseException) -> str:
 
 
 def fold(message: str) -> str:
-    """The same text for all errors of one cause: the first line without its numbers, and then the error's codes.
+    """Reduces an error message to a text that is the same for all errors with one cause.
 
-    Ids, amounts and times are left out. Status and error codes are kept, from whichever line they are on.
+    The text is the first line without its ids, amounts and times. Status and error codes are appended, from whichever
+    line they are on.
     """
     message = message.strip()
     line = _VARYING.sub("#", message.partition("\n")[0][:_FOLDED_LENGTH])
@@ -102,7 +104,7 @@ def fold(message: str) -> str:
 
 
 def suggest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
-    """A sentence to append to an error about a name that does not exist, or nothing."""
+    """Returns a "Did you mean" sentence for an error about an unknown name, or '' if no choice is similar."""
     by_case = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_case, n=1, cutoff=cutoff)
     return f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""

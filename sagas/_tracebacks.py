@@ -1,4 +1,4 @@
-"""Keeping contexts out of error reports, which record the local variables of a traceback's frames."""
+"""Keeps contexts out of error reports, which record the local variables of a traceback's frames."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -11,12 +11,12 @@ from sagas import _internals
 P = ParamSpec("P")
 T = TypeVar("T")
 
-#: What these are handed by us is a stored context, as text or as SQL.
-_HANDED_OUR_VALUES = ("django", "psycopg", "psycopg2", "MySQLdb", "pymysql", "pydantic", "json", "sentry_sdk")
+#: This app passes stored contexts to these packages, as text or as SQL, so their frames are cleared too.
+_PACKAGES_GIVEN_CONTEXTS = ("django", "psycopg", "psycopg2", "MySQLdb", "pymysql", "pydantic", "json", "sentry_sdk")
 
 
 def causes(error: BaseException, outer: BaseException | None = None) -> Iterator[BaseException]:
-    """The exception, and all that led to it. `outer` is one that was being handled before any of this."""
+    """Yields the exception and all that led to it, except `outer`, which was already being handled beforehand."""
     seen, frontier = {id(outer)}, [error]
     while frontier:
         each = frontier.pop()
@@ -29,7 +29,7 @@ def causes(error: BaseException, outer: BaseException | None = None) -> Iterator
 
 
 def frames(error: BaseException) -> Iterator[FrameType]:
-    """From where it was caught to where it was raised."""
+    """Yields the frames from where the exception was caught to where it was raised."""
     entry = error.__traceback__
     while entry is not None:
         yield entry.tb_frame
@@ -41,21 +41,22 @@ def module_of(frame: FrameType) -> str:
 
 
 def scrub(error: BaseException) -> None:
-    """Drop the variables of our own frames, and of the libraries' that we called. The user's keep theirs."""
+    """Clears the variables of this app's frames, and of the libraries that it called. User frames keep theirs."""
     ours = False
     for each in causes(error):
-        # A cause that was caught inside a library has no frame of its caller's, and goes as its effect did.
+        # A cause that was caught inside a library has no frame of its caller, so `ours` carries over from the exception
+        # that it led to.
         for frame in frames(each):
             package = module_of(frame).partition(".")[0]
-            ours = package == "sagas" or (ours and (package in _HANDED_OUR_VALUES or package == "contextlib"))
-            # Django's wrapper of errors holds no values, and tells which database raised.
+            ours = package == "sagas" or (ours and (package in _PACKAGES_GIVEN_CONTEXTS or package == "contextlib"))
+            # Django's error wrapper is kept, because it holds no values and shows which database raised.
             if ours and not _internals.is_error_wrapper(frame):
-                with suppress(RuntimeError):  # It is still running.
+                with suppress(RuntimeError):  # A frame that is still running cannot be cleared.
                     frame.clear()
 
 
 class HiddenCall(Generic[T]):
-    """A call to be made. Unlike a `partial`, it does not show its arguments."""
+    """A function with its arguments. Unlike a `partial`, it does not show the arguments in its repr."""
 
     def __init__(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> None:
         self._function, self._args, self._kwargs = function, args, kwargs
@@ -65,14 +66,14 @@ class HiddenCall(Generic[T]):
 
 
 def scrub_locals(function: Callable[P, T]) -> Callable[P, T]:
-    """For the ways in: an exception that comes out has been scrubbed."""
+    """Decorates a public entry point, so that any exception which leaves it goes through `scrub`."""
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        sealed = HiddenCall(function, *args, **kwargs)
+        hidden = HiddenCall(function, *args, **kwargs)
         del args, kwargs
         try:
-            return sealed.make()
+            return hidden.make()
         except BaseException as error:
             scrub(error)
             raise

@@ -1,3 +1,5 @@
+"""The app's configuration, which registers its checks and imports the `sagas` module of each installed app."""
+
 from importlib import import_module
 
 from django.apps import AppConfig, apps

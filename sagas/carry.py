@@ -1,4 +1,7 @@
-"""Carriers for `SAGAS["CARRY"]`: each takes something from the code that starts a saga to the saga's own code."""
+"""Carriers for `SAGAS["CARRY"]`.
+
+A carrier captures something from the code that starts a saga, and restores it around the saga's own code.
+"""
 
 from contextlib import AbstractContextManager
 from datetime import timedelta
@@ -21,7 +24,7 @@ class _Language:
 
 
 class _TimeZone:
-    """A zone's name, or the seconds of a fixed offset."""
+    """Carries the current time zone as its name, or as a number of seconds if it is a fixed offset."""
 
     name = "time_zone"
 

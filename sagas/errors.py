@@ -54,7 +54,7 @@ class NotApplicable(SagaError):
 
 
 class StaleVersion(NotApplicable):
-    """The saga has moved since the caller saw it at `expected_version`."""
+    """The saga has changed since the caller saw it at `expected_version`."""
 
 
 class InsideTransaction(SagaError, RuntimeError):

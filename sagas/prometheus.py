@@ -17,17 +17,17 @@ __all__ = ["SagaCollector"]
 
 
 class SagaCollector(Collector):
-    """Reads the database at each scrape, so register it in one process, not in every one."""
+    """Exports saga metrics. It queries the database at each scrape, so register it in only one process."""
 
     def describe(self) -> Iterator[GaugeMetricFamily]:
-        """Having this keeps registration from querying the database."""
+        """Lists the metrics without values. Without this method, registering the collector would query the database."""
         yield GaugeMetricFamily("sagas", "Stored sagas.", labels=["saga_type", "state"])
         yield GaugeMetricFamily("sagas_needing_attention", "Sagas that need an operator.")
         yield GaugeMetricFamily("sagas_oldest_due_seconds", "How long due work has waited.", labels=["queue"])
         yield GaugeMetricFamily(
             "sagas_holds_needing_attention", "Gates, pauses and locks that have kept a saga too long.", labels=["kind"]
         )
-        yield GaugeMetricFamily("sagas_gate_open", "0 if it is closed or paused.", labels=["gate"])
+        yield GaugeMetricFamily("sagas_gate_open", "0 if it is tripped or paused.", labels=["gate"])
         yield GaugeMetricFamily("sagas_gate_waiting", "Sagas that wait at it.", labels=["gate"])
 
     def collect(self) -> Iterator[GaugeMetricFamily]:

@@ -15,5 +15,6 @@ saga_state_changed = Signal()
 #: Arguments: `instance`, `actor` and `note`.
 saga_escalated = Signal()
 
-#: The sender is `Gate`. Arguments: `gate`, `state` ("closed" or "open") and `error`, which closed it.
+#: The sender is `Gate`. Arguments: `gate`, `state` ("open", or "closed" for a gate that has tripped) and `error`, which
+#: tripped it.
 gate_state_changed = Signal()
