@@ -1,4 +1,8 @@
-"""The admin pages. Both admins can be subclassed, and registered on any AdminSite. The mixin is for your own."""
+"""The admin pages for sagas and events.
+
+Both admin classes can be subclassed, and registered on any AdminSite. `SagaPanelMixin` is for the admins of your own
+models.
+"""
 
 from django.contrib import admin
 

@@ -1,4 +1,4 @@
-"""The way back from a saga to the object that it is about."""
+"""Links from a saga's page to the model object that the saga is about."""
 
 from django.apps import apps
 from django.contrib.admin import AdminSite
@@ -13,9 +13,9 @@ from sagas.models.about import resolve
 
 
 def link_back(site: AdminSite, request: HttpRequest, row: SagaInstance) -> str:
-    """A link if the user may view that model here, or a proxy of it; otherwise text.
+    """Returns a link if the user may view the object's model or a proxy of it on this site, and otherwise text.
 
-    The object is not read: it may be gone, or be another tenant's, and its own admin decides who sees it.
+    The object is not fetched. It may be gone or belong to another tenant, and its own admin decides who sees it.
     """
     if row.about_ref is None:
         return ""

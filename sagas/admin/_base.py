@@ -1,4 +1,4 @@
-"""What the saga and event pages share: they are read-only, and no page counts a whole table."""
+"""The base classes of the saga and event admins. Their pages are read-only, and never count a whole table."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -26,6 +26,8 @@ else:
 
 
 class CappedPaginator(_Paginator):
+    """Stops counting at `most` rows, because counting a large table is slow."""
+
     most = 10_000
 
     @cached_property
@@ -44,7 +46,7 @@ class CappedPaginator(_Paginator):
 
 class ReadOnlyChangeList(ChangeList):
     def get_ordering_field(self, field_name: Any) -> Any:
-        # Django sorts by any column that the address names, whatever `sortable_by` says.
+        # Django sorts by any column that the URL names, whatever `sortable_by` says.
         field: Any = super().get_ordering_field(field_name)
         return None if isinstance(field, str) and reads_private_column(self.model, field.lstrip("-")) else field
 
@@ -53,14 +55,14 @@ class ReadOnlyAdmin(_ModelAdmin):
     action_form = _themes.action_form()
     change_list_template = "admin/sagas/change_list.html"
     empty_value_display = ""
-    #: For Unfold, whose filters would otherwise take the room of a column.
+    #: The Unfold theme reads this option. Without it, the filters would take the room of a column.
     list_filter_sheet = True
     list_per_page = 50
     ordering = ("-id",)
     paginator = CappedPaginator
     show_facets = admin.ShowFacets.NEVER
     show_full_result_count = False
-    #: No index serves another order.
+    #: No column is sortable, because no index supports another order.
     sortable_by: ClassVar[tuple[str, ...]] = ()
 
     class Media:
@@ -88,18 +90,19 @@ class ReadOnlyAdmin(_ModelAdmin):
         return f"{self.url('type')}?{urlencode({'name': saga_type})}"
 
     def link_to(self, request: HttpRequest, model: Any) -> list[tuple[str, str]]:
-        """The label and address of another list, if this site has it and the user may see it."""
+        """Returns the label and URL of another model's list, if this site has it and the user may see it."""
         site, opts = self.admin_site, model._meta
         if site.is_registered(model) and site.get_model_admin(model).has_view_permission(request):
             return [(opts.verbose_name_plural, self.url("changelist", model=opts.model_name))]
         return []
 
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
-        # The lists need the width, and link to each other instead. A theme's sidebar is all the navigation it has.
+        # The lists need the width, so they hide Django's sidebar and link to each other. A theme keeps its sidebar,
+        # because it has no other navigation.
         extra = {"is_nav_sidebar_enabled": False} if _themes.theme() == "django" else {}
         response = super().changelist_view(request, {**extra, **(extra_context or {})})
         context = getattr(response, "context_data", None) or {}
-        if "selection_note" in context and is_untranslated():  # Django has worded these already.
+        if "selection_note" in context and is_untranslated():  # Django has already translated these texts.
             context["selection_note"] = f"0 of {len(context['cl'].result_list)} selected"
             context["selection_note_all"] = f"All {context['cl'].result_count} selected"
         return _themes.framed(response) if "cl" in context else response

@@ -1,4 +1,8 @@
-"""List actions: confirm with a true count, and then do a few at once or leave many to workers."""
+"""The actions of the saga list.
+
+An action first asks for confirmation, with an exact count. A small selection is then repaired in the request, and a
+large one is left to workers.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -30,9 +34,9 @@ _MOST_ERRORS = 20
 
 @dataclass(frozen=True)
 class Watermark:
-    """When the confirmation was shown. Whatever has been made or has moved since is left alone.
+    """Marks the moment when the confirmation was shown. Sagas created or changed since then are left alone.
 
-    It stands for a version of every saga selected, which no form could carry for 10,000 of them.
+    The watermark replaces a version for each selected saga, which no form could carry for 10,000 sagas.
     """
 
     saga: UUID
@@ -84,7 +88,7 @@ def act(
 
 
 def _errors(repair: Repair, candidates: QuerySet[SagaInstance], applicable: int) -> dict[str, Any]:
-    """The different errors in a selection, so that an operator sees a rare one before acting on all of them."""
+    """Counts the different errors in a selection, so that an operator notices a rare one before acting."""
     errors = count_errors(candidates, original=repair.name == "restart")[:_MOST_ERRORS]
     if not any(message for message, _count in errors):
         return {}
@@ -101,7 +105,7 @@ def _apply(
 ) -> HttpResponse | None:
     selected = selected.filter(pk__lte=watermark.saga)
     sagas = list(repair.candidates(selected).order_by("pk").values_list("pk", "version", "state"))
-    # Those that have left the filter since, perhaps retried in another tab, count as skipped.
+    # Sagas that no longer match the filter count as skipped. They may have been retried in another tab.
     confirmed = request.POST.get("total", "")
     total = max(selected.count(), len(sagas), int(confirmed) if confirmed.isdecimal() and len(confirmed) < 10 else 0)
     if len(sagas) > _bulk.BATCH:
@@ -141,7 +145,7 @@ def under_way(admin: OperatorAdmin, request: HttpRequest) -> list[dict[str, Any]
 
 
 def follow(admin: OperatorAdmin, request: HttpRequest, action_id: UUID) -> HttpResponse:
-    """The page of an action that workers do. A POST stops it."""
+    """Shows the progress of a bulk action that workers are doing. A POST stops the action."""
     if (action := _visible(admin, request).filter(pk=action_id).first()) is None:
         raise Http404(_("No bulk action has this id. It may have been purged."))
     repair = REPAIRS[action.operation]

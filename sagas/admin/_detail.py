@@ -1,4 +1,4 @@
-"""What the detail page shows."""
+"""Builds the template context of a saga's detail page."""
 
 from typing import Any
 
@@ -79,7 +79,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
 
 
 def _holds_of(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, p: Progress) -> list[holds.Hold]:
-    """What holds it or its children, and the locks that it holds."""
+    """Lists whatever holds back the saga or its children, and the locks that the saga holds."""
     below = descendants_of(row, p).filter(place=AdmissionState.WAITING).order_by().values_list("barrier", flat=True)
     names, sagas = {*below.distinct(), *[row.barrier] * holds.is_held(row)} - {LOCKS}, admin.get_queryset(request)
     found = [hold for hold in holds.gates_and_pauses(sagas) if hold.barrier in names] if names else []

@@ -1,4 +1,4 @@
-"""Values as the pages show them."""
+"""Formats badges, counts, durations and JSON values for the admin pages."""
 
 import json
 from collections.abc import Iterable
@@ -34,7 +34,7 @@ def count(number: int, most: int | None = None) -> str:
 
 @own_language()
 def span(length: timedelta) -> str:
-    """A duration in its largest unit."""
+    """Formats a duration in a single unit that suits its length."""
     seconds = max(length.total_seconds(), 0)
     if seconds < 0.9995:
         return _("%(n)s ms") % {"n": number_format(round(seconds * 1000, 1), 1 if seconds < 0.01 else 0)}
@@ -53,7 +53,7 @@ def json_value(value: Any, *, indent: int | None = 2) -> str:
 
 
 def attach_assignees(rows: Iterable[SagaInstance]) -> None:
-    """In one query, and on the users' own database, which need not be the sagas'."""
+    """Fetches the assignees in one query. A join would not do, as users may be in another database than sagas."""
     assigned = [row for row in rows if row.assignee_id is not None]
     users = get_user_model()._default_manager.in_bulk({row.assignee_id for row in assigned})
     for row in assigned:

@@ -1,3 +1,5 @@
+"""The admin for events."""
+
 from typing import Any
 
 from django.contrib import admin
@@ -18,6 +20,8 @@ class _EventStateFilter(_filters.StateFilter):
 
 
 class SagaEventAdmin(ReadOnlyAdmin):
+    """Lists the events that have been sent to sagas, and shows what became of each."""
+
     fields = (
         "name",
         "state_badge",
@@ -47,7 +51,7 @@ class SagaEventAdmin(ReadOnlyAdmin):
         )
 
     def render_change_form(self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
-        if is_untranslated():  # Django has put our word into a sentence of its own.
+        if is_untranslated():  # Django has already translated the title around the model's English name.
             context["title"] = "View event"
         return super().render_change_form(request, context, *args, **kwargs)
 

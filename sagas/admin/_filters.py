@@ -1,4 +1,4 @@
-"""The list's filters. Their choices cost at most one query, and an index serves each of them."""
+"""The filters of the lists. Listing a filter's choices takes at most one query, and each filter uses an index."""
 
 from collections.abc import Iterable
 from datetime import timedelta
@@ -23,7 +23,7 @@ _MOST_STEPS = 40
 
 
 class _Filter(admin.SimpleListFilter):
-    """By default it compares the field of the parameter's name."""
+    """A filter that by default compares the field named `parameter_name` with the chosen value."""
 
     options: Iterable[tuple[str, Any]] = ()
 
@@ -106,7 +106,11 @@ class DateFilter(_Filter):
 
 
 class TreeFilter(_Filter):
-    """Roots, unless children are asked for: all of them, those of one group, or by key, type, step or cause."""
+    """Shows only root sagas, unless children are asked for.
+
+    A user can ask for all children or for those of one group. Searching by key, or filtering by type, step, cause or
+    hold, finds children too.
+    """
 
     title, parameter_name = _("level"), "children"
 
@@ -135,7 +139,7 @@ class TreeFilter(_Filter):
 
 
 class FailureFilter(_Filter):
-    """Shown only to those who come from a row of the overview."""
+    """Selects one group of failures. The filter appears only after following a link from the overview."""
 
     title, parameter_name = _("cause"), "failure"
 
@@ -151,7 +155,7 @@ class CauseFilter(FailureFilter):
 
 
 class HeldFilter(_Filter):
-    """Shown only to those who come from a gate, a pause or a lock."""
+    """Selects the sagas that a gate, pause or lock holds. The filter appears only after following its link."""
 
     title, parameter_name = _("held by"), "held"
 

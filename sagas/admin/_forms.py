@@ -1,3 +1,5 @@
+"""The forms on the confirmation pages of the operations."""
+
 from collections.abc import Sequence
 from enum import Enum
 from types import NoneType, UnionType
@@ -23,7 +25,7 @@ _MOST_SUGGESTED_USERS = 100
 
 
 class NoteForm(forms.Form):
-    """`arguments()` are the keyword arguments of the operation."""
+    """The base form, which asks for a note. `arguments()` returns the keyword arguments for the operation."""
 
     note = forms.CharField(
         label=_("Note"),
@@ -102,7 +104,7 @@ class _JSONField(forms.CharField):
 
 
 class EventForm(NoteForm):
-    """A field for each of the event's. They gather text, and the event's own class is the judge of it."""
+    """Has a form field for each field of the event. The fields only collect text, which the event class validates."""
 
     _PREFIX = "event."
 
@@ -147,7 +149,7 @@ def _form_field(name: str, info: FieldInfo) -> forms.Field:
 
 
 def _choices(kind: Any) -> dict[str, tuple[Any, Any]]:
-    """By the text that is posted: a label and the value."""
+    """Maps the text that is posted for each choice to its label and its value."""
     if kind is bool:
         return {"true": (_("Yes"), True), "false": (_("No"), False)}
     if get_origin(kind) is Literal:

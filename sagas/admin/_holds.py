@@ -20,7 +20,10 @@ _MOST_ENTRIES = 30
 
 
 def _tells_why(admin: OperatorAdmin, request: HttpRequest) -> bool:
-    """A gate's error is that of some saga, which a user who sees only their own may not read."""
+    """Says whether the user may read a gate's error.
+
+    The error comes from some saga, so it is hidden from a user who sees only their own sagas and may not pause.
+    """
     return admin.may(request, "pause") or not admin.get_queryset(request).query.where
 
 
@@ -36,7 +39,7 @@ def page_of(admin: OperatorAdmin, barrier: str) -> str:
 
 
 def shown(admin: OperatorAdmin, request: HttpRequest, found: list[holds.Hold]) -> list[dict[str, Any]]:
-    labels = {"open": _("Open"), "closed": _("Closed"), "paused": _("Paused"), "held": _("Held")}
+    labels = {"open": _("Open"), "closed": _("Tripped"), "paused": _("Paused"), "held": _("Held")}
     tells_why = bool(found) and _tells_why(admin, request)
     return [
         {

@@ -1,4 +1,4 @@
-"""Which columns a list's address may filter or sort by.
+"""Decides which columns a list's URL may filter or sort by.
 
 Pages mask secrets, but the database holds them as they are. A filter on such a column would reveal a secret one letter
 at a time, by the rows that it finds. A column that is not named here is refused, so a new one is private at first.
@@ -26,17 +26,17 @@ _ALLOWED_COLUMNS: dict[type[Model], list[str]] = {
         id saga kind outcome step direction attempt started_at duration error traceback worker job_id actor note detail
     """.split(),  # noqa: SIM905
 }
-#: These say only whether a column has a value.
+#: These lookups reveal only whether a column has a value.
 _PRESENCE_TESTS = (["isnull"], ["isempty"])
 
 
 def reads_private_column(model: type[Model], lookup: str) -> bool:
-    """Whether a lookup such as `parent__context_json__contains` reaches one, through whichever relations."""
+    """Says whether a lookup such as `parent__context_json__contains` reads a private column, even via relations."""
     parts = lookup.split(LOOKUP_SEP)
     for index, part in enumerate(parts):
         try:
             field: Any = model._meta.pk if part == "pk" else model._meta.get_field(part)
-        except FieldDoesNotExist:  # It is a comparison, an annotation, or the parameter of a filter.
+        except FieldDoesNotExist:  # The part is a comparison, an annotation, or a filter's parameter.
             return False
         allowed = _ALLOWED_COLUMNS.get(field.model._meta.concrete_model)
         if field.concrete and allowed is not None and field.name not in allowed:

@@ -1,4 +1,4 @@
-"""The layout of a state machine's drawing: a box for each phase, with a line and an arrow for each way out."""
+"""Lays out the drawing of a state machine: a box for each phase, with a line and an arrow for each transition."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from django.utils.text import Truncator
 from sagas.definition.phases import PhaseGraph, leaves_machine, stored_name
 from sagas.reporting.mermaid import words_for
 
-#: In pixels. The text is monospaced, so that its width is known.
+#: These sizes are in pixels. The text is monospaced, so that its width is known.
 _LETTER, _HEAD, _LINE, _GAP, _LANE = 8, 32, 22, 14, 14
 _MOST_LETTERS = 64
 
@@ -25,7 +25,7 @@ class _Box:
 
 
 def draw(graph: PhaseGraph, notes: Mapping[str, str], current: str = "") -> dict[str, Any]:
-    """`notes` stand beside the phases' names."""
+    """Returns the boxes and arrows for the template. `notes` are shown beside the names of the phases."""
     boxes: dict[tuple[bool, str], _Box] = {}
     for phase in dict.fromkeys([graph.initial, *graph.exits]):
         kind = "current" if phase == current else "final" if phase in graph.final else "phase"
@@ -35,7 +35,7 @@ def draw(graph: PhaseGraph, notes: Mapping[str, str], current: str = "") -> dict
             target = leaves_machine(way), stored_name(way.to)
             boxes.setdefault(target, _Box(target[1], "exit"))
             trigger, guard, step = words_for(way)
-            trigger = trigger.removesuffix(", 0:00:00")  # Whole days.
+            trigger = trigger.removesuffix(", 0:00:00")  # Whole days need no time of day.
             text = " ".join(filter(None, [trigger, guard])) + (f": {step}" if step else "")
             short = Truncator(text).chars(_MOST_LETTERS)
             boxes[False, phase].ways.append({"text": short, "title": f"{phase} → {target[1]}: {text}", "to": target})
@@ -52,7 +52,10 @@ def draw(graph: PhaseGraph, notes: Mapping[str, str], current: str = "") -> dict
 
 
 def _route(ways: list[dict[str, Any]], boxes: Mapping[tuple[bool, str], _Box], edge: int) -> int:
-    """The arrows to one box share a lane, and short ones get the inner lanes. Returns the number of lanes."""
+    """Gives each arrow a path in a vertical lane beside the boxes, and returns the number of lanes.
+
+    The arrows to one box share a lane. Short arrows get the inner lanes.
+    """
     spans = {}
     for target, box in boxes.items():
         if heights := [way["y"] for way in ways if way["to"] == target]:

@@ -1,4 +1,4 @@
-"""Who may repair a saga, and the record in Django's admin log of who did."""
+"""The permissions for repairing sagas, and the entries that repairs leave in Django's admin log."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

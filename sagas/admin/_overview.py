@@ -1,4 +1,4 @@
-"""What the overview page shows."""
+"""Builds the template context of the overview page."""
 
 from collections import Counter, defaultdict
 from datetime import datetime, timedelta
@@ -31,7 +31,7 @@ _BAR_PITCH, _CHART_HEIGHT = 10, 60
 
 def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
     sagas = admin.get_queryset(request)
-    whole = sagas.filter(owner_id=None)  # A branch does not count.
+    whole = sagas.filter(owner_id=None)  # Branches are not counted as sagas.
     first_hour = _clock.now().replace(minute=0, second=0, microsecond=0) - timedelta(hours=_HOURS - 1)
     rows, cut = statistics.outcomes_by_hour(whole, first_hour, MOST_OUTCOMES)
     by_type: dict[str, Counter[tuple[datetime, str]]] = defaultdict(Counter)
@@ -94,7 +94,7 @@ def _saga_type(
         top = float(_CHART_HEIGHT)
         for state in _OUTCOMES:
             if count := counts[hour, state]:
-                # At least a sliver, so that one failure among thousands can be seen.
+                # A bar has a minimum height, so that one failure among thousands can be seen.
                 height = max(count / peak * (_CHART_HEIGHT - 3), 1)
                 top -= height
                 bar = {"x": str(index * _BAR_PITCH + 1), "y": f"{top:.1f}", "height": f"{height:.1f}"}

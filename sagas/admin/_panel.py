@@ -1,4 +1,7 @@
-"""An object's sagas, on its own admin pages. They are a column and a read-only field, which every theme can draw."""
+"""Shows an object's sagas on that object's own admin pages.
+
+They appear as a list column and a read-only field, because every admin theme can draw those.
+"""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -31,16 +34,16 @@ else:
 
 _COLUMN, _PANEL = "saga_status", "saga_panel"
 _MOST_SAGAS = 20
-#: Those that wait for an operator, and then the latest.
+#: Sagas that wait for an operator come first, and then the newest.
 _ORDER = (Case(When(failure__isnull=False, then=0), default=1).asc(), "-id")
 _CURRENT = ("under_way", "waiting", "undoing", "undo_failed")
 
 
 class SagaPanelMixin(_Base):
-    """For the admin of a model that sagas are `about`. List it before `ModelAdmin`.
+    """Shows sagas in the admin of the model that they are `about`. List it before `ModelAdmin` among the bases.
 
-    It adds the column `saga_status` and the read-only field `saga_panel`, last unless you place them. A user sees
-    only what this site's list of sagas would show them.
+    The mixin adds the column `saga_status` and the read-only field `saga_panel`. They come last unless you place them
+    yourself. A user sees only the sagas that this site's saga list would show them.
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -66,7 +69,7 @@ class SagaPanelMixin(_Base):
 
     def _sagas_about(self, request: HttpRequest, references: Iterable[str]) -> QuerySet[SagaInstance]:
         visible = self.admin_site.get_model_admin(SagaInstance).get_queryset(request)
-        # A subquery, so that the joins and the `distinct()` of a project's own queryset change no count.
+        # The subquery keeps the joins and the `distinct()` of a project's own queryset from changing any count.
         return SagaInstance.objects.filter(pk__in=visible.filter(about_ref__in=references).values("pk"))
 
     def _saga_link(self, pk: object, label: object) -> str:
@@ -95,7 +98,7 @@ class SagaPanelMixin(_Base):
         return changelist
 
     def _saga_cells(self, request: HttpRequest, references: set[str]) -> dict[str, str]:
-        """One query, which gives one row for each object, however many sagas it has."""
+        """Builds the column's cells with one query, which returns one row for each object."""
         sagas = self._sagas_about(request, references).annotate(
             rank=Window(RowNumber(), partition_by="about_ref", order_by=_ORDER),
             size=Window(Count("pk"), partition_by="about_ref"),
@@ -174,7 +177,7 @@ def _reference(obj: Model) -> str | None:
 
 
 def _without(fields: Iterable[Any], name: str) -> list[Any]:
-    """Fields that share a line come as a list or a tuple."""
+    """Removes a field by name, also from the lists or tuples in which fields share a line."""
     kept = [tuple(_without(each, name)) if isinstance(each, list | tuple) else each for each in fields]
     return [each for each in kept if each not in (name, ())]
 

@@ -15,7 +15,7 @@ from sagas.engine.repairs import rests_on_doubt
 from sagas.models import SagaInstance
 from sagas.operations._sending import send_awaited
 
-Text = Any  # Translated when it is shown.
+Text = Any  # The text is lazy, and is translated when it is shown.
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Repair:
     explanation: Text
     form: type[NoteForm] = NoteForm
     note_required: bool = False
-    #: Narrows a large selection, in the database, to the sagas that it may apply to.
+    #: This function narrows a selection, in the database, to the sagas that the repair may apply to.
     candidates: Callable[[Any], Any] = lambda sagas: sagas
 
     def label_for(self, p: Progress) -> Text:
@@ -54,7 +54,7 @@ REPAIRS = {
             "retry",
             operations.retry,
             _("Retry compensation or step"),
-            _("Runs what is still owed, with fresh attempts and the same idempotency keys. Mend the cause first."),
+            _("Runs what is still owed, with fresh attempts and the same idempotency keys. Fix the cause first."),
             candidates=lambda sagas: sagas.filter(failure__isnull=False) | sagas._roots_of(Q(failure__isnull=False)),
         ),
         Repair(

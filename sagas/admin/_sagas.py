@@ -1,3 +1,5 @@
+"""The admin for sagas, with its URLs, views and list columns."""
+
 import json
 from collections.abc import Callable
 from typing import Any
@@ -64,6 +66,8 @@ def _position(row: SagaInstance) -> str:
 
 
 class SagaInstanceAdmin(OperatorAdmin):
+    """Lists and shows sagas, and offers the repairs that the user has permission for."""
+
     actions = [_list_action(name) for name in ("retry", "escalate", "cancel", "restart", "resolve")]
     list_display = ("saga", "state_badge", "progress", "age", "error", "assigned")
     list_filter = (
@@ -108,9 +112,10 @@ class SagaInstanceAdmin(OperatorAdmin):
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
         return (matching(queryset, search_term) if search_term.strip() else queryset), False
 
-    @transaction.non_atomic_requests  # Or a bulk action would keep its sagas locked until the response.
+    # In a request's transaction, a bulk action would keep its sagas locked until the response.
+    @transaction.non_atomic_requests
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
-        # A callable, so that a POST, which shows no counts, does not pay for them.
+        # The counts are callables, so that a POST, which does not show them, does not query them.
         extra = {
             "title": _("Sagas"),
             "state_counts": lambda: self._state_counts(request),
@@ -214,7 +219,7 @@ class SagaInstanceAdmin(OperatorAdmin):
     def progress(self, row: SagaInstance) -> str:
         attempt = _("attempt %(attempt)d") % {"attempt": row.attempt} if row.current_step else ""
         if row.current_step and (p := progress_of(row)).action.polls and p.action.not_before and row.state in ACTIVE:
-            attempt = _("pending, next look in %(span)s") % {"span": _display.span(p.action.not_before - _clock.now())}
+            attempt = _("pending, next poll in %(span)s") % {"span": _display.span(p.action.not_before - _clock.now())}
         return _display.two_lines(_position(row), attempt)
 
     @admin.display(description=_("age"))

@@ -19,8 +19,9 @@ from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
 from sagas.store import sagas as store
 
-#: In place of a version, on a form that is about a saga on the move and not about any one step.
-_ON_THE_MOVE = "active"
+#: The form that cancels an active saga carries this instead of a version, because it holds whichever step the saga has
+#: reached.
+_ANY_ACTIVE_VERSION = "active"
 
 
 def confirm(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, repair: Repair) -> HttpResponse:
@@ -44,12 +45,12 @@ def confirm(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, repai
         options["event_type"] = named[0]
 
     form = repair.form(request.POST if request.method == "POST" else None, **options)
-    shown = _ON_THE_MOVE if repair.name == "cancel" and p.state in ACTIVE else str(row.version)
+    shown = _ANY_ACTIVE_VERSION if repair.name == "cancel" and p.state in ACTIVE else str(row.version)
     if form.is_bound and request.POST.get("version") != shown:
         return back(messages.WARNING, stale)
     if form.is_valid():
         try:
-            result = _apply(admin, request, row, repair, form.arguments(), on_the_move=shown == _ON_THE_MOVE)
+            result = _apply(admin, request, row, repair, form.arguments(), cancels_active=shown == _ANY_ACTIVE_VERSION)
         except StaleVersion:
             return back(messages.WARNING, stale)
         except (NotApplicable, SagaNotFound) as error:
@@ -81,11 +82,11 @@ def _apply(
     repair: Repair,
     arguments: dict[str, Any],
     *,
-    on_the_move: bool,
+    cancels_active: bool,
 ) -> SagaInstance:
     with database.atomic():
         version = row.version
-        if on_the_move and (now := store.read(row.pk, lock=True)) and now.state in ACTIVE:
+        if cancels_active and (now := store.read(row.pk, lock=True)) and now.state in ACTIVE:
             version = now.version
         result = repair.function(row, actor=request.user, expected_version=version, **arguments)
         admin.log_repair(request, [row], repair, arguments["note"])

@@ -1,4 +1,4 @@
-"""Which admin theme the project has, and the frame that fits a page into it."""
+"""Detects the project's admin theme, and fits this app's pages into it."""
 
 from typing import TypeVar
 
@@ -13,12 +13,12 @@ from sagas._language import is_untranslated
 
 _Response = TypeVar("_Response", bound=HttpResponse)
 
-#: Those with markup of their own. Others, such as django-admin-interface, only restyle Django's.
+#: These themes have their own markup. Others, such as django-admin-interface, only restyle Django's.
 _THEMES = ("grappelli", "jazzmin", "unfold")
 
 
 def theme() -> str:
-    """A theme's templates are used only if it is installed ahead of the admin."""
+    """Returns the theme's name, or "django". A theme counts only if it is installed ahead of the admin."""
     for app in apps.get_app_configs():
         if app.name in _THEMES:
             return app.name
@@ -28,13 +28,13 @@ def theme() -> str:
 
 
 def action_form() -> type[ActionForm]:
-    """Unfold shows the button that runs an action only beside its own form."""
+    """Returns the form for list actions. Unfold shows the button that runs an action only beside its own form."""
     form: type[ActionForm] = import_string("unfold.forms.ActionForm") if theme() == "unfold" else ActionForm
     return form
 
 
 def framed(response: _Response) -> _Response:
-    """Puts the frame around whichever template the page has, be it ours, Django's or a subclass's."""
+    """Wraps `frame.html` around the page's template, whether that is this app's, Django's or a subclass's."""
     if isinstance(response, TemplateResponse) and not response.is_rendered:
         response.context_data = {
             **(response.context_data or {}),

@@ -1,4 +1,4 @@
-"""What a saga type's page shows."""
+"""Builds the template context of a saga type's page."""
 
 from datetime import timedelta
 from typing import Any
@@ -71,7 +71,7 @@ def _figures(attempts: outlines.Attempts, *, is_undo: bool) -> dict[str, Any]:
         "is_undo": is_undo,
         "count": attempts.count,
         "failures": attempts.failures,
-        # One failure among thousands must not read as none.
+        # The percentage has a minimum, so that one failure among thousands is not shown as 0.
         "percent": max(100 * attempts.failures / attempts.count, 0.1 * bool(attempts.failures)),
         "p50": "" if p50 is None else _display.span(p50),
         "p95": "" if p95 is None else _display.span(p95),

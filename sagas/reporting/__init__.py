@@ -1,1 +1,1 @@
-"""Sagas described for people: what the admin, the command and the metrics all show."""
+"""Describes sagas for people. The admin, the management command and the metrics all use these descriptions."""

@@ -1,4 +1,4 @@
-"""Sagas as JSON, with secrets masked."""
+"""Exports sagas as JSON data, with their secrets masked."""
 
 from typing import Any
 
@@ -73,14 +73,14 @@ def _entry(entry: HistoryEntry) -> dict[str, Any]:
 
 
 def events_of(row: SagaInstance) -> Any:
-    """Its own, and those sent to its key that no saga has yet."""
+    """Returns the saga's events, and the pending ones for its key that no saga has claimed yet."""
     events = SagaEvent.objects.filter(key=row.key, saga_type=row.saga_type)
     own = events.filter(saga=row)
     return own | events.filter(saga=None, state=SagaEvent.State.PENDING) if row.holds_key else own
 
 
 def _children(row: SagaInstance, p: Progress) -> list[dict[str, Any]]:
-    """Its descendants: those that need attention, and then the first of the others."""
+    """Lists a limited number of the saga's descendants, beginning with those that need attention."""
     below = descendants_of(row, p).defer("context_json", "input_json").order_by("pk")
     rows = dict.fromkeys([*(below & troubled_below(row, p))[:MOST_CHILDREN], *below[:MOST_CHILDREN]])
     return [{**brief(each), "label": label_of(each)} for each in rows]

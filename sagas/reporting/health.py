@@ -1,4 +1,4 @@
-"""Whether due work is being worked off."""
+"""Measures whether each queue's workers keep up with the work that is due."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -15,12 +15,12 @@ from sagas.store import sagas as store
 @dataclass(frozen=True)
 class QueueHealth:
     name: str
-    #: How long its longest due saga or event has waited.
+    #: The longest time that a due saga or event of this queue has been waiting.
     lag: timedelta
-    #: None if Redis could not be asked.
+    #: The number of workers that listen, or None if Redis could not be asked.
     workers: int | None
     redis_error: str
-    #: Work has been due for a lease, and no worker is listening or holds a saga.
+    #: Work has been due for longer than a lease, and no worker listens or holds a saga.
     deserted: bool = False
 
     @property
@@ -44,7 +44,7 @@ def queue_lags() -> dict[str, timedelta]:
 
 
 def queue_health(*, try_waking: bool = False) -> list[QueueHealth]:
-    """`try_waking` sends a real wake-up, as a Redis that answers may still refuse one."""
+    """Examines each queue. `try_waking` sends a real wake-up, because a Redis that answers may still refuse one."""
     found = []
     for queue, lag in queue_lags().items():
         try:

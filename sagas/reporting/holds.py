@@ -1,4 +1,4 @@
-"""What holds sagas back, and for how long it has."""
+"""Describes the gates, pauses and locks that hold sagas back, and for how long they have done so."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -29,15 +29,15 @@ class Hold:
     state: Literal["open", "closed", "paused", "held"]
     since: datetime | None
     waiting: int
-    #: Since when it has kept the first of them waiting. A gate that is open keeps nobody.
+    #: The time since which the first waiting saga has been held here. It is None for an open gate.
     keeps_since: datetime | None
     inside: int = 0
-    #: An operator's name and note, or the error that closed it.
+    #: `actor` and `why` are an operator's name and note. For a tripped gate, `why` is the error that tripped it.
     actor: str = ""
     why: str = ""
     probe_at: datetime | None = None
     holder: SagaInstance | None = None
-    #: The gate is closed for this value of its `per` alone.
+    #: If this is set, the gate has tripped only for this value of its `per` function.
     value: str | None = None
 
     def __str__(self) -> str:
@@ -46,9 +46,9 @@ class Hold:
             "type": _("The saga type %(name)r is paused, and keeps %(count)s waiting."),
             "lock": _("The lock %(name)r, which %(holder)s holds, keeps %(count)s waiting."),
         }
-        state = _("paused") if self.state == "paused" else _("closed")
+        state = _("paused") if self.state == "paused" else _("tripped")
         if self.value is not None:
-            state = _("closed for %(value)r") % {"value": self.value}
+            state = _("tripped for %(value)r") % {"value": self.value}
         return sentences[self.kind] % {**vars(self), "state": state, "count": f"{self.waiting:,}"}
 
     @property
@@ -65,9 +65,9 @@ class Hold:
 
 
 def gates_and_pauses(sagas: Sagas) -> list[Hold]:
-    """This code's gates, those that still hold sagas, and the paused saga types.
+    """Lists the registered gates, any other gates that still hold sagas, and the paused saga types.
 
-    A gate is followed by those of its values that have tripped and keep sagas waiting.
+    Each gate is followed by those values of its `per` function that have tripped and keep sagas waiting.
     """
     counts: Counter[tuple[str, int]] = Counter()
     first: dict[str, datetime] = {}
@@ -108,7 +108,7 @@ def gates_and_pauses(sagas: Sagas) -> list[Hold]:
 
 
 def _tripped_values(barrier: str, sagas: Sagas) -> list[Hold]:
-    """Those that tripped first."""
+    """Lists the values for which the gate has tripped. If there are many, those that tripped first are chosen."""
     waiting = sagas.filter(barrier=barrier, place=AdmissionState.WAITING.value).order_by()
     lanes = Lane.objects.filter(
         Exists(waiting.filter(lane=OuterRef("name"))), barrier=barrier, tripped_at__isnull=False
@@ -124,7 +124,10 @@ def _tripped_values(barrier: str, sagas: Sagas) -> list[Hold]:
 
 
 def _wanted(names: list[str] | None = None) -> QuerySet[Lock]:
-    """The places in the lines of locks that are held. A saga that waits for one is in the lines of all of its own."""
+    """Returns the waiting requests for locks that are held.
+
+    A saga that waits for one lock has a request for each of its locks, including the free ones.
+    """
     waiting = Lock.objects.filter(Exists(Lock.objects.filter(name=OuterRef("name"), held=True)), held=None)
     return waiting if names is None else waiting.filter(name__in=names)
 
@@ -134,7 +137,10 @@ def _overdue_lines() -> QuerySet[Lock]:
 
 
 def locks(sagas: Sagas, names: list[str] | None = None) -> list[Hold]:
-    """Those with these names, or else those that have kept a saga longest; if one of `sagas` holds them."""
+    """Lists the named locks, or by default those that have kept a saga waiting longest.
+
+    A lock is listed only if one of `sagas` holds it.
+    """
     lines = _wanted(names).values_list("name").annotate(count=Count("*"), first=Min("since")).order_by("first")
     waiting = {name: (count, first) for name, count, first in (lines if names else lines[:MOST_LOCKS])}
     held = list(Lock.objects.filter(name__in=list(waiting) if names is None else names, held=True).order_by("name"))
@@ -149,7 +155,7 @@ def locks(sagas: Sagas, names: list[str] | None = None) -> list[Hold]:
 
 
 def locks_of(row: SagaInstance, sagas: Sagas) -> list[Hold]:
-    """Those that it holds, and those that others hold and it waits for. A child's are its root's."""
+    """Lists the locks that the saga holds or waits for. For a child, these are the locks of its root."""
     names = list(Lock.objects.filter(saga_id=row.root_id or row.pk).values_list("name", flat=True))
     return locks(sagas, names) if names else []
 
@@ -159,7 +165,7 @@ def needing_attention(sagas: Sagas) -> list[Hold]:
 
 
 def count_needing_attention() -> dict[str, int]:
-    """By kind. Each counts once, however many sagas it keeps."""
+    """Counts the overdue holds by kind. Each counts once, however many sagas it keeps waiting."""
     kinds = Counter(hold.kind for hold in gates_and_pauses(SagaInstance.objects.all()) if hold.overdue)
     return {"gate": kinds["gate"], "type": kinds["type"], "lock": _overdue_lines().values("name").distinct().count()}
 
@@ -169,7 +175,7 @@ def is_held(row: SagaInstance) -> bool:
 
 
 def what_holds(row: SagaInstance) -> str:
-    """A sentence about a saga that `is_held`."""
+    """Returns a sentence that says what holds the saga back. Call it only if `is_held(row)`."""
     barrier = str(row.barrier)
     if barrier == LOCKS:
         own = Lock.objects.filter(saga_id=(pk := row.root_id or row.pk)).values("name")
@@ -183,8 +189,10 @@ def what_holds(row: SagaInstance) -> str:
     if stored.paused_at:
         return _("It is held at the gate “%(name)s”, which is paused.") % facts
     if stored.closed_at:
-        return _("It is held at the gate “%(name)s”, which is closed until a probe gets an answer.") % facts
+        return _("It is held at the gate “%(name)s”, which is tripped until a probe gets an answer.") % facts
     if row.lane and Lane.objects.filter(barrier=barrier, name=row.lane, tripped_at__isnull=False).exists():
-        sentence = _("It is held at the gate “%(name)s”, which is closed for “%(value)s” until a probe gets an answer.")
+        sentence = _(
+            "It is held at the gate “%(name)s”, which is tripped for “%(value)s” until a probe gets an answer."
+        )
         return sentence % {**facts, "value": row.lane}
     return _("It is waiting for its turn at the gate “%(name)s”.") % facts

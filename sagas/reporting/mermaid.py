@@ -1,4 +1,4 @@
-"""A saga's definition as a Mermaid flowchart."""
+"""Draws a saga's definition as a Mermaid flowchart."""
 
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
@@ -35,13 +35,17 @@ def _sequence(blueprint: Blueprint) -> Iterator[str]:
 
 
 class _Chart:
-    """A tail is the first half of an edge. The undos are drawn for the saga's own plan, and not inside a group."""
+    """Collects the lines of a flowchart.
+
+    A "tail" is the first half of an edge, whose target is not known yet. Undos are drawn for the saga's own plan, but
+    not for the steps inside a group.
+    """
 
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.ends = {"completed"}
         self._numbers = count()
-        self._fallback, self._sealed = "compensated", False
+        self._fallback, self._past_irreversible = "compensated", False
 
     def chain(self, steps: Sequence[BaseStep[Any]], tails: list[str], *, nested: bool = False) -> list[str]:
         for step in steps:
@@ -57,14 +61,14 @@ class _Chart:
     def _inside(self, step: BaseStep[Any], node: str, nested: bool) -> list[str]:
         child = child_of(step)
         if isinstance(step, If):
-            sealed = self._sealed, self._fallback
+            before = self._past_irreversible, self._fallback
             tails = self.chain(step.then, [f"{node} -->|then|"], nested=nested)
-            after_then, (self._sealed, self._fallback) = (self._sealed, self._fallback), sealed
+            after_then, (self._past_irreversible, self._fallback) = (self._past_irreversible, self._fallback), before
             tails += self.chain(step.otherwise, [f"{node} -->|otherwise|"], nested=nested)
-            if after_then != (self._sealed, self._fallback):
+            if after_then != (self._past_irreversible, self._fallback):
                 self.lines.append(f"undo{node}{{{_quote(f'undo the arm of {step.name}')}}} -.-> {after_then[1]}")
                 self.lines.append(f"undo{node} -.-> {self._fallback}")
-                self._sealed, self._fallback = self._sealed and after_then[0], f"undo{node}"
+                self._past_irreversible, self._fallback = self._past_irreversible and after_then[0], f"undo{node}"
             return tails
         if isinstance(step, Parallel):
             return [tail for branch in parts_of(step) for tail in self.chain(branch, [f"{node} -->"], nested=True)]
@@ -75,11 +79,11 @@ class _Chart:
     def _unwinding(self, step: BaseStep[Any], number: int) -> None:
         if not is_optional(step):
             self.lines.append(f"step{number} -. fails .-> {self._fallback}")
-            self.ends.add("failed" if self._sealed else "compensated")
+            self.ends.add("failed" if self._past_irreversible else "compensated")
         if isinstance(step, If):
             return
-        self._sealed |= any(each.irreversible for each in with_descendants([step]))
-        if self._sealed:
+        self._past_irreversible |= any(each.irreversible for each in with_descendants([step]))
+        if self._past_irreversible:
             self._fallback = "failed"
         elif isinstance(step, Group) or overrides(step, BaseStep, "compensate"):
             self.lines.append(f"undo{number}[{_quote(f'undo {step.name}')}] -.-> {self._fallback}")

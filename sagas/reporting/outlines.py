@@ -1,4 +1,4 @@
-"""A saga type's steps as the admin draws them, with figures for each."""
+"""Provides the outline of a saga type's steps for the admin, with statistics for each step."""
 
 import math
 from collections import Counter, defaultdict
@@ -17,7 +17,7 @@ from sagas.definition.step import BaseStep
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.reporting.mermaid import notes_on
 
-#: How many of a type's last ended sagas, and of its newest unfinished ones, have their attempts read.
+#: Attempts are read for this many of a type's last ended sagas, and as many of its newest unfinished ones.
 SAMPLE = 2_000
 
 _MOST_ATTEMPTS = 100_000
@@ -43,7 +43,7 @@ class Box:
     name: str
     notes: list[str]
     gate: str
-    #: The saga type that it runs.
+    #: The name of the child saga type that the step runs, if any.
     child: str
     is_choice: bool
     #: The branches of a `Parallel`, or the arms of an `If`.
@@ -69,7 +69,7 @@ def _strands(step: BaseStep[Any]) -> Sequence[Sequence[BaseStep[Any]]]:
 
 
 def standing(sagas: QuerySet[SagaInstance]) -> tuple[dict[str, Counter[str]], Counter[str]]:
-    """How many unfinished sagas are at each step, by state, and how many are in each phase."""
+    """Counts the unfinished sagas at each step, by state, and in each phase."""
     at_steps: dict[str, Counter[str]] = defaultdict(Counter)
     in_phases: Counter[str] = Counter()
     unfinished = sagas.filter(state__in=_UNFINISHED).order_by().values_list("current_step", "phase", "state")
@@ -80,12 +80,15 @@ def standing(sagas: QuerySet[SagaInstance]) -> tuple[dict[str, Counter[str]], Co
 
 
 def attempts_since(sagas: QuerySet[SagaInstance], since: datetime) -> tuple[dict[tuple[str, str], Attempts], bool]:
-    """By step and direction, and whether these are a sample. The history has no index by time or by type."""
+    """Returns the attempts by step and direction, and whether they are only a sample.
+
+    The sagas are chosen first, because the history has no index on time or on saga type.
+    """
     ids: set[Any] = set()
     is_sample = False
     for rows in (
         sagas.filter(completed_at__gte=since).order_by("-completed_at"),
-        # In the order of ids, PostgreSQL would walk through all the finished ones to find these.
+        # If these were ordered by id, PostgreSQL would scan all the finished sagas to find them.
         sagas.filter(state__in=_UNFINISHED).exclude(state=SagaState.PENDING).order_by("-created_at"),
     ):
         ids.update(chosen := rows.values_list("pk", flat=True)[:SAMPLE])

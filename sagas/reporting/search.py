@@ -1,3 +1,5 @@
+"""Finds sagas by a key or an id that somebody has typed or pasted."""
+
 from contextlib import suppress
 from typing import TypeVar
 from uuid import UUID
@@ -11,7 +13,7 @@ S = TypeVar("S", bound=QuerySet[SagaInstance])
 
 
 def key_variants(text: str) -> list[str]:
-    """The keys that pasted text may mean."""
+    """Returns the keys that pasted text may mean: as it is, trimmed, and as a normalized UUID."""
     trimmed = text.strip().strip("\u200b\ufeff").strip()
     variants = [text, trimmed]
     with suppress(ValueError):
@@ -20,7 +22,7 @@ def key_variants(text: str) -> list[str]:
 
 
 def matching(sagas: S, text: str) -> S:
-    """The sagas with this key or id. Whole values only, so that an index answers."""
+    """Filters the sagas by key or id. Only whole values match, so that the query can use an index."""
     keys = key_variants(text)
     condition = Q(key__in=keys)
     with suppress(ValueError, IndexError):

@@ -1,4 +1,4 @@
-"""What has become of each step of a saga."""
+"""Works out the status that is shown for each step of a saga."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class Status(StrEnum):
     NOTHING_TO_UNDO = "nothing_to_undo"
     IN_DOUBT = "in_doubt"
     FAILED = "failed"
-    #: It raised, and its undo was not run, since the exception left no doubt by the rule.
+    #: The step raised an exception that does not put it in doubt, so its undo was not run.
     NOT_UNDONE = "not_undone"
     PENDING = "pending"
     UNDO_PENDING = "undo_pending"
@@ -75,7 +75,7 @@ def steps_of(row: SagaInstance, p: Progress) -> list[StepView]:
 
 
 def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list[StepView]:
-    """Without the code, every finished step is taken to have an undo."""
+    """Describes each step of the plan. If the saga's class is gone, every finished step is assumed to have an undo."""
     blueprint, bypassed = registry.blueprints.get(saga_type), not_taken(p)
     views = []
     for index, name in enumerate(p.plan):
@@ -101,7 +101,7 @@ def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list
 
 
 def _raised(row: SagaInstance, step: str) -> bool:
-    """Whether an attempt at the step raised, since its last success: a state machine can come to a step again."""
+    """Says whether the step has raised since its last success. A state machine can run a step more than once."""
     attempts = row.history.filter(step=step, direction=Direction.EXECUTE).exclude(detail="applies")
     telling = attempts.filter(Q(outcome="succeeded") | (Q(outcome="failed") & ~Q(traceback="")))
     return telling.values_list("outcome", flat=True).last() == "failed"

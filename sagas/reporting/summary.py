@@ -1,4 +1,4 @@
-"""A saga in a few words: what happened, what is still in effect, and what comes next."""
+"""Summarizes a saga in a few sentences: what happened, what is still in effect, and what comes next."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -57,7 +57,7 @@ def _counted(statuses: Counter[tuple[str, Status]], *wanted: Status) -> list[str
 
 
 def awaited_names(row: SagaInstance) -> list[str]:
-    """The events that would move a waiting saga."""
+    """Returns the names of the events that the saga is waiting for."""
     blueprint = registry.blueprints.get(row.saga_type)
     if blueprint is None or row.state != SagaState.WAITING:
         return []
@@ -118,11 +118,11 @@ def _happened(p: Progress, *, in_part: bool) -> str:
     if p.backward:
         return _("%(cause)s, and then the unwinding stopped (%(error)s).") % facts
     if p.irreversible_index is not None and p.shape.get(p.irreversible_index, PLAIN).is_group:
-        facts["sealed"] = p.plan[p.irreversible_index]
-        return _("It stopped at %(step)s (%(error)s), and a step inside %(sealed)s cannot be undone.") % facts
+        facts["irreversible"] = p.plan[p.irreversible_index]
+        return _("It stopped at %(step)s (%(error)s), and a step inside %(irreversible)s cannot be undone.") % facts
     if p.irreversible_index is not None:
-        facts["sealed"] = p.plan[p.irreversible_index]
-        return _("It stopped at %(step)s (%(error)s), and %(sealed)s cannot be undone.") % facts
+        facts["irreversible"] = p.plan[p.irreversible_index]
+        return _("It stopped at %(step)s (%(error)s), and %(irreversible)s cannot be undone.") % facts
     return _("It stopped at %(step)s (%(error)s).") % facts
 
 
@@ -169,7 +169,7 @@ def _next(row: SagaInstance, p: Progress) -> str:
     if row.token is not None and row.due_at > now:
         return _("A worker is on attempt %(attempt)d of %(action)s.") % facts
     if row.due_at > now and p.action.polls and p.action.not_before:
-        return _("The next look at %(action)s is at %(when)s.") % {**facts, "when": _time(p.action.not_before)}
+        return _("The next poll of %(action)s is at %(when)s.") % {**facts, "when": _time(p.action.not_before)}
     if row.due_at > now:
         return _("Next is attempt %(attempt)d of %(action)s, at %(when)s.") % facts
     return _("Next is %(action)s, as soon as a worker is free.") % facts

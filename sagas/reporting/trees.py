@@ -1,4 +1,4 @@
-"""What has become of a saga's descendants, in a number of queries that does not grow with theirs."""
+"""Describes a saga's descendants. The number of queries does not grow with the number of descendants."""
 
 import re
 from collections import Counter, defaultdict
@@ -24,7 +24,7 @@ _MOST_BRANCHES = 200
 
 
 def steps_in_tree(row: SagaInstance, p: Progress, steps: list[StepView]) -> Counter[tuple[str, Status]]:
-    """How often each plain step is in each status, in the saga and below it, in the order of the plan."""
+    """Counts the plain steps of the saga and its descendants by name and status, in the order of the plan."""
     found = Counter((step.name, step.status) for step in steps if step.node.kind is Kind.STEP)
     if not p.has_groups or row._state.adding:
         return found
@@ -48,14 +48,14 @@ def _steps_below(row: SagaInstance, p: Progress) -> Counter[tuple[str, Status]]:
     below = descendants_of(row, p).order_by()
     attempts = HistoryEntry.objects.filter(saga__in=below.values("pk"), direction=Direction.EXECUTE, outcome="failed")
     raised = set(attempts.exclude(traceback="").exclude(detail="applies").order_by().values_list("step").distinct())
-    # The marks come first in the progress, and are all that sets one child apart from the next.
+    # Children are grouped by their marks, which come first in the stored progress. Nothing else in it matters here.
     alike = below.annotate(opening=Left("progress_json", StrIndex("progress_json", Value(","))))
     columns = "saga_type", "state", "reason", "plan_json", "shape_json", "opening"
     for values in alike.values(*columns).annotate(size=Count("*")):
         marks, size = re.match(r'\{"marks":"([^"]*)"', values.pop("opening")), values.pop("size")
         theirs = progress_of(SagaInstance(**values))
         theirs.marks = marks[1] if marks else ""
-        # A completed child is owed its undo from the moment that the saga turns back.
+        # A completed child needs undoing as soon as its saga begins to be undone.
         theirs.backward = p.backward or theirs.reason is not None
         for step in views_of(values["saga_type"], theirs, lambda name: (name,) in raised):
             if step.node.kind is Kind.STEP:
@@ -68,23 +68,25 @@ class Strand:
     """A sequence of steps: a plan, an arm of an `If`, or a branch."""
 
     parts: "list[Part]"
-    #: For a branch that has been made.
+    #: The branch's row, once the branch has been created.
     row: SagaInstance | None = None
     arm: str = ""
 
 
 @dataclass
 class Part:
+    """One step in the drawing, with whatever is nested in it."""
+
     step: StepView
     strands: list[Strand] = field(default_factory=list)
-    #: For a `SubSaga` or a `ForEach`: the state, its label and the number of children in it.
+    #: For a `SubSaga` or a `ForEach`, each item is a state, its label and the number of children in that state.
     counts: list[tuple[str, object, int]] = field(default_factory=list)
-    #: Names its children in the admin's list.
+    #: The value of the admin's filter that lists this step's children.
     group: str = ""
 
 
 class Drawing:
-    """A saga's steps as they nest, its branches' too."""
+    """Nests the steps of a saga and its branches for the detail page."""
 
     def __init__(self, row: SagaInstance, p: Progress, steps: list[StepView]) -> None:
         self._saga_type, self._backward = row.saga_type, p.backward

@@ -40,11 +40,11 @@ def test_a_closed_gate_says_since_when_why_and_who_waits(admin_client):
     *_, last = start(declared, "bc")
     drain()
     page = admin_client.get(GATES)
-    assert re.search("3 waiting pay Closed ConnectionRefusedError: refused Since .* Next probe.* 0 inside", text(page))
-    assert "At most 3 at once At most 5/s Closes after 1 outage" in text(page)
+    assert re.search("3 waiting pay Tripped ConnectionRefusedError: refused Since .* Next probe.* 0 inside", text(page))
+    assert "At most 3 at once At most 5/s Trips after 1 outage" in text(page)
     assert listed(follow(admin_client, page, "3</strong> waiting")) == ["c", "b", "a"]
     detail = admin_client.get(url(last))
-    assert "It is held at the gate “pay”, which is closed" in text(detail)
+    assert "It is held at the gate “pay”, which is tripped" in text(detail)
     assert follow(admin_client, detail, "pay<").wsgi_request.path == GATES
 
 
@@ -91,7 +91,7 @@ def test_who_sees_only_their_own_sagas_learns_nothing_of_the_others(staff, monke
     own = SagaInstance.objects.filter(key="y")
     monkeypatch.setattr(admin.site.get_model_admin(SagaInstance), "get_queryset", lambda request: own.all())
     page = text(staff("view").get(GATES))
-    assert "0 waiting pay Closed" in page
+    assert "0 waiting pay Tripped" in page
     assert not re.search("refused|account", page)
 
 

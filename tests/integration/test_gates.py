@@ -305,7 +305,7 @@ def test_it_says_when_it_closes_and_opens_and_mails_once_an_hour(
         drain()
         assert len(mailoutbox) == (1 if key == "b" else 2)
     assert heard[:2] == [("pay", "closed", "ConnectionRefusedError: refused"), ("pay", "open", "")]
-    assert (mailoutbox[0].subject, mailoutbox[0].to) == ("Gate closed: pay", ["ops@example.com"])
+    assert (mailoutbox[0].subject, mailoutbox[0].to) == ("Gate tripped: pay", ["ops@example.com"])
     assert "refused" in mailoutbox[0].body
     assert ("sagas", logging.WARNING, "The gate 'pay' is open.") in caplog.record_tuples
 
@@ -395,7 +395,7 @@ def test_one_value_that_meets_outages_is_held_alone_and_its_sagas_take_turns_to_
     healthy = start(declared, ["b1", "c1"])
     drain()
     assert (states(healthy), held(), len(pay.calls)) == (["completed"] * 2, ["a1", "a2", "a3", "a4"], trip_after + 2)
-    assert [message.subject for message in mailoutbox] == ["Gate closed for a: pay"]
+    assert [message.subject for message in mailoutbox] == ["Gate tripped for a: pay"]
 
     pay.calls.clear()
     drain(8 * 30)
@@ -419,7 +419,7 @@ def test_a_values_mail_does_not_silence_the_one_for_the_whole_gate(configure, ma
     configure(ESCALATION_EMAILS=["ops@example.com"])
     start(shops(set("abc"), trip_after=1)[1], ["a1", "b1", "c1"])
     drain()
-    assert [message.subject for message in mailoutbox] == ["Gate closed for a: pay", "Gate closed: pay"]
+    assert [message.subject for message in mailoutbox] == ["Gate tripped for a: pay", "Gate tripped: pay"]
 
 
 def test_the_whole_gate_trips_when_the_outages_span_several_values():
@@ -436,10 +436,10 @@ def test_a_value_that_has_tripped_is_shown_needs_attention_and_is_probed_on_a_re
     pay, declared = shops(refused := {"<"}, trip_after=1)
     (saga,) = start(declared, ["<1"])
     drain(400)
-    assert "which is closed for “<” until a probe" in text(admin_client.get(url(saga)))
-    assert "pay · < Closed Needs attention" in text(admin_client.get(LIST + "overview/"))
+    assert "which is tripped for “<” until a probe" in text(admin_client.get(url(saga)))
+    assert "pay · < Tripped Needs attention" in text(admin_client.get(LIST + "overview/"))
     (hold,) = holds.needing_attention(SagaInstance.objects.all())
-    assert str(hold) == "The gate 'pay' is closed for '<', and keeps 1 waiting."
+    assert str(hold) == "The gate 'pay' is tripped for '<', and keeps 1 waiting."
     assert listed(admin_client.get(LIST + "?held=g%3Apay&lane=%3C")) == ["<1"]
     refused.clear()
     operations.pause(pay.gate)

@@ -22,8 +22,8 @@ def test_it_uses_no_attempt_keeps_its_changes_and_is_no_error(admin_client):
     drain(advance=15)
     assert (fresh(saga).state, fresh(saga).last_error, fresh(saga).context.done) == ("running", "", ["A", "B", "B"])
     page = text(admin_client.get(url(saga)))
-    assert ("B has been pending since" in page, "The next look at B is at" in page) == (True, True)
-    assert "pending, next look in" in text(admin_client.get(LIST))
+    assert ("B has been pending since" in page, "The next poll of B is at" in page) == (True, True)
+    assert "pending, next poll in" in text(admin_client.get(LIST))
     drain(advance=6)
     assert (fresh(saga).state, outcomes(saga, "B")) == ("completed", ["pending", "succeeded"])
     assert len({(call["attempt"], call["idempotency_key"]) for call in calls("k", "B")}) == 1

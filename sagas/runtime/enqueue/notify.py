@@ -86,24 +86,25 @@ def send_notices(notices: Notices) -> None:
         wake_at(queue, moment)
     for switch in notices.switches:
         name, state = switch.gate.name, "closed" if switch.closed else "open"
+        shown = "tripped" if switch.closed else "open"
         level, error = logging.ERROR if switch.closed else logging.WARNING, switch.error.partition("\n")[0]
         scope = "" if switch.value is None else f" for {switch.value!r}"
-        logger.log(level, "%s", f"The gate {name!r} is {state}{scope}. {error}".strip(), extra={"saga_gate": name})
+        logger.log(level, "%s", f"The gate {name!r} is {shown}{scope}. {error}".strip(), extra={"saga_gate": name})
         try:
             if switch.value is None:
                 gate_state_changed.send_robust(Gate, gate=switch.gate, state=state, error=switch.error)
             if switch.is_mailed and config().ESCALATION_EMAILS:
                 _mail(switch)
         except (Exception, SystemExit):
-            logger.exception("Could not make it known that the gate %r is %s.", name, state)
+            logger.exception("Could not make it known that the gate %r is %s.", name, shown)
 
 
 def _mail(switch: GateChange) -> None:
-    input = _("Gate closed: %(gate)s") if switch.value is None else _("Gate closed for %(value)s: %(gate)s")
+    input = _("Gate tripped: %(gate)s") if switch.value is None else _("Gate tripped for %(value)s: %(gate)s")
     input %= {"gate": switch.gate.name, "value": switch.value}
     advice = _(
         "Sagas wait at it, and it opens by itself once a probe gets an answer. "
-        "If it closes again within an hour, no more mail is sent."
+        "If it trips again within an hour, no more mail is sent."
     )
     parts = [printable(switch.error), advice, _link()]
     send_mail(printable(input), "\n\n".join(filter(None, parts)), None, list(config().ESCALATION_EMAILS))
