@@ -28,7 +28,7 @@ class Node:
     #: The lengths of an `If`'s arms, which follow it in the plan.
     then: int = 0
     otherwise: int = 0
-    #: How many of a group's children run at once.
+    #: At most this many of a group's children run at once.
     concurrency: int = 1
     tolerant: bool = False
     branches: "tuple[Layout, ...]" = ()
