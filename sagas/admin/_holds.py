@@ -13,14 +13,17 @@ from sagas.admin._forms import NoteForm
 from sagas.admin._operator import OperatorAdmin
 from sagas.errors import NotApplicable
 from sagas.models.limits import GATE, LOCKS, TYPE, BarrierEntry
-from sagas.operations._pausing import pausable, switch
+from sagas.operations._pausing import pausable, set_paused
 from sagas.reporting import holds
 
 _MOST_ENTRIES = 30
 
 
 def _tells_why(admin: OperatorAdmin, request: HttpRequest) -> bool:
-    """A gate's error is that of some saga, which a user who sees only their own may not read."""
+    """Says whether the user may read a gate's error.
+
+    The error comes from some saga, so it is hidden from a user who sees only their own sagas and may not pause.
+    """
     return admin.may(request, "pause") or not admin.get_queryset(request).query.where
 
 
@@ -36,7 +39,7 @@ def page_of(admin: OperatorAdmin, barrier: str) -> str:
 
 
 def shown(admin: OperatorAdmin, request: HttpRequest, found: list[holds.Hold]) -> list[dict[str, Any]]:
-    labels = {"open": _("Open"), "closed": _("Closed"), "paused": _("Paused"), "held": _("Held")}
+    labels = {"open": _("Open"), "closed": _("Tripped"), "paused": _("Paused"), "held": _("Held")}
     tells_why = bool(found) and _tells_why(admin, request)
     return [
         {
@@ -77,7 +80,7 @@ def confirm(admin: OperatorAdmin, request: HttpRequest, *, paused: bool) -> Http
     title = (_("Pause %(name)s") if paused else _("Resume %(name)s")) % {"name": barrier[2:]}
     if form.is_valid():
         try:
-            switch(barrier, paused=paused, actor=request.user, **form.arguments())
+            set_paused(barrier, paused=paused, actor=request.user, **form.arguments())
         except NotApplicable as error:
             admin.message_user(request, str(error), messages.WARNING)
         else:

@@ -11,11 +11,11 @@ from sagas import operations
 from sagas.admin._forms import EscalateForm, EventForm, MarkDoneForm, NoteForm
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine.progress import Progress
-from sagas.engine.repairs import rests_on_doubt
+from sagas.engine.repairs import only_doubt_prevents_cancel
 from sagas.models import SagaInstance
 from sagas.operations._sending import send_awaited
 
-Text = Any  # Translated when it is shown.
+Text = Any  # The text is lazy, and is translated when it is shown.
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Repair:
     explanation: Text
     form: type[NoteForm] = NoteForm
     note_required: bool = False
-    #: Narrows a large selection, in the database, to the sagas that it may apply to.
+    #: This function narrows a selection, in the database, to the sagas that the repair may apply to.
     candidates: Callable[[Any], Any] = lambda sagas: sagas
 
     def label_for(self, p: Progress) -> Text:
@@ -39,7 +39,7 @@ class Repair:
         return _("Retry compensation") if p.undoing else _("Retry step") if p.step else _("Resume")
 
     def warning_for(self, p: Progress) -> Text:
-        if self.name == "cancel" and rests_on_doubt(p):
+        if self.name == "cancel" and only_doubt_prevents_cancel(p):
             return _(
                 "The irreversible step %(step)s is in doubt. Cancel only if you have made sure that it never "
                 "happened, and say how you know."
@@ -54,7 +54,7 @@ REPAIRS = {
             "retry",
             operations.retry,
             _("Retry compensation or step"),
-            _("Runs what is still owed, with fresh attempts and the same idempotency keys. Mend the cause first."),
+            _("Runs what is still owed, with fresh attempts and the same idempotency keys. Fix the cause first."),
             candidates=lambda sagas: sagas.filter(failure__isnull=False) | sagas._roots_of(Q(failure__isnull=False)),
         ),
         Repair(

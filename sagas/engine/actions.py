@@ -61,7 +61,7 @@ class Failed:
     #: The remote service is down or overloaded. The step's gate counts such failures.
     outage: bool = False
     #: The attempt was the probe of a tripped gate, so it does not count against the retry policy.
-    spared: bool = False
+    was_probe: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -131,7 +131,7 @@ def _fail(update: ProgressUpdate, rules: SagaRules, outcome: Failed) -> None:
     policy = policy_for(p, rules)
     if outcome.in_doubt:
         update.doubt()
-    if outcome.spared:
+    if outcome.was_probe:
         p.last_error = outcome.error
         return
     p.action.failures += 1
@@ -181,7 +181,7 @@ def give_up(update: ProgressUpdate, error: str, *, keep_unwinding: bool) -> None
             p.set_mark(p.index, Mark.FAILED)
         if p.step and p.node.optional:
             p.last_error = error
-            update.undo_on_the_way(p.index, p.index + 1) if p.mark(p.index) in OWED else update.go_to(p.index + 1)
+            update.begin_optional_undo(p.index, p.index + 1) if p.mark(p.index) in OWED else update.go_to(p.index + 1)
         elif p.irreversible_index is None and (p.step or p.cancel_requested):
             update.turn_back(Reason.CANCELLED if p.cancel_requested else Reason.STEP_FAILED, error)
         else:

@@ -148,7 +148,7 @@ def _begin_pending_undo(update: ProgressUpdate) -> bool:
     if not p.optional.pending_undos or has_begun or p.mark(p.index) != Mark.NOT_REACHED:
         return False
     index, p.optional.pending_undos = p.optional.pending_undos[0], p.optional.pending_undos[1:]
-    update.undo_on_the_way(index, p.index)
+    update.begin_optional_undo(index, p.index)
     return True
 
 

@@ -79,7 +79,7 @@ def resolve(update: ProgressUpdate) -> None:
     update.finish(SagaState.RESOLVED)
 
 
-def rests_on_doubt(p: Progress) -> bool:
+def only_doubt_prevents_cancel(p: Progress) -> bool:
     """Says whether a cancel is prevented only by an irreversible step in doubt, which an operator can rule on."""
     in_doubt = p.irreversible_index == p.index and p.mark(p.index) == Mark.IN_DOUBT and not p.irreversible_confirmed
     return p.state == SagaState.FAILED and in_doubt and p.ancestry is None
@@ -94,7 +94,7 @@ def why_not_cancel(p: Progress) -> str:
         return "it has already turned back"
     if p.optional.reopened:
         return "it has completed, and is only undoing an optional step that finished late"
-    if p.irreversible_index is not None and not rests_on_doubt(p):
+    if p.irreversible_index is not None and not only_doubt_prevents_cancel(p):
         return f"its step {p.plan[p.irreversible_index]} cannot be undone"
     if p.cancel_requested and p.state != SagaState.FAILED:
         return "it is already being cancelled"
@@ -107,7 +107,7 @@ def cancel(update: ProgressUpdate, *, held: bool) -> None:
     if p.state == SagaState.FAILED and p.children.reservations:
         update.resume()  # A descendant's irreversible attempt decides whether it is too late.
     if p.state == SagaState.FAILED:
-        if rests_on_doubt(p):
+        if only_doubt_prevents_cancel(p):
             p.irreversible_index = None
             p.set_mark(p.index, Mark.FAILED)
         update.turn_back(Reason.CANCELLED, CANCELLED)

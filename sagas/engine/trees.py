@@ -29,9 +29,9 @@ class ChildCounts:
     #: How many children have been allowed to begin, and have neither ended nor stopped for an operator.
     active: int = 0
     #: While the group is undone, some child has not ended, and has neither turned back nor been told to.
-    untold: bool = False
+    any_to_turn_back: bool = False
     #: Some child has been told to turn back, but its current attempt has yet to end.
-    settling: bool = False
+    any_turning_back: bool = False
     completed: bool = False
     #: The label and the error of the first failed child.
     failure: str = ""
@@ -39,7 +39,7 @@ class ChildCounts:
 
 class ChildCommand(Enum):
     #: Let the next `count` children begin.
-    RELEASE = auto()
+    START = auto()
     #: Turn back `count` of the children that are going forward or have not begun.
     RECALL = auto()
     #: Turn back the last `count` of the completed children.
@@ -71,7 +71,7 @@ def _going_forward(update: ProgressUpdate, counts: ChildCounts, most: int) -> tu
     count = 0 if is_stopped else min(p.node.concurrency - counts.active, p.children.count - p.children.released, most)
     if count > 0:
         p.children.released += count
-        return ChildCommand.RELEASE, count
+        return ChildCommand.START, count
     if counts.active:
         update.enter(SagaState.WAITING)
         return ChildCommand.WAIT, 0
@@ -88,10 +88,10 @@ def _undoing(
     update: ProgressUpdate, rules: SagaRules, counts: ChildCounts, most: int
 ) -> tuple[ChildCommand, int] | None:
     p = update.progress
-    if counts.untold:
+    if counts.any_to_turn_back:
         return ChildCommand.RECALL, most
     is_stopped = _stops_the_rest(p, counts) and not (rules.continue_compensating and p.backward)
-    if counts.completed and not (counts.settling or is_stopped) and counts.active < p.node.concurrency:
+    if counts.completed and not (counts.any_turning_back or is_stopped) and counts.active < p.node.concurrency:
         return ChildCommand.UNDO, min(p.node.concurrency - counts.active, most)
     if counts.active:
         return ChildCommand.WAIT, 0

@@ -74,7 +74,7 @@ class ProgressUpdate:
         self.progress.set_mark(self.progress.index, mark)
         self.go_to(self.progress.index + 1)
 
-    def undo_on_the_way(self, index: int, then: int) -> None:
+    def begin_optional_undo(self, index: int, then: int) -> None:
         """Begins to undo the optional step at `index`. The saga goes forward again at `then`."""
         self.go_to(index)
         self.progress.optional.resume_index = then
@@ -84,9 +84,9 @@ class ProgressUpdate:
         p = self.progress
         if p.action.exposure != Exposure.NONE:
             p.set_mark(p.index, Mark.IN_DOUBT)
-            self.seal_if_irreversible()
+            self.note_if_irreversible()
 
-    def seal_if_irreversible(self) -> None:
+    def note_if_irreversible(self) -> None:
         p = self.progress
         if p.action.exposure == Exposure.IRREVERSIBLE and p.irreversible_index is None:
             p.irreversible_index = p.index

@@ -142,7 +142,7 @@ class AdmissionPlan:
         if requirement is None and row.place is None and row.queued_at is None and not self._frees:
             return
         is_unused = self._check.is_turn_unused
-        was_probe = isinstance(self._outcome, Failed) and self._outcome.spared
+        was_probe = isinstance(self._outcome, Failed) and self._outcome.was_probe
         queued_at = row.queued_at if (is_unused or was_probe) and p.state in ACTIVE else None
         since = queued_at or (is_unused and self._saga.fell_due) or self._update.now
         stays = p.action.is_stuck or (self._check.keeps_place and "token" not in checkpoint.columns)

@@ -150,14 +150,14 @@ class GateAdmitter:
             lane.tripped_at, lane.probe_at = self._now, self._now + self._gate._probe_interval
             if is_mailed := self._is_time_to_mail(self._barrier.value_mailed_at):
                 self._barrier.value_mailed_at = self._now
-            self._waiters.notices.switches.append(GateChange(self._gate, True, outage, is_mailed, lane.name))
+            self._waiters.notices.gate_changes.append(GateChange(self._gate, True, outage, is_mailed, lane.name))
 
     def _is_time_to_mail(self, last: datetime | None) -> bool:
         return last is None or self._now - last >= _BETWEEN_MAILS
 
     def _open_lane(self, lane: Lane) -> None:
         if lane.tripped_at is not None:
-            self._waiters.notices.switches.append(GateChange(self._gate, False, "", False, lane.name))
+            self._waiters.notices.gate_changes.append(GateChange(self._gate, False, "", False, lane.name))
         lane.outages, lane.tripped_at, lane.error, lane.probe_at = 0, None, None, None
 
     def open(self) -> None:
@@ -173,7 +173,7 @@ class GateAdmitter:
 
     def _record(self, what: str, change: GateChange) -> None:
         BarrierEntry.objects.create(barrier=self._barrier.name, what=what, at=self._now, note=change.error)
-        self._waiters.notices.switches.append(change)
+        self._waiters.notices.gate_changes.append(change)
 
     def _due_lanes(self) -> list[str]:
         due = Lane.objects.filter(barrier=self._barrier.name, due_at__lte=self._now).order_by("due_at")

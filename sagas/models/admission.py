@@ -36,7 +36,7 @@ class GateChange(NamedTuple):
     """A gate has tripped (`closed` is True) or opened, either as a whole or for one value of its `per`."""
 
     gate: Gate
-    closed: bool
+    tripped: bool
     error: str
     is_mailed: bool
     value: str | None = None
@@ -46,6 +46,6 @@ class GateChange(NamedTuple):
 class Notices:
     """The signals, mails and wake-ups to send after the commit."""
 
-    switches: list[GateChange] = field(default_factory=list)
+    gate_changes: list[GateChange] = field(default_factory=list)
     #: For each queue, the earliest time at which a waiting saga was made due.
     wake: dict[str, datetime] = field(default_factory=dict)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from pydantic_core import from_json, to_json
 
-from sagas._text import fold
+from sagas._text import error_signature
 from sagas.definition.context import SagaInfo
 from sagas.definition.shape import NO_SHAPE, Shape
 from sagas.definition.states import ACTIVE, Reason, SagaState
@@ -211,7 +211,7 @@ def _failure(saga_type: str, p: Progress) -> str | None:
         return None
     if p.state == SagaState.FAILED and (p.children.blocked or (p.node.is_group and p.mark(p.index) == Mark.STUCK)):
         return BY_A_CHILD
-    return _digest(saga_type, blocked[0], "undo" if p.undoing else "", fold(blocked[1]))
+    return _digest(saga_type, blocked[0], "undo" if p.undoing else "", error_signature(blocked[1]))
 
 
 def turning_step(p: Progress) -> str:
@@ -220,7 +220,7 @@ def turning_step(p: Progress) -> str:
 
 
 def _cause(saga_type: str, p: Progress) -> str:
-    return _digest(saga_type, p.reason or "", turning_step(p), fold(p.original_error))
+    return _digest(saga_type, p.reason or "", turning_step(p), error_signature(p.original_error))
 
 
 def _digest(*parts: str) -> str:

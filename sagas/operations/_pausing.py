@@ -1,3 +1,5 @@
+"""Pauses and resumes gates and saga types."""
+
 import time
 from typing import Any, TypeAlias
 
@@ -19,13 +21,13 @@ Pausable: TypeAlias = Gate | type[Declaration[Any]]
 
 
 def pause(target: Pausable, *, actor: Actor = None, note: str = "") -> None:
-    """Let no attempt begin at a gate, or in the sagas of a class and their children. Those under way go on."""
-    switch(barrier_of(target), paused=True, actor=actor, note=note)
+    """Stop new attempts at a gate, or in the sagas of a class and their children. Running attempts go on."""
+    set_paused(barrier_of(target), paused=True, actor=actor, note=note)
 
 
 def resume(target: Pausable, *, actor: Actor = None, note: str = "") -> None:
-    """End a pause. A gate that is also closed lets a probe through at once."""
-    switch(barrier_of(target), paused=False, actor=actor, note=note)
+    """End a pause. If the gate has also tripped, it lets a probe through at once."""
+    set_paused(barrier_of(target), paused=False, actor=actor, note=note)
 
 
 def barrier_of(target: object) -> str:
@@ -39,7 +41,7 @@ def barrier_of(target: object) -> str:
 
 
 def pausable() -> set[str]:
-    """The barriers of this code's gates and saga types, and any that was paused before its code went."""
+    """Returns the barrier names of all registered gates and saga types, and of paused ones whose code is gone."""
     known = {GATE + name for name in registry.gates()} | {TYPE + name for name in registry.blueprints}
     return known | set(Barrier.objects.filter(paused_at__isnull=False).values_list("name", flat=True))
 
@@ -48,7 +50,7 @@ def describe(barrier: str) -> str:
     return f"the {'gate' if barrier.startswith(GATE) else 'saga type'} {barrier[2:]!r}"
 
 
-def switch(name: str, *, paused: bool, actor: Actor, note: str) -> None:
+def set_paused(name: str, *, paused: bool, actor: Actor, note: str) -> None:
     note, what = stored_note(note), BarrierEntry.What.PAUSED if paused else BarrierEntry.What.RESUMED
     database.sync_clock()
     with database.short_transaction(savepoint=True):

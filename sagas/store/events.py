@@ -69,7 +69,7 @@ def mark_handled(event: HandledEvent, saga_id: UUID | None, now: datetime) -> bo
     return bool(_close(SagaEvent.objects.filter(pk=event.id), event.state, event.reason, saga_id, now))
 
 
-def bury_pending(saga: SagaInstance, reason: str, now: datetime, *, sent_before: datetime | None = None) -> None:
+def mark_pending_dead(saga: SagaInstance, reason: str, now: datetime, *, sent_before: datetime | None = None) -> None:
     rows = pending_for(saga) if sent_before is None else pending_for(saga).filter(created_at__lt=sent_before)
     _close(rows, SagaEvent.State.DEAD, reason, saga.pk, now)
 

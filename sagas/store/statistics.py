@@ -9,7 +9,7 @@ from django.db.models import Count, Max, Min, Q, QuerySet
 from django.db.models.functions import Left, TruncHour
 
 from sagas import _clock
-from sagas._text import fold
+from sagas._text import error_signature
 from sagas.db.database import connection
 from sagas.definition.states import SagaState
 from sagas.models import SagaInstance
@@ -100,7 +100,7 @@ def count_errors(sagas: Sagas, *, original: bool) -> list[tuple[str, int]]:
     examples: dict[str, str] = {}
     causes: Counter[str] = Counter()
     for message, size in messages.most_common():
-        causes[examples.setdefault(fold(message), message)] += size
+        causes[examples.setdefault(error_signature(message), message)] += size
     return causes.most_common()
 
 

@@ -96,7 +96,7 @@ class TreeStore:
             )
         SagaInstance.objects.filter(pk=holder.pk).update(holds_key=None, version=holder.version + 1)
         reason = "Its key was taken over without the saga having claimed it."
-        events.bury_pending(holder, reason, now, sent_before=superseded_at(holder))
+        events.mark_pending_dead(holder, reason, now, sent_before=superseded_at(holder))
 
     def count_children(self, row: SagaInstance, p: Progress) -> ChildCounts:
         """Counts the group's children. The cost does not grow with those that have ended or may not begin yet."""
@@ -108,8 +108,8 @@ class TreeStore:
         counts = under_way.aggregate(
             active=Count("pk", filter=~is_stuck),
             failed=Count("pk", filter=is_stuck),
-            untold=Count("pk", filter=Q(reason=None) & ~_TOLD),
-            settling=Count("pk", filter=Q(reason=None) & _TOLD),
+            any_to_turn_back=Count("pk", filter=Q(reason=None) & ~_TOLD),
+            any_turning_back=Count("pk", filter=Q(reason=None) & _TOLD),
         )
         stuck = None
         if counts["failed"] and not counts["active"]:
@@ -119,8 +119,8 @@ class TreeStore:
             stuck = children.filter(state=SagaState.RESOLVED).order_by("position").first()
         return ChildCounts(
             active=counts["active"],
-            untold=bool(counts["untold"]),
-            settling=bool(counts["settling"]),
+            any_to_turn_back=bool(counts["any_to_turn_back"]),
+            any_turning_back=bool(counts["any_turning_back"]),
             completed=p.undoing and children.filter(state=SagaState.COMPLETED).exists(),
             failure="" if stuck is None else describe_failure(stuck),
         )
@@ -135,7 +135,7 @@ class TreeStore:
             return list(children)
         return list(children.filter(reason=None).exclude(state=SagaState.RESOLVED).defer("input_json"))
 
-    def next_to_release(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
+    def next_to_start(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         waiting = children_of(row, p.index).filter(state=SagaState.PENDING)
         return self._locked(
             waiting.filter(position__range=(p.children.released - count, p.children.released - 1)).order_by("position")
@@ -146,8 +146,8 @@ class TreeStore:
 
         They are returned in reverse order, so that the last of them turns back first.
         """
-        untold = children_of(row, p.index).filter(~_TOLD, state__in=_UNFINISHED, reason=None)
-        return self._locked(untold.order_by("position")[:count])[::-1]
+        any_to_turn_back = children_of(row, p.index).filter(~_TOLD, state__in=_UNFINISHED, reason=None)
+        return self._locked(any_to_turn_back.order_by("position")[:count])[::-1]
 
     def last_completed(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         return self._locked(children_of(row, p.index).filter(state=SagaState.COMPLETED).order_by("-position")[:count])

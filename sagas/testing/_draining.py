@@ -1,3 +1,5 @@
+"""`drain`, which runs due sagas in the test's own process."""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
@@ -25,8 +27,8 @@ from sagas.runtime.logs import logger
 from sagas.store import sagas as store
 from sagas.testing._time import Jump, move_on
 
-#: A tree whose sagas are run first, and in which order.
-Favourite: TypeAlias = tuple[UUID, str]
+#: The root of a tree whose sagas are run first, and the `order_by` field that gives their order.
+PreferredTree: TypeAlias = tuple[UUID, str]
 
 
 def drain(advance: Duration | None = None) -> None:
@@ -38,20 +40,20 @@ def drain(advance: Duration | None = None) -> None:
     drain_with(timedelta() if advance is None else to_timedelta(advance, "advance", InvalidArgument))
 
 
-def drain_with(left: timedelta, favourite: Favourite | None = None) -> None:
+def drain_with(left: timedelta, preferred: PreferredTree | None = None) -> None:
     with wakeups.muted():
         while True:
-            _run_due(favourite)
+            _run_due(preferred)
             due = _first_due()
             step = left if due is None else min(left, max(due - _clock.now(), timedelta()))
             move_on(step)
             left -= step
             if not left:
-                _run_due(favourite)
+                _run_due(preferred)
                 return
 
 
-def _run_due(favourite: Favourite | None) -> None:
+def _run_due(preferred: PreferredTree | None) -> None:
     policy, busy = ExecutionPolicy(), True
     pauses.paused_types.forget()
     while busy:
@@ -62,7 +64,7 @@ def _run_due(favourite: Favourite | None) -> None:
                     busy = True
                 next_one = Claimer(queue, policy.worker_id.worker).claim
                 lease = store.new_lease(policy.worker_id.worker, now := _clock.now())
-                favoured = favourite and store.claim_in_tree(favourite[0], queue, now, lease, favourite[1])
+                favoured = preferred and store.claim_in_tree(preferred[0], queue, now, lease, preferred[1])
                 for claim in favoured or policy.call(next_one):
                     busy = True
                     SagaExecutor(claim, policy).run()
@@ -71,11 +73,11 @@ def _run_due(favourite: Favourite | None) -> None:
 
 
 def _check_barriers() -> bool:
-    """As the sweep does, but at once. True if that may have made a saga due."""
-    looks = list(maintenance.check_due_barriers(store.write_many, thoroughly=True))
-    for notices, _ in looks:
+    """Checks gates, pauses and locks as the sweep does, but at once. Returns True if a saga may have become due."""
+    results = list(maintenance.check_due_barriers(store.write_many, thoroughly=True))
+    for notices, _ in results:
         send_notices(notices)
-    return any(has_more or notices.wake for notices, has_more in looks)
+    return any(has_more or notices.wake for notices, has_more in results)
 
 
 def _do_bulk_actions(policy: ExecutionPolicy) -> bool:

@@ -19,9 +19,9 @@ DEFAULT = {
     "headline": "headline",
     "context": "headline",
     "orm": "headline",
-    "one_at_a_time": "release",
-    "sqlite": "release",
-    "mariadb": "release",
+    "one_at_a_time": "databases",
+    "sqlite": "databases",
+    "mariadb": "databases",
     "starts": "starts",
     "costs": "costs",
     "trees": "trees",
@@ -37,7 +37,7 @@ DEFAULT = {
     "million": "scale",
     "bulk": "scale",
 }
-SECTIONS = DEFAULT | {"cpu": "costs"}
+SECTIONS = DEFAULT | {"cpu": "costs", "against": "databases"}
 
 
 class Roomy(PostgreSQL):
@@ -47,9 +47,10 @@ class Roomy(PostgreSQL):
 
 def parse(workloads):
     parser = argparse.ArgumentParser(prog="make bench ARGS=")
-    parser.add_argument("sections", nargs="*", help=f"By default: {', '.join(DEFAULT)}. For tuning: cpu.")
+    parser.add_argument("sections", nargs="*", help=f"By default: {', '.join(DEFAULT)}. For tuning: cpu and against.")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1, help="Multiplies every size; 0.02 makes a trial run.")
+    parser.add_argument("--against", default="HEAD", metavar="COMMIT", help="For against.")
     parser.add_argument("--workload", choices=workloads, default="nothing", help="For cpu.")
     parser.add_argument(
         "--concurrency", type=int, default=256, help="For cpu; and for context, held and million without headline."

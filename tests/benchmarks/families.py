@@ -1,4 +1,4 @@
-"""The sagas that have children, and what a producer does with them. The first release cannot import this."""
+"""The sagas that have children, and what a producer does with them."""
 
 import time
 

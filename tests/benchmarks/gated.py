@@ -1,4 +1,4 @@
-"""The sagas that have gates and locks, and what a producer does with them. The first release cannot import this."""
+"""The sagas that have gates and locks, and what a producer does with them."""
 
 import time
 from bisect import bisect_left

@@ -13,8 +13,6 @@ from sagaproject.processes import HOST
 from tests.benchmarks.sites import Site
 from tests.support.cluster import ROOT
 
-FIRST_RELEASE = "3243178"
-
 
 class Bench:
     def __init__(self, postgresql, directory, options):
@@ -58,18 +56,19 @@ class Bench:
         return f"{server.url.rpartition('/')[0]}/{name}"
 
     @cached_property
-    def release(self):
-        """The first release's tree, with this package in place of its benchmarks."""
-        root = self.directory / "release"
+    def other(self):
+        """The tree of the commit that `--against` names, with this package in place of its benchmarks."""
+        root = self.directory / "other"
         root.mkdir()
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+        command = ["git", "archive", "--", self.options.against]
+        archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True)
         subprocess.run(["tar", "-x"], cwd=root, input=archive.stdout, check=True)
         shutil.rmtree(root / "tests/benchmarks")
         shutil.copytree(ROOT / "tests/benchmarks", root / "tests/benchmarks")
         return root
 
-    def sites(self, *commands, release=(), server=None):
-        """A site for each worker's command, or with no worker for None. The first release's come last."""
+    def sites(self, *commands, other=(), server=None):
+        """A site for each worker's command, or with no worker for None. Those of the other commit come last."""
 
         def open_site(root, command):
             site = self.stack.enter_context(Site.opened(root, self.database(server or self.postgresql), self.log))
@@ -77,9 +76,9 @@ class Bench:
                 site.work(command)
             return site
 
-        roots = [ROOT] * len(commands) + [self.release for _ in release]
+        roots = [ROOT] * len(commands) + [self.other for _ in other]
         with ThreadPoolExecutor() as pool:
-            return list(pool.map(open_site, roots, [*commands, *release]))
+            return list(pool.map(open_site, roots, [*commands, *other]))
 
     def in_turn(self, contenders):
         """Each contender once a round. Returns their figures by name."""

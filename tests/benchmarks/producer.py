@@ -1,4 +1,4 @@
-"""What a site's producer does: start sagas, await them and check them. The first release runs this too."""
+"""What a site's producer does: start sagas, await them and check them."""
 
 import logging
 import random

@@ -20,7 +20,6 @@ SAGAS = "tests.benchmarks.workload tests.benchmarks.probes"
 
 
 def worker(concurrency=1, *options):
-    """The command. The first release has no `--concurrency`."""
     return ["sagas", "worker", "default", *([f"--concurrency={concurrency}"] if concurrency > 1 else []), *options]
 
 

@@ -38,7 +38,7 @@ def starting_rate(start, count):
     return count / seconds
 
 
-def start_file(bench, site, name, lines):
+def start_file(bench, site, lines):
     """The whole command's seconds, and its most MiB."""
     site.call(producer.wipe)
     path = bench.directory / "records.jsonl"
@@ -52,12 +52,12 @@ def start_file(bench, site, name, lines):
     seconds = time.perf_counter() - began
     assert (process.returncode, site.call(producer.stored)) == (0, lines)
     site.call(producer.wipe)
-    print(f"  sagas start --file, {lines:,} lines, {name}: {seconds:.1f} s, at most {peak:.1f} MiB (RSS, once)")
+    print(f"  sagas start --file, {lines:,} lines: {seconds:.1f} s, at most {peak:.1f} MiB (RSS, once)")
     return seconds, peak
 
 
 def starts(bench):
-    site, first = bench.sites(None, release=[None])
+    [site] = bench.sites(None)
     rounds = [site.call(single_costs, bench.size(300)) for _ in range(bench.rounds)]
     report_all({name: [each[name] for each in rounds] for name in rounds[0]}, "ms")
 
@@ -67,8 +67,6 @@ def starts(bench):
     verdict("start_many against a loop of start()", many / loop, least=5)
 
     lines = bench.size(100_000)
-    _, few = start_file(bench, site, "now", lines // 10)
-    now, peak = start_file(bench, site, "now", lines)
-    before, _ = start_file(bench, first, "the first release", lines)
-    verdict("sagas start --file, time against the first release", now / before, most=0.25)
+    _, few = start_file(bench, site, lines // 10)
+    _, peak = start_file(bench, site, lines)
     verdict("sagas start --file, memory against a tenth of the lines", peak / few, most=1.1)

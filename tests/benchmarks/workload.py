@@ -1,4 +1,4 @@
-"""The sagas that are measured. Each step adds one to a field. The first release must be able to import this."""
+"""The sagas that are measured. Each step adds one to a field."""
 
 import asyncio
 import time

@@ -212,7 +212,7 @@ def test_a_checkpoint_that_times_out_is_not_the_atomic_steps_failure():
         class Blocked(Scripted):
             def execute(self, ctx):
                 if not ran("k"):
-                    other.execute("BEGIN; SELECT 1 FROM sagas_sagainstance FOR UPDATE")
+                    other.execute("BEGIN; LOCK TABLE sagas_historyentry")
                     connection.cursor().execute("SET LOCAL statement_timeout = 500")
                 return super().execute(ctx)
 

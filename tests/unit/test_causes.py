@@ -2,7 +2,7 @@
 
 import pytest
 
-from sagas._text import fold
+from sagas._text import error_signature
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ from sagas._text import fold
     ids=lambda value: str(value)[:30],
 )
 def test_codes_separate_causes(template, one, other):
-    assert fold(template.format(one)) != fold(template.format(other))
+    assert error_signature(template.format(one)) != error_signature(template.format(other))
 
 
 @pytest.mark.parametrize(
@@ -53,4 +53,4 @@ def test_codes_separate_causes(template, one, other):
     ],
 )
 def test_ids_amounts_and_times_do_not(template, one, other):
-    assert fold(template.format(one)) == fold(template.format(other))
+    assert error_signature(template.format(one)) == error_signature(template.format(other))

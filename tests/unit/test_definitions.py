@@ -21,7 +21,7 @@ from sagas import (
     Transition,
     WaitFor,
 )
-from sagas._text import fold, printable
+from sagas._text import error_signature, printable
 from sagas.definition import registry
 from sagas.definition.context import SagaInfo
 from sagas.definition.retry import pause
@@ -193,7 +193,7 @@ def test_a_mistake_in_a_machine_is_named(ways, message):
     ],
 )
 def test_errors_that_differ_in_ids_fold_together(one, other):
-    assert fold(one) == fold(other) != fold("Card declined")
+    assert error_signature(one) == error_signature(other) != error_signature("Card declined")
 
 
 def test_control_characters_never_reach_a_terminal():

@@ -277,7 +277,7 @@ class World(RuleBasedStateMachine):
     @precondition(lambda self: not repairs.why_not_cancel(self.p))
     @rule(then=st.sampled_from([None, "success", "doubt"]))
     def cancel(self, then):
-        if repairs.rests_on_doubt(self.p):
+        if repairs.only_doubt_prevents_cancel(self.p):
             self.live.discard(self.p.index)
             self.sealed = self.confirmed
         assert not self.sealed, "a cancel was accepted past the point of no return"

@@ -86,7 +86,7 @@ class Rows(InMemoryTreeStore):
     def counts(self, row, p):
         forward = self.going_forward(row, p, 100)
         told = [child for child in forward if child.state in ACTIVE and progress_of(child).cancel_requested]
-        return replace(super().counts(row, p), untold=len(told) < len(forward), settling=bool(told))
+        return replace(super().counts(row, p), any_to_turn_back=len(told) < len(forward), any_turning_back=bool(told))
 
     def group(self, row, index):
         return self._groups.get((row.id, index), [])

@@ -271,8 +271,10 @@ class Attempt:
         in_doubt = self._maybe_effect and self.progress.action.exposure != Exposure.NONE
         word = _Outcome.TIMED_OUT if self.timed_out else _Outcome.IN_DOUBT if in_doubt else _Outcome.FAILED
         outage = self._met_outage
-        spared = outage and self.input.row.place == AdmissionState.PROBING
-        outcome = Failed(error, in_doubt, retryable, roll=random.random(), delay=delay, outage=outage, spared=spared)
+        was_probe = outage and self.input.row.place == AdmissionState.PROBING
+        outcome = Failed(
+            error, in_doubt, retryable, roll=random.random(), delay=delay, outage=outage, was_probe=was_probe
+        )
         return self.result(outcome, word, error=error, **fields)
 
     def result(self, outcome: Outcome, word: HistoryEntry.Outcome, **fields: Any) -> AttemptResult:

@@ -84,26 +84,27 @@ def send_notices(notices: Notices) -> None:
     """Wakes the queues, and reports the gates that tripped or opened. Call this only after the commit."""
     for queue, moment in notices.wake.items():
         wake_at(queue, moment)
-    for change in notices.switches:
-        name, state = change.gate.name, "closed" if change.closed else "open"
-        level, error = logging.ERROR if change.closed else logging.WARNING, change.error.partition("\n")[0]
+    for change in notices.gate_changes:
+        name, state = change.gate.name, "closed" if change.tripped else "open"
+        shown = "tripped" if change.tripped else "open"
+        level, error = logging.ERROR if change.tripped else logging.WARNING, change.error.partition("\n")[0]
         scope = "" if change.value is None else f" for {change.value!r}"
-        logger.log(level, "%s", f"The gate {name!r} is {state}{scope}. {error}".strip(), extra={"saga_gate": name})
+        logger.log(level, "%s", f"The gate {name!r} is {shown}{scope}. {error}".strip(), extra={"saga_gate": name})
         try:
             if change.value is None:
                 gate_state_changed.send_robust(Gate, gate=change.gate, state=state, error=change.error)
             if change.is_mailed and config().ESCALATION_EMAILS:
                 _mail(change)
         except (Exception, SystemExit):
-            logger.exception("Could not make it known that the gate %r is %s.", name, state)
+            logger.exception("Could not make it known that the gate %r is %s.", name, shown)
 
 
 def _mail(change: GateChange) -> None:
-    subject = _("Gate closed: %(gate)s") if change.value is None else _("Gate closed for %(value)s: %(gate)s")
+    subject = _("Gate tripped: %(gate)s") if change.value is None else _("Gate tripped for %(value)s: %(gate)s")
     subject %= {"gate": change.gate.name, "value": change.value}
     advice = _(
         "Sagas wait at it, and it opens by itself once a probe gets an answer. "
-        "If it closes again within an hour, no more mail is sent."
+        "If it trips again within an hour, no more mail is sent."
     )
     parts = [printable(change.error), advice, _link()]
     send_mail(printable(subject), "\n\n".join(filter(None, parts)), None, list(config().ESCALATION_EMAILS))

@@ -38,7 +38,7 @@ _muted = ContextVar("muted", default=False)
 
 
 @cache
-def impatient_queue(name: str) -> Queue:
+def queue_with_timeout(name: str) -> Queue:
     """Returns the RQ queue, on connections that time out quickly if Redis does not answer."""
     queue: Queue = django_rq.get_queue(name, connection=connect(name, _TIMEOUT), is_async=True)
     return queue
@@ -53,7 +53,7 @@ def _on_the_primary(name: str, function: Callable[[Queue], object]) -> None:
 
     Idle connections are dropped after any failure, because the host name may lead to another server by the next try.
     """
-    queue = impatient_queue(name)
+    queue = queue_with_timeout(name)
     for last in False, True:
         try:
             function(queue)
@@ -108,7 +108,7 @@ def _enqueue(queue: Queue, *, regardless: bool = False) -> None:
     queue.enqueue_job(queue.create_job(JOB, (queue.name,), timeout=-1, result_ttl=0, failure_ttl=3600, job_id=job_id))
 
 
-def call_for_bulk(name: str, action_id: str) -> None:
+def enqueue_bulk_job(name: str, action_id: str) -> None:
     """Enqueues a job for the next batch of a bulk action. If the job is lost or expires, the sweep sends another."""
     options: dict[str, Any] = {"timeout": -1, "ttl": 600, "result_ttl": 0, "failure_ttl": 3600}
     _if_possible(name, lambda queue: queue.enqueue_job(queue.create_job(_BULK_JOB, (action_id,), **options)))
@@ -128,7 +128,7 @@ def acknowledge(name: str) -> None:
 
 def count_workers(name: str) -> int:
     """Counts the live RQ workers that listen on the queue. Raises if Redis does not answer."""
-    queue = impatient_queue(name)
+    queue = queue_with_timeout(name)
     # A killed worker stays registered, and its key lasts for minutes. Only its subscription ends at once.
     names = [key.removeprefix(Worker.redis_worker_namespace_prefix) for key in Worker.all_keys(queue=queue)]
     names = [each for each in names if queue.connection.exists(Worker.redis_worker_namespace_prefix + each)]
@@ -155,5 +155,5 @@ def muted() -> Iterator[None]:
 @receiver(setting_changed)
 def _forget(*, setting: str, **kwargs: Any) -> None:
     if setting == "RQ_QUEUES":
-        impatient_queue.cache_clear()
+        queue_with_timeout.cache_clear()
         _quiet_until.clear()

@@ -122,8 +122,8 @@ class TreeTransaction:
             match trees.advance_children(update, rules, self.rows.count_children(row, p), PART):
                 case ChildCommand.WAIT, _:
                     return release_until(p, None)
-                case ChildCommand.RELEASE, count:
-                    self._release(self.rows.next_to_release(row, p, count), p.children.count)
+                case ChildCommand.START, count:
+                    self._release(self.rows.next_to_start(row, p, count), p.children.count)
                 case ChildCommand.RECALL, count:
                     self._recall(p, self.rows.going_forward(row, p, count))
                 case ChildCommand.UNDO, count:

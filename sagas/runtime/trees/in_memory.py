@@ -46,7 +46,7 @@ class InMemoryTreeStore(TreeStore):
             active=sum(
                 p.undoing or (child.position or 0) < p.children.released for child in self.in_state(row, p, *ACTIVE)
             ),
-            untold=bool(self.going_forward(row, p, 1)),
+            any_to_turn_back=bool(self.going_forward(row, p, 1)),
             completed=bool(self.in_state(row, p, SagaState.COMPLETED)),
             failure=describe_failure(failed[0]) if failed else "",
         )
@@ -54,7 +54,7 @@ class InMemoryTreeStore(TreeStore):
     def children_to_join(self, row: SagaInstance, p: Progress) -> list[SagaInstance]:
         return self.in_state(row, p, SagaState.COMPENSATED if p.undoing else SagaState.COMPLETED)
 
-    def next_to_release(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
+    def next_to_start(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         return self._groups[row.id, p.index][p.children.released - count : p.children.released]
 
     def going_forward(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:

@@ -17,7 +17,7 @@ from sagas.definition import registry
 from sagas.limits import maintenance
 from sagas.runtime.enqueue.notify import send_notices
 from sagas.runtime.enqueue.redis import Subscription, connect
-from sagas.runtime.enqueue.wakeups import TIMERS, call_for_bulk, wake, wake_or_raise
+from sagas.runtime.enqueue.wakeups import TIMERS, enqueue_bulk_job, wake, wake_or_raise
 from sagas.runtime.logs import logger
 from sagas.store import bulk
 from sagas.store import sagas as store
@@ -40,7 +40,7 @@ def sweep(send: Callable[[str], None] = wake) -> tuple[list[str], float]:
         ahead = first | store.next_due(due, after=now)
         actions = bulk.take_due(now)
     for action_id, queue in actions:
-        call_for_bulk(queue if queue in first else config().QUEUE, str(action_id))
+        enqueue_bulk_job(queue if queue in first else config().QUEUE, str(action_id))
     for queue in due:
         send(queue)
     moments = [now + config().SWEEP_INTERVAL, *(moment for times in ahead.values() for moment in times if moment)]

@@ -175,7 +175,7 @@ class WorkerThread:
                 permit.release()
 
     def must_yield(self) -> bool:
-        return self._pool.is_clearing()
+        return self._pool.has_attempt_waiting_to_run_alone()
 
     @contextmanager
     def running_alone(self, p: Progress) -> Iterator[bool]:
