@@ -20,6 +20,7 @@ from sagas.errors import ConfigurationError
 class Config:
     QUEUE: str = "default"
     CONCURRENCY: int = 1
+    SHARE_CONNECTIONS: bool = False
     STEP_TIMEOUT: timedelta = timedelta(seconds=180)
     LEASE: timedelta = timedelta(seconds=30)
     SWEEP_INTERVAL: timedelta = timedelta(seconds=1)

@@ -3,7 +3,9 @@
 The runtime is imported on use, since `from sagas import Saga` must work before Django has loaded models.
 """
 
+import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from enum import Enum
 from typing import TYPE_CHECKING, Any, cast
 
@@ -142,10 +144,18 @@ class SagaType(Declaration[C]):
         durable: bool = True,
         about: "Model | None" = None,
     ) -> "SagaInstance[C]":
-        """The async form of `run`. Async steps run on the caller's event loop."""
+        """The async form of `run`. Async steps run on the caller's event loop. A cancellation waits for the run."""
         run = HiddenCall(cls.run, context, key=key, durable=durable, **_if_given(about))
         del context
-        return await sync_to_async(run.make)()
+        running = asyncio.ensure_future(sync_to_async(run.make)())
+        try:
+            return await asyncio.shield(running)
+        except asyncio.CancelledError:
+            # Django cancels a view whose client has left. That must not cut a step off at an unknown point.
+            while not running.done():
+                with suppress(asyncio.CancelledError):
+                    await asyncio.wait([running])
+            raise
 
     @classmethod
     def find(cls, key: Key) -> "SagaInstance[C] | None":

@@ -7,6 +7,7 @@ connection pool overrides the `_close` of Django's database wrapper. That file c
 
 import asyncio
 import os
+import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -22,6 +23,12 @@ T = TypeVar("T")
 def is_test_case_block(block: Any) -> bool:
     """Says whether an `atomic()` block is the one that a `TestCase` wraps around each test."""
     return bool(block._from_testcase)
+
+
+def is_under_test_runner() -> bool:
+    """Says whether Django's `setup_test_environment` has been called, as its own runner and pytest-django do."""
+    utils = sys.modules.get("django.test.utils")
+    return utils is not None and hasattr(utils._TestState, "saved_data")
 
 
 def is_error_wrapper(frame: FrameType) -> bool:

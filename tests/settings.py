@@ -4,8 +4,11 @@ import atexit
 import json
 import os
 import shutil
+import sys
 import tempfile
 
+if hidden := os.environ.get("LAB_HIDE"):
+    sys.modules[hidden] = None  # Without psycopg 3, Django uses psycopg2.
 if "DEMO_DIR" not in os.environ or os.environ.get("PYTEST_XDIST_WORKER") != os.environ.get("LAB_OWNER"):
     os.environ["DEMO_DIR"] = tempfile.mkdtemp(prefix="sagas-tests-")
     if "PYTEST_XDIST_WORKER" in os.environ:

@@ -1,6 +1,6 @@
-"""The settings, the queues and the database."""
+"""System checks of the settings, the queues and the database."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -12,6 +12,7 @@ from django.db import DEFAULT_DB_ALIAS
 
 from sagas._conf import NAMES, config, queue_names
 from sagas._text import suggest
+from sagas.checks.levels import new_finding
 from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint
@@ -93,6 +94,26 @@ def _database() -> Iterator[checks.CheckMessage]:
                 hint=f"Set its OPTIONS to {_SQLITE_OPTIONS}.",
                 id="sagas.W004",
             )
+
+
+@checks.register(checks.Tags.database)
+def check_default_isolation(databases: Sequence[str] | None = None, **kwargs: Any) -> list[checks.CheckMessage]:
+    """Only the server knows the level that applies when `OPTIONS` names none."""
+    db = database.connection()
+    options = db.settings_dict["OPTIONS"]
+    is_left_to_server = options.get("isolation_level", "read committed") is None
+    if db.alias not in (databases or ()) or not (db.vendor == "postgresql" or is_left_to_server):
+        return []
+    with db.cursor() as cursor:
+        if db.vendor == "postgresql":
+            cursor.execute("SHOW default_transaction_isolation")
+        else:
+            cursor.execute("SHOW VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')")
+        level = cursor.fetchone()[-1].lower().replace("-", " ")
+    if level == "read committed":
+        return []
+    message = f"The server of the database {db.alias!r} defaults to {level.upper()}, so concurrent starts can fail."
+    return [new_finding(message, "Make READ COMMITTED the default of its user or its database.", "014")]
 
 
 def _tenants() -> Iterator[checks.CheckMessage]:

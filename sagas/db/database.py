@@ -6,23 +6,25 @@ a transaction. After an error, each of them drops a connection that is broken, s
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from typing import Any
 
-from django.core import mail
 from django.db import Error, connections, transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from sagas import _clock, _internals
 from sagas._tracebacks import causes
+from sagas.db import cancelling
+from sagas.db.cancelling import CONNECT_TIMEOUT, raw_connection
 from sagas.db.errors import is_outdated_statement, is_refusal
-from sagas.db.watchdog import CONNECT_TIMEOUT, PATIENCE, Watched
+from sagas.db.watchdog import PATIENCE, Watched
+from sagas.db.wrapper import PooledWrapper
 from sagas.errors import InsideTransaction
 from sagas.models.routing import write_alias
 
-#: The server's time in seconds, and whether it refuses writes.
-_STANDING = {
+#: These statements return the server's time in seconds, and whether it refuses writes.
+_TIME_AND_READ_ONLY = {
     "postgresql": "SELECT extract(epoch FROM clock_timestamp()), current_setting('transaction_read_only') = 'on'",
     "mysql": """
         SELECT TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)) / 1e6, CONCAT(@@read_only) IN ('1', 'ON')
@@ -51,58 +53,69 @@ def atomic(*, savepoint: bool = True) -> Iterator[None]:
         raise
 
 
+def trusted(db: BaseDatabaseWrapper) -> AbstractContextManager[None]:
+    """Our own statements leave nothing on a session, so inside this block they do not pin a shared connection."""
+    return db.trusted() if isinstance(db, PooledWrapper) else nullcontext()
+
+
 @contextmanager
 def short_transaction(*, savepoint: bool = False) -> Iterator[None]:
-    """A transaction with no user code in it. Its locks do not outlast a process that goes silent."""
+    """A transaction with no user code in it. The server ends it, and frees its locks, if this process goes silent."""
     db = connection()
     if db.in_atomic_block:
-        with atomic(savepoint=savepoint):
+        with trusted(db), atomic(savepoint=savepoint):
             yield
         return
-    try:
-        with atomic():
-            limit_idling(db)
-            yield
-    finally:
-        allow_idling(db)
+    with trusted(db):
+        try:
+            with atomic():
+                limit_idling(db)
+                yield
+        finally:
+            allow_idling(db)
 
 
-def limit_idling(db: Any) -> None:
-    """For the rest of the transaction; on MariaDB, until `allow_idling`."""
+def limit_idling(db: Any, *, check_constraints: bool = False) -> None:
+    """The limit lasts for the rest of the transaction. On MariaDB it lasts until `allow_idling`.
+
+    With `check_constraints`, PostgreSQL also checks its deferred constraints, in the same round trip.
+    """
     if db.vendor == "postgresql":
-        _run(db, f"SET LOCAL idle_in_transaction_session_timeout = '{_ABANDONED_AFTER}s'")
-    elif db.vendor == "mysql" and db.mysql_is_mariadb and getattr(db, "sagas_idles_briefly", None) is not db.connection:
+        first = "SET CONSTRAINTS ALL IMMEDIATE; " if check_constraints else ""
+        _run(db, f"{first}SET LOCAL idle_in_transaction_session_timeout = '{_ABANDONED_AFTER}s'")
+    elif db.vendor == "mysql" and db.mysql_is_mariadb and getattr(db, "sagas_limited", None) is not raw_connection(db):
         _run(db, f"SET SESSION idle_transaction_timeout = {_ABANDONED_AFTER}")
-        if getattr(db, "sagas_own", False):
-            db.sagas_idles_briefly = db.connection
+        if getattr(db, "sagas_own", False):  # Nobody else uses the writer's connection, so it keeps the limit.
+            db.sagas_limited = raw_connection(db)
 
 
 def allow_idling(db: Any) -> None:
     stays = getattr(db, "sagas_own", False)
-    if db.vendor == "mysql" and db.connection is not None and not stays and db.mysql_is_mariadb:
+    if db.vendor == "mysql" and raw_connection(db) is not None and not stays and db.mysql_is_mariadb:
         with suppress(Error):
             _run(db, "SET SESSION idle_transaction_timeout = DEFAULT")
 
 
 def _run(db: BaseDatabaseWrapper, statement: str) -> None:
-    with db.cursor() as cursor:
+    with trusted(db), db.cursor() as cursor:
         cursor.execute(statement)
 
 
 @contextmanager
 def guarded() -> Iterator[None]:
-    """For our own statements. A connection that is silent, broken or a standby's fails once, and is not used again."""
+    """Enter this around our own statements. A connection that is silent, broken or a standby's fails only once."""
     db = connection()
-    try:
-        with Watched(db):
-            yield
-    except Error as error:
-        _reconnect_after(db, error)
-        raise
+    with trusted(db):
+        try:
+            with Watched(db):
+                yield
+        except Error as error:
+            _reconnect_after(db, error)
+            raise
 
 
 def _reconnect_after(db: BaseDatabaseWrapper, error: Error) -> None:
-    if db.connection is None:
+    if raw_connection(db) is None:
         return
     needs_new_session = is_refusal(error) or is_outdated_statement(error)
     if db.in_atomic_block:
@@ -118,11 +131,13 @@ def _is_usable(db: BaseDatabaseWrapper) -> bool:
 
 
 def disconnect(db: Any) -> None:
-    """For good: Django's pool would hand the connection out again, and the others that it has to that server."""
+    """Closes the connection for good. Django's pool would hand it out again, and its others to the same server."""
     db.errors_occurred = True
-    if db.connection is not None and db.settings_dict["OPTIONS"].get("pool"):
-        db.connection.close()
-        getattr(db.pool, "drain", db.pool.check)()
+    if (raw := raw_connection(db)) is not None and not isinstance(db, PooledWrapper):
+        if db.vendor == "postgresql":
+            cancelling.close(db, raw)
+        if pool := getattr(db, "pool", None):
+            getattr(pool, "drain", pool.check)()
     with suppress(Error):
         db.close()
 
@@ -132,29 +147,27 @@ def is_writable() -> bool:
     db = connection()
     with guarded(), db.cursor() as cursor:
         asked_at = time.monotonic()
-        cursor.execute(_STANDING.get(db.vendor, _STANDING["sqlite"]))
+        cursor.execute(_TIME_AND_READ_ONLY.get(db.vendor, _TIME_AND_READ_ONLY["sqlite"]))
         seconds, read_only = cursor.fetchone()
     if read_only:
         if not db.in_atomic_block:
             disconnect(db)
-    elif not _in_tests():
+    elif not _internals.is_under_test_runner():
         _clock.follow(datetime.fromtimestamp(float(seconds), UTC), asked_at)
     return not read_only
 
 
-def _in_tests() -> bool:
-    """There people freeze the time, and count queries."""
-    return hasattr(mail, "outbox")
-
-
 def sync_clock() -> None:
-    """Called ahead of whatever sets a lease or a timer. It costs a query every few seconds."""
-    if _clock.is_stale() and not _in_tests():
+    """Call this before setting a lease or a timer. It costs a query every few seconds.
+
+    It does nothing under a test runner, because tests freeze the time and count queries.
+    """
+    if _clock.is_stale() and not _internals.is_under_test_runner():
         is_writable()
 
 
 def connect_promptly() -> None:
-    """For a process of ours, which tries again: a new connection that gets no answer is soon given up."""
+    """Has this process give up a new connection soon if it gets no answer. Only workers do so, as they try again."""
     db = connection()
     if db.vendor in ("postgresql", "mysql"):
         db.settings_dict["OPTIONS"].setdefault("connect_timeout", CONNECT_TIMEOUT)
@@ -169,7 +182,7 @@ def refuse_inside_transaction(what: str, remedy: str) -> None:
 
 @contextmanager
 def as_if_autocommit() -> Iterator[None]:
-    """For a test's transaction: what the block wrote stays if it raises, and a failed query breaks nothing."""
+    """Imitates autocommit inside a test's transaction: writes stay if the block raises, and errors break nothing."""
     raised = None
     with atomic():
         try:
@@ -185,5 +198,5 @@ def as_if_autocommit() -> Iterator[None]:
 def drop_connections(*, only_broken: bool) -> None:
     """The next query connects anew. Connections inside a transaction are left to its owner."""
     for db in connections.all(initialized_only=True):
-        if db.connection is not None and not db.in_atomic_block and not (only_broken and _is_usable(db)):
+        if raw_connection(db) is not None and not db.in_atomic_block and not (only_broken and _is_usable(db)):
             disconnect(db)

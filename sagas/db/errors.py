@@ -10,8 +10,9 @@ from sagas.models.routing import write_alias
 # These codes stand for a lost connection, a deadlock or serialization failure, too many connections, a lock timeout, a
 # shutdown, and a primary that has become a standby.
 _POSTGRESQL_TROUBLE = ("08", "40", "53300", "55P03", "57P", "25006", "25P03")
+_MYSQL_LOST = {2002, 2003, 2005, 2006, 2013, 2026, 2055}
 _MYSQL_READ_ONLY = {1290, 1792, 1836}
-_MYSQL_TROUBLE = {1040, 1047, 1053, 1205, 1213, 1927, 2002, 2003, 2005, 2006, 2013, 2026, 2055, 4031, *_MYSQL_READ_ONLY}
+_MYSQL_TROUBLE = {1040, 1047, 1053, 1203, 1205, 1213, 1226, 1927, 4031, *_MYSQL_LOST, *_MYSQL_READ_ONLY}
 
 
 def sqlstate(error: BaseException) -> str | None:

@@ -1,57 +1,53 @@
-"""Transactions that user code leaves open. Inside one, no claim or checkpoint would ever be committed.
+"""Finds and rolls back transactions that user code has left open. Inside one, no checkpoint would ever be committed.
 
-It takes no carelessness: a timeout can interrupt Django's own `atomic()` halfway in or out.
+That needs no carelessness. A timeout can interrupt Django's own `atomic()` while it is being entered or left.
 """
 
-import threading
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 from django.db import Error, connections
-from django.db.backends.signals import connection_created
-from django.dispatch import receiver
 
 from sagas import _internals
-
-#: For each connection inside a transaction: its atomic blocks, its savepoints, and Django's two flags.
-Depths: TypeAlias = dict[str, tuple[int, int, bool, bool]]
-
-
-class _Known(threading.local):
-    """This thread's connections. Asking Django for them twice an attempt takes a twentieth of the worker's time."""
-
-    connections: list[Any] | None = None
+from sagas.db import sessions
+from sagas.db.cancelling import raw_connection
+from sagas.db.wrapper import PooledWrapper
 
 
-_known = _Known()
+class Depth(NamedTuple):
+    """How far a connection is inside a transaction."""
+
+    blocks: int = 0
+    savepoints: int = 0
+    in_atomic_block: bool = False
+    autocommit: bool = True
+    #: The transaction was begun in SQL. This is known only in workers.
+    is_raw: bool = False
 
 
-@receiver(connection_created)
-def _forget(**kwargs: Any) -> None:
-    _known.connections = None
-
-
-def open_transactions() -> Depths:
-    if (known := _known.connections) is None:
-        known = _known.connections = list(connections.all(initialized_only=True))
-    found = {}
-    for db in known:
-        manual = db.connection is not None and db.autocommit != db.settings_dict["AUTOCOMMIT"]
-        if manual or db.in_atomic_block or db.atomic_blocks:
-            found[db.alias] = len(db.atomic_blocks), len(db.savepoint_ids), db.in_atomic_block, db.autocommit
+def open_transactions() -> dict[str, Depth]:
+    own, found = sessions.current(), {}
+    # Asking Django for the connections twice an attempt would take a twentieth of a worker's time.
+    for db in connections.all(initialized_only=True) if own is None else own.all_wrappers:
+        is_manual = raw_connection(db) is not None and db.autocommit != db.settings_dict["AUTOCOMMIT"]
+        is_raw = isinstance(db, PooledWrapper) and db.has_raw_transaction()
+        if is_manual or is_raw or db.in_atomic_block or db.atomic_blocks:
+            found[db.alias] = Depth(
+                len(db.atomic_blocks), len(db.savepoint_ids), db.in_atomic_block, db.autocommit, is_raw
+            )
     return found
 
 
-def discard_since(before: Depths) -> bool:
-    """Roll back whatever has been opened since, and not closed. True if there was any."""
+def discard_since(before: dict[str, Depth]) -> bool:
+    """Rolls back whatever has been opened since and not closed. Returns True if there was anything."""
     leaked = [alias for alias, depth in open_transactions().items() if depth != before.get(alias)]
     for alias in leaked:
         db: Any = connections[alias]
-        blocks, savepoints, db.in_atomic_block, _ = before.get(alias, (0, 0, False, True))
-        del db.atomic_blocks[blocks:], db.savepoint_ids[savepoints:]
-        db.needs_rollback = db.in_atomic_block  # The transaction around it does the rest.
+        depth = before.get(alias, Depth())
+        del db.atomic_blocks[depth.blocks :], db.savepoint_ids[depth.savepoints :]
+        db.needs_rollback = db.in_atomic_block = depth.in_atomic_block  # The transaction around it does the rest.
         if not db.in_atomic_block:
-            db.errors_occurred = True  # So that it is not lent to another attempt.
+            db.errors_occurred = True  # No pool may use this connection again.
             with suppress(Error):
                 db.close()
             db.connection, db.closed_in_transaction = None, False
@@ -59,7 +55,7 @@ def discard_since(before: Depths) -> bool:
 
 
 def discard_all() -> None:
-    """For the start of a job, when nothing should be open but a test case's own transaction."""
+    """Call this at the start of a job, when nothing should be open but a test case's own transaction."""
     in_tests = {
         alias: depth
         for alias, depth in open_transactions().items()

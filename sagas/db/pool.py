@@ -1,161 +1,92 @@
-"""The database connections that the steps of a process share.
+"""The database connections that the steps of one worker process share.
 
-Each thread has Django's usual wrappers, of a subclass that borrows the driver's connection at its first query and
-gives it back when it is closed, as a backend with a pool does.
+Django's pool and psycopg's exist only for PostgreSQL with psycopg 3, and limit each database by itself. This one serves
+every backend. One permit covers all databases, so that two attempts can never wait for each other.
 """
 
-import copy
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
-from functools import cache
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
 
-from django.db import connections
-from django.db.utils import load_backend
+from sagas.db.semaphore import FairSemaphore
 
-from sagas.db.semaphore import FairSemaphore, Permit
-from sagas.db.watchdog import abort
-
-#: Seconds. So briefly idle a connection needs no test before it is lent, and an idle worker holds none.
+DEFAULT_CONNECTIONS = 20
+#: Seconds. A connection that has been idle so briefly needs no test before it is used, and an idle worker holds none.
 _LONGEST_IDLE = 2.0
-#: So that connections follow a name to another server even if the old one goes on answering.
+#: Seconds. Connections are replaced, so that they follow a name to another server even if the old one still answers.
 _LONGEST_LIFE = 300.0
+_TICK = 0.25
 
 
-class _Loan(NamedTuple):
+@dataclass(slots=True)
+class PooledConnection:
+    #: The driver's own connection.
     raw: Any
-    opened_at: float
-    returned_at: float = 0
+    #: Django's wrapper works this out only when it makes a connection, so it is kept for the next wrapper.
+    isolation_level: Any
+    #: Django has set the session up, and nothing has reset it since.
+    is_set_up: bool = False
+    opened_at: float = field(default_factory=time.monotonic)
+    returned_at: float = 0.0
 
 
 class ConnectionPool:
-    """One place lets an attempt connect to each database, so that two attempts cannot wait for each other."""
-
-    def __init__(self, most: int) -> None:
-        self.places = FairSemaphore(most)
+    def __init__(self, size: int) -> None:
+        self.permits = FairSemaphore(size)
+        #: A thread that works for an attempt may take this permit while the attempt's own thread holds another one.
+        self.spare = FairSemaphore(1)
+        #: Each of these is called a few times a second, for as long as it is in the set.
+        self.checks: set[Callable[[], None]] = set()
         self._lock = threading.Lock()
-        self._idle: dict[str, list[_Loan]] = defaultdict(list)
+        self._idle: dict[str, list[PooledConnection]] = defaultdict(list)
         self._distrusted_before = 0.0
+        self._is_maintained = False
 
-    def take(self, alias: str) -> _Loan | None:
+    def take(self, alias: str) -> PooledConnection | None:
         with self._lock:
             return idle.pop() if (idle := self._idle[alias]) else None
 
-    def put(self, alias: str, loan: _Loan) -> bool:
-        now = time.monotonic()
+    def put(self, alias: str, connection: PooledConnection) -> bool:
+        """Returns False if the connection is too old to keep. The caller then closes it."""
+        connection.returned_at = now = time.monotonic()
         with self._lock:
-            if wanted := loan.opened_at > max(self._distrusted_before, now - _LONGEST_LIFE):
-                self._idle[alias].append(loan._replace(returned_at=now))
-        return wanted
-
-    def close_idle(self, older_than: float = _LONGEST_IDLE) -> None:
-        stale, limit = [], time.monotonic() - older_than
-        with self._lock:
-            for loans in self._idle.values():
-                while loans and loans[0].returned_at <= limit:
-                    stale.append(loans.pop(0))
-        for loan in stale:
-            with suppress(Exception):
-                loan.raw.close()
+            if is_wanted := connection.opened_at > max(self._distrusted_before, now - _LONGEST_LIFE):
+                self._idle[alias].append(connection)
+        return is_wanted
 
     def distrust(self) -> None:
-        """One connection has met trouble, so none of those that are open is lent again."""
+        """One connection has met trouble, so none of those that are open now is used again."""
         self._distrusted_before = time.monotonic()
-        self.close_idle(0)
+        self._close_idle(0)
 
+    def add_check(self, check: Callable[[], None]) -> None:
+        with self._lock:
+            self.checks.add(check)
+            if not self._is_maintained:
+                self._is_maintained = True
+                threading.Thread(target=self._maintain, name="sagas-pool", daemon=True).start()
 
-class ThreadConnections:
-    """Made on the thread that it serves. `waiting` is entered while that waits for a place."""
+    def _maintain(self) -> None:
+        while True:
+            time.sleep(_TICK)
+            self._close_idle(_LONGEST_IDLE)
+            for check in self.checks.copy():
+                check()
+            with self._lock:
+                if not (self.checks or any(self._idle.values())):
+                    self._is_maintained = False
+                    return
 
-    def __init__(self, pool: ConnectionPool, waiting: Callable[[], AbstractContextManager[Any]]) -> None:
-        self.pool = pool
-        self._waiting = waiting
-        self._permit: Permit | None = None
-        self._open: set[Any] = set()
-        for alias, given in connections.settings.items():
-            settings = copy.copy(given)
-            settings["OPTIONS"] = {name: value for name, value in given["OPTIONS"].items() if name != "pool"}
-            with suppress(Exception):  # A database that cannot be used says so to the step that tries.
-                db = _borrowing(load_backend(settings["ENGINE"]).DatabaseWrapper)(settings, alias)
-                db.owner, connections[alias] = self, db
-
-    def reserve(self) -> None:
-        if self._permit is None:
-            self._permit = self.pool.places.request()
-            with self._waiting():
-                self._permit.granted.wait()
-
-    def has_place(self) -> bool:
-        return self._permit is not None
-
-    def opening(self, db: Any) -> None:
-        self.reserve()
-        self._open.add(db)
-
-    def closed(self, db: Any) -> None:
-        self._open.discard(db)
-        self._leave_if_unused()
-
-    def _leave_if_unused(self) -> None:
-        if not self._open and self._permit is not None:
-            self._permit.release()
-            self._permit = None
-
-    def give_back(self) -> None:
-        for db in list(self._open):
+    def _close_idle(self, older_than: float) -> None:
+        stale, limit = [], time.monotonic() - older_than
+        with self._lock:
+            for idle in self._idle.values():
+                while idle and idle[0].returned_at <= limit:
+                    stale.append(idle.pop(0))
+        for connection in stale:
             with suppress(Exception):
-                db.close()
-            db.queries_log.clear()  # With DEBUG on, each thread would keep thousands.
-            self.closed(db)
-        self._leave_if_unused()
-
-    def revoke(self, *, roll_back: bool) -> None:
-        """Called on another thread, for an attempt that is stuck: its place, and its locks, are needed."""
-        if roll_back:
-            self.pool.distrust()  # A SQLite connection that is cut stays open, and must not be lent again.
-            for db in list(self._open):
-                abort(db.connection)
-        if (permit := self._permit) is not None:
-            permit.release()
-
-
-@cache
-def _borrowing(backend: Any) -> Any:
-    class DatabaseWrapper(backend):  # type: ignore[misc]
-        owner: ThreadConnections | None = None
-
-        def get_new_connection(self, conn_params: Any) -> Any:
-            if self.owner is None:  # A copy.
-                return super().get_new_connection(conn_params)
-            self.owner.opening(self)
-            try:
-                self._loan = self.owner.pool.take(self.alias) or _Loan(
-                    super().get_new_connection(conn_params), time.monotonic()
-                )
-            except BaseException:
-                self.owner.closed(self)
-                raise
-            return self._loan.raw
-
-        def _close(self) -> None:
-            if self.owner is None or self.connection is None:
-                super()._close()
-                return
-            is_clean = self.autocommit and not (self.in_atomic_block or self.errors_occurred)
-            try:
-                if not (is_clean and not _in_transaction(self) and self.owner.pool.put(self.alias, self._loan)):
-                    super()._close()
-            finally:
-                self.owner.closed(self)
-
-    return DatabaseWrapper
-
-
-def _in_transaction(db: Any) -> bool:
-    """One that was begun in SQL, behind Django's back. MySQL's driver cannot tell."""
-    if db.vendor == "postgresql":
-        return bool(db.connection.closed or db.connection.info.transaction_status)
-    return bool(getattr(db.connection, "in_transaction", False))
+                connection.raw.close()

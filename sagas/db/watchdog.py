@@ -1,97 +1,71 @@
-"""Noticing a database connection that has gone silent, as after a failover, and cutting it so that its wait ends.
+"""Notices that one of our own statements has met a silent server, as after a failover, and aborts its connection.
 
-Keepalives cannot see this behind a proxy. A statement is not cut for being slow: the server is asked, on a new
-connection, whether it is at work on any such statement.
+Keepalives cannot see such silence behind a proxy. A statement is never aborted for being slow: the server is first
+asked, on a new connection, whether it is at work on any statement of ours. Our statements can all be repeated safely.
+Those of steps cannot, so they are left to the step's timeout.
 """
 
 import os
-import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 from django.db.backends.signals import connection_created
 from django.dispatch import receiver
 
 from sagas._conf import config
+from sagas.db.cancelling import CONNECT_TIMEOUT, abort, copy_of, note_identity, raw_connection
 
-#: Seconds that a statement is waited for before the server is asked about it.
+#: The seconds for which a statement is waited for before the server is asked about it.
 PATIENCE = 3.0
-CONNECT_TIMEOUT = 4
 _TICK = 0.5
 _BETWEEN_QUESTIONS = 1.2
 
+#: The last statement of each list returns the slow statements that the server is at work on.
 _AT_WORK = {
-    "postgresql": """
+    "postgresql": [
+        "BEGIN",
+        "SET LOCAL ROLE NONE",  # Another role, which may be the login's default, cannot see the login's statements.
+        """
         SELECT query FROM pg_stat_activity
         WHERE usename = session_user AND datname = current_database() AND backend_type = 'client backend'
         AND (state = 'disabled' OR state = 'active' AND query_start < now() - interval '1 second')
-    """,
-    "mysql": """
+        """,
+    ],
+    "mysql": [
+        """
         SELECT COALESCE(LEFT(info, 1000), '') FROM information_schema.processlist
         WHERE db = DATABASE() AND command <> 'Sleep' AND time >= 1
-    """,
+        """
+    ],
 }
 
 
-def copy_of(db: Any, **options: Any) -> Any:
-    """Another connection to the same database, past Django's pool."""
-    twin = db.copy()
-    twin.settings_dict["OPTIONS"].pop("pool", None)
-    twin.settings_dict["OPTIONS"].update(options)
-    if db.vendor in _AT_WORK:
-        twin.settings_dict["OPTIONS"].setdefault("connect_timeout", CONNECT_TIMEOUT)
-    return twin
-
-
 @receiver(connection_created)
-def _note_descriptor(*, connection: Any, **kwargs: Any) -> None:
-    if connection.vendor == "mysql" and hasattr(connection.connection, "fileno"):
-        connection.connection.sagas_descriptor = connection.connection.fileno()
-
-
-def _descriptor(raw: Any) -> int:
-    try:
-        return int(raw.fileno())
-    except raw.ProgrammingError as error:
-        if "in use" not in str(error):
-            raise
-        return int(raw.sagas_descriptor)  # mysqlclient does not say while a statement is under way.
-
-
-def abort(raw: Any) -> None:
-    """End a driver's connection from any thread. It is rolled back, and its user can write no more."""
-    with suppress(Exception):
-        if hasattr(raw, "interrupt"):  # SQLite
-            # To close it under a thread that is using it would crash the process. A statement that is under way
-            # ends with an error or with no rows, as the rollback can overwrite its error.
-            raw.interrupt()
-            raw.execute("PRAGMA query_only = ON")
-            raw.rollback()
-        else:
-            with socket.socket(fileno=os.dup(_descriptor(raw))) as end:
-                end.shutdown(socket.SHUT_RDWR)
+def _note_identity(*, connection: Any, **kwargs: Any) -> None:
+    if connection.vendor == "mysql":
+        note_identity(raw_connection(connection))
 
 
 class Watched:
-    """Around a few statements of ours; or, with `ours=False`, one of a step's. `limit` cuts without asking."""
+    """Enter this around a few statements of ours. With a `limit`, the connection is aborted without asking."""
 
-    __slots__ = ("db", "denials", "limit", "ours", "since")
+    __slots__ = ("db", "denials", "limit", "since")
 
-    def __init__(self, db: Any, *, ours: bool = True, limit: float | None = None) -> None:
-        self.db, self.ours, self.limit = db, ours, limit
+    def __init__(self, db: Any, *, limit: float | None = None) -> None:
+        self.db, self.limit = db, limit
+        #: How often in a row the server has said that it is not at work.
         self.denials = 0
 
     def __enter__(self) -> None:
         if self.db.vendor in _AT_WORK:
-            if self.db.connection is None:
+            if raw_connection(self.db) is None:
                 _connect(self.db)
             self.since = time.monotonic()
             _watchdog.add(self)
-            if self.ours:
-                self.db.execute_wrappers.insert(0, self)
+            self.db.execute_wrappers.insert(0, self)
 
     def __exit__(self, *exception: object) -> None:
         _watchdog.discard(self)
@@ -99,31 +73,13 @@ class Watched:
             self.db.execute_wrappers.remove(self)
 
     def __call__(self, execute: Callable[..., Any], *args: Any) -> Any:
-        """Each statement has the time to itself, as many quick ones are no silence."""
+        """The time starts anew for each statement, because many quick statements are no silence."""
         self.since, self.denials = time.monotonic(), 0
         return execute(*args)
 
 
-def _watch_statement(execute: Callable[..., Any], sql: str, params: Any, many: bool, context: dict[str, Any]) -> Any:
-    db = context["connection"]
-    if many or isinstance(db.execute_wrappers[0], Watched):
-        return execute(sql, params, many, context)
-    with Watched(db, ours=False):
-        return execute(sql, params, many, context)
-
-
-@contextmanager
-def each_statement_watched(db: Any) -> Iterator[None]:
-    # Not `execute_wrapper`, which in the end takes off whichever wrapper was added last.
-    db.execute_wrappers.insert(0, _watch_statement)
-    try:
-        yield
-    finally:
-        db.execute_wrappers.remove(_watch_statement)
-
-
 def _connect(db: Any) -> None:
-    """With a deadline, if the project has set none. Other threads share its settings."""
+    """Connects with a deadline if the project has set none. The settings are shared with other threads."""
     settings = db.settings_dict
     if "connect_timeout" not in settings["OPTIONS"] and "PGCONNECT_TIMEOUT" not in os.environ:
         db.settings_dict = {**settings, "OPTIONS": {**settings["OPTIONS"], "connect_timeout": int(_longest_wait())}}
@@ -134,12 +90,12 @@ def _connect(db: Any) -> None:
 
 
 def _longest_wait() -> float:
-    """For a server that cannot even be asked."""
+    """Returns how long to wait for a server that cannot even be asked."""
     return max(config().LEASE.total_seconds(), 2 * CONNECT_TIMEOUT)
 
 
 class _ConnectionWatchdog:
-    """One thread that lives while there is something to watch."""
+    """One thread, which lives for as long as there is something to watch."""
 
     def __init__(self) -> None:
         self._reset()
@@ -157,17 +113,17 @@ class _ConnectionWatchdog:
             self._wanted = True
             if not self._running:
                 self._running = True
-                threading.Thread(target=self._run, name="sagas-silence", daemon=True).start()
+                threading.Thread(target=self._run, name="sagas-connection-watchdog", daemon=True).start()
 
     def discard(self, watched: Watched) -> None:
         with self._lock:
             self._watched.discard(watched)
 
-    def _cut(self, watched: Watched) -> None:
+    def _abort(self, watched: Watched) -> None:
         with self._lock:
             if watched in self._watched:
                 self._watched.discard(watched)
-                abort(watched.db.connection)
+                abort(raw_connection(watched.db))
 
     def _run(self) -> None:
         while True:
@@ -179,34 +135,34 @@ class _ConnectionWatchdog:
                     return
             for each in watched:
                 if each.limit is not None and now - each.since > each.limit:
-                    self._cut(each)
+                    self._abort(each)
             slow = [each for each in watched if each.limit is None and now - each.since > PATIENCE]
             if slow and now >= self._next_question:
                 self._next_question = float("inf")
-                threading.Thread(target=self._ask, args=[slow], name="sagas-silence", daemon=True).start()
+                threading.Thread(target=self._ask, args=[slow], name="sagas-connection-check", daemon=True).start()
 
     def _ask(self, slow: list[Watched]) -> None:
-        try:
-            twin = copy_of(slow[0].db)
-            twin.settings_dict["OPTIONS"].pop("assume_role", None)  # Another role cannot see the statements.
-            with closing(twin), Watched(twin, limit=PATIENCE), twin.cursor() as cursor:
-                cursor.execute(_AT_WORK[twin.vendor])
-                at_work = [statement for (statement,) in cursor.fetchall()]
-        except Exception:
-            at_work = None
+        is_at_work = _is_at_work(slow[0].db)
         for each in slow:
-            if time.monotonic() - each.since <= PATIENCE:
+            waited = time.monotonic() - each.since
+            if waited <= PATIENCE:
                 continue  # It has gone on to another statement.
-            if at_work is None:
-                silent = each.ours and time.monotonic() - each.since > _longest_wait()
-            else:
-                # Twice, as the answer to the statement may have been on its way.
-                busy = any(not each.ours or "sagas_" in text or text in ("", "COMMIT") for text in at_work)
-                each.denials = 0 if busy else each.denials + 1
-                silent = each.denials > 1
-            if silent:
-                self._cut(each)
+            each.denials = each.denials + 1 if is_at_work is False else 0
+            # The server has to deny it twice, because the statement's answer may have been on its way.
+            if each.denials > 1 or (is_at_work is None and waited > _longest_wait()):
+                self._abort(each)
         self._next_question = time.monotonic() + _BETWEEN_QUESTIONS
+
+
+def _is_at_work(db: Any) -> bool | None:
+    """Returns None if the server cannot be asked."""
+    try:
+        with closing(copy_of(db)) as other, Watched(other, limit=PATIENCE), other.cursor() as cursor:
+            for statement in _AT_WORK[other.vendor]:
+                cursor.execute(statement)
+            return any("sagas_" in text or text in ("", "COMMIT") for (text,) in cursor.fetchall())
+    except Exception:
+        return None
 
 
 _watchdog = _ConnectionWatchdog()

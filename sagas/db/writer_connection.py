@@ -1,4 +1,4 @@
-"""A connection that does a worker's bookkeeping and nothing else, so that no step can wait for it or spoil it."""
+"""The connection on which a worker claims sagas and writes checkpoints. No step can wait for it or spoil it."""
 
 import time
 from collections.abc import Iterator
@@ -8,25 +8,28 @@ from typing import Any
 from django.db import ProgrammingError, connections
 
 from sagas.db import database
-from sagas.db.watchdog import copy_of
+from sagas.db.cancelling import copy_of
 
 #: Seconds. A plan that was made for a tiny table scans all of it, and must not outlast a burst of starts.
 _PLAN_LIFE = 1.0
 
 
 class WriterConnection:
-    def __init__(self) -> None:
-        shared: Any = database.connection()
-        self._prepares = shared.vendor == "postgresql" and shared.Database.__name__ == "psycopg"
-        self.db = copy_of(shared, **({"server_side_binding": True} if self._prepares else {}))
-        self.db.sagas_own = True
-        self.db.inc_thread_sharing()
+    def __init__(self, *, is_copy: bool = True) -> None:
+        """Without `is_copy` it is this thread's usual connection, which steps leave alone as they have their own."""
+        usual: Any = database.connection()
+        self.db, self.is_copy = usual, is_copy
+        self._prepares = is_copy and usual.vendor == "postgresql" and usual.Database.__name__ == "psycopg"
+        if is_copy:
+            self.db = copy_of(usual, **({"server_side_binding": True} if self._prepares else {}))
+            self.db.sagas_own = True
+            self.db.inc_thread_sharing()
         self._session: Any = None
         self._planned_at = 0.0
 
     @contextmanager
     def in_place(self) -> Iterator[None]:
-        """In the block, this thread's queries go through it."""
+        """Inside the block, this thread's queries go through this connection."""
         alias = self.db.alias
         usual, connections[alias] = connections[alias], self.db
         try:
@@ -41,7 +44,8 @@ class WriterConnection:
 
     def prepare_statements(self) -> None:
         """Have psycopg prepare the statements, as parsing and planning a checkpoint cost more than running it."""
-        self.db.queries_log.clear()  # With DEBUG on, it would keep thousands of batches.
+        if self.is_copy:
+            self.db.queries_log.clear()  # With DEBUG on, it would keep thousands of batches.
         if not self._prepares:
             return
         db = self.db

@@ -12,11 +12,15 @@ from django.apps import apps
 if not apps.apps_ready and not apps.loading:  # RQ's SpawnWorker runs each job in a bare interpreter.
     django.setup()
 
+from django.db import connections
 from rq import get_current_job
 
 from sagas import _clock
 from sagas._tracebacks import scrub_locals
 from sagas.db import database, leaks
+from sagas.db.pool import DEFAULT_CONNECTIONS, ConnectionPool
+from sagas.db.sessions import Sessions
+from sagas.db.writer_connection import WriterConnection
 from sagas.runtime.attempts import tracing
 from sagas.runtime.attempts.isolation import snapshot
 from sagas.runtime.enqueue.wakeups import acknowledge, wake
@@ -41,9 +45,11 @@ def drain(queue: str) -> None:
     if serve := getattr(job, "serve_sagas", None):
         serve(queue, job_id)
         return
+    pool = ConnectionPool(DEFAULT_CONNECTIONS)
     try:
-        WakeUp(queue, job_id).run_sagas()
+        WakeUp(queue, job_id, DirectWriter(WriterConnection(is_copy=False))).run_sagas(Sessions(pool))
     finally:
+        pool.distrust()  # This closes the connections that the steps have used.
         tracing.flush()  # A forked job ends without running exit handlers.
 
 
@@ -80,10 +86,19 @@ class WakeUp:
                 break
         return matched
 
-    def run_sagas(self) -> None:
+    def run_sagas(self, sessions: Sessions) -> None:
         """Runs due sagas on this thread, one at a time."""
-        queue, policy = self._queue, self.policy
         database.drop_connections(only_broken=True)
+        # Inside a test's transaction, no other connection would see the sagas or the test's rows.
+        if any(db.in_atomic_block for db in connections.all(initialized_only=True)):
+            self._run_sagas()
+        else:
+            self.policy.sessions = sessions
+            with sessions.installed():
+                self._run_sagas()
+
+    def _run_sagas(self) -> None:
+        queue, policy = self._queue, self.policy
         claim = Claimer(queue, policy.worker_id.worker, fair=True).claim
         try:
             claims = policy.call(claim)

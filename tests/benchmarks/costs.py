@@ -27,7 +27,7 @@ def costs(bench):
 def cpu(bench):
     """One workload at one concurrency, for tuning."""
     options = bench.options
-    [site], count = bench.sites(worker(options.concurrency)), bench.size(3000)
+    [site], count = bench.sites(worker(options.concurrency), SHARE_CONNECTIONS=True), bench.size(3000)
     processes = {"producer": site.producer, "worker": site.worker, "Valkey": site.cluster.valkey.process}
     meters = [Cpu(processes | {"PostgreSQL": bench.postgresql.process}) for _ in range(bench.rounds)]
     rates = [site.rate(WORKLOADS[options.workload], count, meter=meter) for meter in meters]

@@ -67,11 +67,13 @@ class Bench:
         shutil.copytree(ROOT / "tests/benchmarks", root / "tests/benchmarks")
         return root
 
-    def sites(self, *commands, other=(), server=None):
+    def sites(self, *commands, other=(), server=None, **settings):
         """A site for each worker's command, or with no worker for None. Those of the other commit come last."""
 
         def open_site(root, command):
-            site = self.stack.enter_context(Site.opened(root, self.database(server or self.postgresql), self.log))
+            site = self.stack.enter_context(
+                Site.opened(root, self.database(server or self.postgresql), self.log, settings)
+            )
             if command:
                 site.work(command)
             return site

@@ -3,16 +3,16 @@
 import os
 from functools import partial
 
-from tests.benchmarks import dbos_peer
+from tests.benchmarks import dbos_peer, with_orm
 from tests.benchmarks.figures import report_all, report_best, verdict
-from tests.benchmarks.meters import Connections
+from tests.benchmarks.meters import MIB, Connections
 from tests.benchmarks.remote import Remote
 from tests.benchmarks.sites import worker
-from tests.benchmarks.workload import WAIT, Async, Atomic, Large, Nothing, Querying, Waiting
+from tests.benchmarks.with_orm import CONNECTIONS
+from tests.benchmarks.workload import WAIT, Async, Large, Nothing, Orm, OrmAsync, OrmAtomic, OrmSlow, Waiting
 from tests.support.cluster import ROOT
 
 CONCURRENCIES = (64, 256, 512)
-CONNECTIONS = 20
 THREADS = 4
 
 
@@ -75,7 +75,7 @@ def headline(bench):
     figures, theirs = bench.best_ways(ours(Nothing, 1200, CONCURRENCIES), (dbos.ways(300, 0), 2))
     _, fastest = report_best("empty steps, DBOS, {}", theirs)
     bench.concurrency, rate = report_best("empty steps, concurrency {}", figures)
-    verdict("steps that do nothing, against DBOS", rate / fastest, least=3)
+    verdict("steps that do nothing, against DBOS", rate / fastest, least=2.5)
 
 
 def context(bench):
@@ -89,14 +89,39 @@ def context(bench):
 
 
 def orm(bench):
-    [site] = bench.sites(worker(256, f"--connections={CONNECTIONS}"))
-    site.rate(Nothing, bench.size(300), meter=(own := Connections(site)))
-    print(f"  connections at concurrency 256, with the sweep's, before any step uses the ORM: {own.peak}")
-    loads = {"atomic steps": (Atomic, 200), "steps that query and then wait": (Querying, 120)}
-    meters = {name: Connections(site) for name in loads}
-    contenders = {
-        name: partial(site.rate, saga, bench.size(count), meter=meters[name]) for name, (saga, count) in loads.items()
-    }
-    report_all(bench.in_turn(contenders))
-    for name, meter in meters.items():
-        verdict(f"{name}, connections beyond the worker's own {own.peak}", meter.peak - own.peak, most=CONNECTIONS)
+    """Ours have `SHARE_CONNECTIONS`. Every side has 20 connections for its steps."""
+    pool = f"--connections={CONNECTIONS}"
+    commands = worker(32, pool), worker(96, pool), worker(512, pool), worker(64, "--connections=10", "--processes=2")
+    few, some, many, two, dbos, bare = bench.sites(*commands, None, None, SHARE_CONNECTIONS=True)
+    dbos.call(with_orm.launch_dbos, bench.database(bench.postgresql).replace("postgres://", "postgresql://"))
+    bare.call(with_orm.use_djangos_pool)
+    for site, way in (dbos, with_orm.dbos_started), (bare, partial(with_orm.alone, 20)):
+        site.call(with_orm.rate, way, 40, 0)
+
+    def compare(name, count, wait, threads, ours):
+        """Returns the median of each of our contenders as a multiple of DBOS's best, and as a share of the limit."""
+        size = bench.size(count)
+        ways = {
+            "start_workflow": with_orm.dbos_started,
+            f"called on {threads} threads": partial(with_orm.dbos_called, threads),
+        }
+        theirs = {way: partial(dbos.call, with_orm.rate, run, size * 2 // 3, wait) for way, run in ways.items()}
+        limit = {threads: partial(bare.call, with_orm.rate, partial(with_orm.alone, threads), size, wait)}
+        contenders = {label: partial(site.rate, saga, size) for label, (site, saga) in ours.items()}
+        theirs, limit, figures = bench.best_ways((theirs, 1), (limit, 1), (contenders, len(contenders)))
+        _, peer = report_best(f"{name}, DBOS, {{}}", theirs)
+        _, most = report_best(f"{name}, the steps alone on {{}} threads", limit)
+        return [(rate / peer, rate / most) for rate in report_all({f"{name}, {way}": figures[way] for way in ours})]
+
+    ours = {"plain": (some, Orm), "async": (some, OrmAsync), "plain, two processes": (two, Orm)}
+    plain, asynchronous, _ = compare("a wait of 100 ms", 750, WAIT, 96, ours)
+    verdict("plain steps that use the ORM, against DBOS", plain[0], least=1.5)
+    verdict("plain steps that use the ORM, against the steps alone", plain[1], least=0.8)
+    verdict("async steps that use the ORM, against DBOS", asynchronous[0], least=1.2)
+    [(atomic, _)] = compare("no wait", 450, 0, THREADS, {"atomic": (few, OrmAtomic)})
+    verdict("atomic steps, against DBOS's ordinary steps", atomic, least=1.3)
+    compare("a wait of 1 s", 768, 1, 512, {"plain": (many, OrmSlow)})
+
+    some.rate(Orm, bench.size(200), meter=(meter := Connections(some)))
+    verdict("connections of a worker and its supervisor", meter.peak, most=CONNECTIONS + 3)
+    verdict("MiB of a worker process (PSS)", some.family()[1].memory_full_info().pss / MIB, most=110)

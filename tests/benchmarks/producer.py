@@ -51,7 +51,9 @@ def await_all(ids):
 def check(saga, ids):
     span, result = (min(ids), max(ids)), expected(saga).model_dump()
     rows = SagaInstance.objects.filter(pk__range=span).only("state", "saga_type", "context_json")
-    right = sum(row.state == "completed" and row.context.model_dump() == result for row in rows.iterator())
+    right = sum(
+        row.state == "completed" and row.context.model_dump(exclude={"row"}) == result for row in rows.iterator()
+    )
     assert right == len(ids), f"Only {right} of {len(ids)} sagas ended as they should."
     steps = len(ids) * len(saga.steps)
     assert HistoryEntry.objects.filter(saga__id__range=span, outcome="succeeded").count() == steps

@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager, nullcontext
 import django
 import psutil
 
-from tests.benchmarks import producer
+from tests.benchmarks import producer, with_orm
 from tests.benchmarks.remote import Remote
-from tests.benchmarks.workload import Nothing
+from tests.benchmarks.workload import WITH_ORM, Nothing
 from tests.support.cluster import Cluster
 from tests.support.servers import Valkey
 
@@ -31,12 +31,12 @@ class Site:
 
     @classmethod
     @contextmanager
-    def opened(cls, root, url, log):
+    def opened(cls, root, url, log, settings):
         with ExitStack() as stack:
             cluster = Cluster(
                 stack.enter_context(Valkey()), log, DATABASE_URL=url, LAB_IMPORT=SAGAS, PYTHONPATH=str(root)
             )
-            cluster.settings = {}
+            cluster.settings = dict(settings)
             stack.callback(cluster.close)
             site = cls(root, url, cluster, stack.enter_context(Remote(root, cluster.env())))
             site.call(django.setup)
@@ -74,11 +74,12 @@ class Site:
             self.warm.add(saga)
             self.rate(saga, max(150 // len(saga.steps), 1))
 
-    def rate(self, saga, count, run=producer.start_and_drain, *, meter=None, keep=False):
+    def rate(self, saga, count, run=None, *, meter=None, keep=False):
         """Sagas a second, each of them checked. `meter` is held for the timed part alone.
 
         Unless they are kept they are deleted, so that no vacuum of them falls in another contender's turn.
         """
+        run = run or (with_orm if saga in WITH_ORM else producer).start_and_drain
         self.warm_up(saga)
         with meter or nullcontext():
             ids, seconds = self.call(run, saga, count)

@@ -100,9 +100,38 @@ class Insert(Count):
         super().execute(ctx)
 
 
-class QueryAndWait(Wait):
+class WithRow(Fields):
+    row: int = 0
+
+
+class LoadAndSave(Count):
+    """It is written as a user would write it, with no `close()`."""
+
+    wait = WAIT
+
     def execute(self, ctx):
-        assert not Write.objects.filter(key=ctx.saga.key).exists()
+        row = Write.objects.get(pk=ctx.row)
+        if self.wait:
+            time.sleep(self.wait)
+        row.action += self.field
+        row.save()
+        super().execute(ctx)
+
+
+class LoadAndSaveSlowly(LoadAndSave):
+    wait = 1
+
+
+class LoadAndSaveAtomically(LoadAndSave):
+    atomic, wait = True, 0
+
+
+class LoadAndSaveAsync(Count):
+    async def execute(self, ctx):
+        row = await Write.objects.aget(pk=ctx.row)
+        await asyncio.sleep(WAIT)
+        row.action += self.field
+        await row.asave()
         super().execute(ctx)
 
 
@@ -135,9 +164,24 @@ class Atomic(Saga[Fields]):
     steps = steps(Insert)
 
 
-class Querying(Saga[Fields]):
-    name = "bench.querying"
-    steps = steps(QueryAndWait)
+class Orm(Saga[WithRow]):
+    name = "bench.orm"
+    steps = steps(LoadAndSave)
+
+
+class OrmSlow(Saga[WithRow]):
+    name = "bench.orm_slow"
+    steps = steps(LoadAndSaveSlowly)
+
+
+class OrmAtomic(Saga[WithRow]):
+    name = "bench.orm_atomic"
+    steps = steps(LoadAndSaveAtomically)
+
+
+class OrmAsync(Saga[WithRow]):
+    name = "bench.orm_async"
+    steps = steps(LoadAndSaveAsync)
 
 
 class Fifty(Saga[Fields]):
@@ -150,7 +194,8 @@ class FiveHundred(Saga[Fields]):
     steps = steps(Count, 500)
 
 
-WORKLOADS = {saga.name.removeprefix("bench."): saga for saga in (Nothing, Waiting, Async, Large, Atomic, Querying)}
+WITH_ORM = (Orm, OrmSlow, OrmAtomic, OrmAsync)
+WORKLOADS = {saga.name.removeprefix("bench."): saga for saga in (Nothing, Waiting, Async, Large, Atomic, *WITH_ORM)}
 
 
 def given(saga):

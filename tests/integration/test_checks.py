@@ -8,7 +8,9 @@ from django.db import connections
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, create_model
 
 from sagas import SagaContext, Step
+from sagas.checks import project
 from tests.lab.script import Final, Scripted
+from tests.support.database import only_on, sql
 from tests.support.sagas import declare
 
 
@@ -105,3 +107,11 @@ class Loose(SagaContext):
 def test_a_context_that_cannot_round_trip(annotation, check, path):
     declare(context=create_model("Holder", __base__=Loose, field=(annotation, ...)))
     assert_reported(check, f"Holder.{path} ")
+
+
+@only_on("postgresql")
+def test_the_servers_own_default_isolation_is_checked(db):
+    assert project.check_default_isolation(["default"]) == []
+    sql("SET LOCAL default_transaction_isolation = 'repeatable read'")
+    (finding,) = project.check_default_isolation(["default"])
+    assert (finding.id, "defaults to REPEATABLE READ" in finding.msg) == ("sagas.I014", True)

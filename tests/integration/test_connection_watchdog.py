@@ -7,6 +7,9 @@ import pytest
 from django.db import Error, connection, transaction
 
 from sagas.db import database, watchdog
+from sagas.db.pool import ConnectionPool
+from sagas.db.sessions import Sessions
+from sagas.db.writer_connection import WriterConnection
 from sagas.models import SagaInstance
 from tests.support.database import only_on, sql
 
@@ -28,8 +31,8 @@ def test_a_primary_is_writable():
 
 @only_on("postgresql", "mysql")
 def test_a_slow_statement_and_many_quick_ones_are_not_cut():
-    with watchdog.each_statement_watched(connection):
-        assert sql(SLEEP, 2.5)
+    with database.guarded():
+        assert sql(f"{SLEEP} AS sagas_pause", 2.5)
     ends = time.monotonic() + 2.5
     with database.guarded():
         while time.monotonic() < ends:
@@ -40,8 +43,8 @@ def test_a_slow_statement_and_many_quick_ones_are_not_cut():
 def test_nor_under_an_assumed_role(monkeypatch):
     connection.close()
     monkeypatch.setitem(connection.settings_dict["OPTIONS"], "assume_role", "pg_read_all_data")
-    with watchdog.each_statement_watched(connection):
-        assert sql(SLEEP, 2.5)
+    with database.guarded():
+        assert sql(f"{SLEEP} AS sagas_pause", 2.5)
 
 
 @only_on("postgresql", "mysql")
@@ -64,3 +67,22 @@ def test_the_server_ends_an_idle_transaction_of_ours_and_leaves_the_projects_alo
 
     with pytest.raises(Error):
         freeze()
+
+
+@only_on("postgresql")
+def test_nor_when_the_login_has_another_default_role():
+    name = connection.settings_dict["NAME"]
+    sql(f'ALTER ROLE current_user IN DATABASE "{name}" SET role = pg_read_all_data')
+    connection.close()
+    try:
+        with database.guarded():
+            assert sql(f"{SLEEP} AS sagas_pause", 2.5)
+    finally:
+        sql("SET ROLE NONE")
+        sql(f'ALTER ROLE current_user IN DATABASE "{name}" RESET role')
+
+
+def test_a_password_that_is_rotated_in_place_reaches_the_workers_own_connections(monkeypatch):
+    own = [WriterConnection().db, *Sessions(ConnectionPool(1)).all_wrappers]
+    monkeypatch.setitem(connection.settings_dict, "PASSWORD", "rotated")
+    assert {db.settings_dict["PASSWORD"] for db in own} == {"rotated"}

@@ -11,7 +11,7 @@ import time_machine
 from django.db import IntegrityError, connection
 
 from sagas import Result, Step, _clock
-from sagas.db.watchdog import abort
+from sagas.db.cancelling import abort
 from sagas.runtime.executor import leases
 from sagas.runtime.executor.claims import Claimer
 from sagas.runtime.executor.executor import SagaExecutor

@@ -6,6 +6,7 @@ import threading
 
 import pytest
 from asgiref.sync import async_to_sync, sync_to_async
+from django.core import mail
 from django.core.management import BaseCommand, call_command
 from django.db import Error, connection, connections, transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
@@ -20,6 +21,12 @@ from sagas.runtime.attempts import event_loop
 def test_django_marks_the_block_of_a_test_case(db):
     with transaction.atomic():
         assert [_internals.is_test_case_block(block) for block in connection.atomic_blocks[-2:]] == [True, False]
+
+
+def test_django_records_that_a_test_runner_has_set_it_up(monkeypatch):
+    assert _internals.is_under_test_runner()
+    monkeypatch.delattr("django.test.utils._TestState.saved_data")
+    assert (hasattr(mail, "outbox"), _internals.is_under_test_runner()) == (True, False)
 
 
 def test_djangos_errors_lead_to_their_connection(db):

@@ -13,7 +13,6 @@ from django.utils.text import Truncator
 
 from sagas._text import describe_exception, printable
 from sagas.db import database
-from sagas.db.watchdog import each_statement_watched
 from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.management.verbs.base import Verb, find_saga, positive, table
@@ -139,7 +138,7 @@ class Health(Verb):
     def run(self) -> None:
         database.connect_promptly()
         try:
-            with each_statement_watched(database.connection()):
+            with database.guarded():
                 data, problems = self._examine()
         except DatabaseError as error:
             data, problems = ({"database": False}, [f"The database does not answer: {describe_exception(error)}"])

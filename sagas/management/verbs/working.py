@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sagas import _internals
 from sagas._conf import MAX_CONCURRENCY, config, require_queue
+from sagas.db.pool import DEFAULT_CONNECTIONS
 from sagas.definition import registry
 from sagas.errors import ConfigurationError, InvalidArgument
 from sagas.management.verbs.base import Verb, positive
@@ -43,7 +44,7 @@ class Worker(Verb):
         parser.add_argument(
             "--connections",
             type=positive,
-            default=20,
+            default=DEFAULT_CONNECTIONS,
             metavar="N",
             help="Database connections that the steps of a process share.",
         )

@@ -1,6 +1,7 @@
-"""Reading the errors of network clients, and of the SDKs built on them, without importing any."""
+"""What we know about network clients, and the SDKs that are built on them. None of them is imported."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 from sagas._tracebacks import frames, module_of
@@ -10,11 +11,14 @@ _CLIENTS = re.compile(
         aiobotocore | aiohttp | aiosmtplib | boto3 | botocore | curl_cffi | ftplib | geventhttpclient | grpc | h11 | h2
       | http\.client | httpcore | httplib2 | httpx | niquests | paramiko | pycurl | redis | requests | smtplib | socket
       | ssl | tornado\.(simple_)?httpclient | urllib3 | urllib\.(error|request|response) | websockets | xmlrpc\.client
+      | aio_pika | aiokafka | aiormq | amqp | confluent_kafka | kafka | kombu | nats | pika | pymongo | valkey
       | anthropic | azure\.core | braintree | google\.api_core | openai | stripe | twilio | zeep
     )($|\.)""",
     re.VERBOSE,
 )
-#: How the clients name their errors of these two kinds.
+#: These are no clients themselves, or their errors are judged in another way. They start shared tasks as clients do.
+_WITH_SHARED_TASKS = re.compile(r"(aiomysql|anyio|async_lru|asyncpg|motor|psycopg_pool|sqlalchemy)($|\.)")
+#: The clients name their errors of these two kinds like this.
 _KINDS: dict[type[BaseException], re.Pattern[str]] = {
     TimeoutError: re.compile("Timeout|DeadlineExceeded"),
     ConnectionError: re.compile(
@@ -22,6 +26,19 @@ _KINDS: dict[type[BaseException], re.Pattern[str]] = {
         "|IncompleteRead|ChunkedEncodingError|PayloadError|ResponseStreamingError|SSLEOFError|gaierror"
     ),
 }
+#: The HTTP statuses that gRPC's codes are judged as. Every other code is judged as a 500.
+_GRPC_STATUSES = {
+    "INVALID_ARGUMENT": 400,
+    "FAILED_PRECONDITION": 400,
+    "OUT_OF_RANGE": 400,
+    "UNAUTHENTICATED": 401,
+    "PERMISSION_DENIED": 403,
+    "NOT_FOUND": 404,
+    "ABORTED": 409,
+    "ALREADY_EXISTS": 409,
+    "RESOURCE_EXHAUSTED": 429,
+}
+_GRPC_KINDS: dict[str, type[BaseException]] = {"UNAVAILABLE": ConnectionError, "DEADLINE_EXCEEDED": TimeoutError}
 
 
 def _has_client_class(value: object) -> bool:
@@ -31,12 +48,24 @@ def _has_client_class(value: object) -> bool:
 def _attribute(holder: object, name: str) -> Any:
     try:
         return getattr(holder, name, None)
-    except Exception:  # A property of somebody's error.
+    except Exception:  # It is a property of somebody's error class, and has raised.
         return None
 
 
+def _grpc_code(error: BaseException) -> str | None:
+    if any(cls.__module__ == "grpc" and cls.__name__ == "RpcError" for cls in type(error).__mro__):
+        with suppress(Exception):
+            return str(_attribute(error, "code")().name)
+    return None
+
+
+def keeps_its_own_tasks(module: str) -> bool:
+    """Says whether the tasks that this module starts belong to a connection that many attempts may share."""
+    return bool(_CLIENTS.match(module) or _WITH_SHARED_TASKS.match(module))
+
+
 def is_from_client(error: BaseException) -> bool:
-    """It is a client's own, was raised inside one, or carries one's response."""
+    """Says whether the error is of a client's class, was raised inside a client, or carries a client's response."""
     return (
         _has_client_class(error)
         or _has_client_class(_attribute(error, "response"))
@@ -45,9 +74,11 @@ def is_from_client(error: BaseException) -> bool:
 
 
 def status_of(error: BaseException) -> int | None:
-    """The HTTP status that it carries."""
+    """Returns the HTTP status that the error carries."""
     if type(error).__module__ == "aiohttp.http_exceptions":
-        return None  # Its parser calls a broken reply a 400, as a server would a broken request.
+        return None  # Its parser calls a broken reply a 400, as a server would call a broken request.
+    if (code := _grpc_code(error)) is not None:
+        return _GRPC_STATUSES.get(code, 500)
     response = _attribute(error, "response")
     if isinstance(response, dict) and isinstance(metadata := response.get("ResponseMetadata"), dict):
         found = [metadata.get("HTTPStatusCode")]
@@ -60,8 +91,8 @@ def status_of(error: BaseException) -> int | None:
 
 
 def is_kind(error: BaseException, kinds: tuple[type[BaseException], ...]) -> bool:
-    """As `isinstance`, but `ConnectionError` and `TimeoutError` stand for the clients' own as well."""
-    if isinstance(error, kinds):
+    """Works like `isinstance`, but `ConnectionError` and `TimeoutError` stand for the clients' own errors as well."""
+    if isinstance(error, kinds) or _GRPC_KINDS.get(_grpc_code(error) or "") in kinds:
         return True
     names = [cls.__name__ for cls in type(error).__mro__ if _CLIENTS.match(cls.__module__)]
     return any(pattern.search(name) for kind, pattern in _KINDS.items() if kind in kinds for name in names)

@@ -4,6 +4,11 @@ import asyncio
 import json
 from collections.abc import Iterable, Iterator
 from xml.etree.ElementTree import ParseError
+from xml.parsers.expat import ExpatError
+from xml.sax import SAXParseException
+
+from django.db import InterfaceError, OperationalError
+from pydantic import ValidationError
 
 from sagas._text import describe_exception, storable
 from sagas._tracebacks import causes, frames, module_of
@@ -13,7 +18,7 @@ from sagas.runtime.attempts.clients import is_from_client, is_kind, status_of
 from sagas.runtime.attempts.timeouts import Cancelled
 
 #: With some clients the step parses the reply by itself, and nothing else shows that there was one.
-_UNREADABLE = (json.JSONDecodeError, ParseError)
+_UNREADABLE = (json.JSONDecodeError, ParseError, ExpatError, SAXParseException)
 _MOST_CAUSES_NAMED = 5
 
 
@@ -35,19 +40,31 @@ def is_outage(error: BaseException, outer: BaseException | None) -> bool:
     statuses = {status for each in chain if (status := status_of(each)) is not None}
     if 429 in statuses or any(isinstance(each, StepTimeout) for each in chain):
         return True
-    return not any(400 <= status < 500 for status in statuses) and leaves_doubt(error, None, outer)
+    if any(400 <= status < 500 for status in statuses):
+        return False
+    return not isinstance(error, Exception) or any(
+        isinstance(each, Cancelled) or _is_unanswered(each) for each in chain
+    )
 
 
 def _by_default(error: BaseException) -> bool:
-    if isinstance(error, (OSError, *_UNREADABLE)):
+    """A reply that does not fit its model leaves doubt, although the provider has answered and so is not down."""
+    return isinstance(error, ValidationError) or _is_unanswered(error)
+
+
+def _is_unanswered(error: BaseException) -> bool:
+    # A database whose connection breaks may have committed. The sagas' own database is dealt with before this.
+    if isinstance(error, (OSError, OperationalError, InterfaceError, *_UNREADABLE)):
         return True
+    if isinstance(error, ValidationError):
+        return any(each["type"] == "json_invalid" for each in error.errors(include_input=False))
     if (status := status_of(error)) is not None and status >= 400:
         return status >= 500 or status in (408, 409)
-    return is_from_client(error)
+    return is_from_client(error) or type(error).__name__ == "XMLSyntaxError"  # lxml raises that one.
 
 
 class ErrorChain:
-    """Tells the errors that some objects' own code raised, which is all of their top-level packages."""
+    """Follows an error's causes. All code in the top-level packages of the `owners` counts as the user's own."""
 
     def __init__(self, owners: Iterable[object], outer: BaseException | None) -> None:
         modules = {cls.__module__ for owner in owners for cls in type(owner).__mro__}

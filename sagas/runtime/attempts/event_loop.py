@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import sys
 import threading
 from collections.abc import Callable, Coroutine
 from contextvars import Context
@@ -10,7 +11,6 @@ from typing import Any, TypeVar
 from asgiref.sync import async_to_sync
 
 from sagas import _internals
-from sagas.runtime.attempts.tasks import track_on
 from sagas.runtime.logs import logger
 
 T = TypeVar("T")
@@ -31,7 +31,6 @@ class _SharedLoop:
         with self._lock:
             if self.loop is None:
                 self.loop, running = asyncio.new_event_loop(), threading.Event()
-                track_on(self.loop)
                 self.loop.call_soon(running.set, context=Context())
                 threading.Thread(target=self._run, args=[self.loop], name="sagas-loop", daemon=True).start()
                 running.wait()
@@ -53,7 +52,7 @@ shared = _SharedLoop()
 
 def await_here(function: Callable[..., Coroutine[Any, Any, T]], *args: Any) -> T:
     """Runs a coroutine on the caller's loop, or else on the shared one. Meanwhile this thread serves its ORM calls."""
-    if _internals.callers_loop() is not None:
+    if _internals.callers_loop() is not None or _is_under_gevent():
         return async_to_sync(function)(*args)
     with _internals.async_to_sync_on(shared.get()):
         return async_to_sync(function)(*args)
@@ -74,6 +73,12 @@ def is_running_here() -> bool:
 
 def clear_running_loop() -> bool:
     """Returns True if user code left a loop marked as running on this thread, where Django would refuse every query."""
-    if was_left := is_running_here():
+    if was_left := is_running_here() and not _is_under_gevent():
         _internals.unset_running_loop()
     return was_left
+
+
+def _is_under_gevent() -> bool:
+    """There all "threads" share one real thread, and a loop that ran for ever would count as running in each."""
+    monkey = sys.modules.get("gevent.monkey")
+    return monkey is not None and bool(monkey.is_module_patched("threading"))

@@ -1,29 +1,45 @@
-"""The tasks and the threads' work that an async attempt sets off. Left running, they could act after its undo."""
+"""Tracks the tasks and the threads' work that an async attempt starts. Left running, they could act after its undo.
+
+Two hooks go on whichever event loop runs the attempt: a task factory, and a wrapper of `run_in_executor`. Outside an
+attempt, both only pass the call on.
+"""
 
 import asyncio
+import inspect
+import os
 import sys
+import weakref
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import ContextVar
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import suppress
+from contextvars import Context, ContextVar
+from functools import cache, partial
 from types import FrameType
 from typing import Any
 
+from asgiref.current_thread_executor import CurrentThreadExecutor
+from django.db import connections
+
 from sagas._conf import MAX_CONCURRENCY
 from sagas._tracebacks import module_of
+from sagas.db.sessions import Sessions
+from sagas.runtime.attempts.clients import keeps_its_own_tasks
 
-_current: ContextVar["SpawnedTasks | None"] = ContextVar("offshoots", default=None)
+_current: ContextVar["SpawnedTasks | None"] = ContextVar("spawned_tasks", default=None)
+_tracked_loops: "weakref.WeakSet[asyncio.AbstractEventLoop]" = weakref.WeakSet()
 
 
 class SpawnedTasks:
-    """Made inside the attempt's task. `package` is that of the step's code."""
+    """Create this inside the attempt's task. `sessions` are those of the attempt's own thread, in a worker."""
 
-    def __init__(self, package: str) -> None:
-        self.package = package
+    def __init__(self, sessions: Sessions | None) -> None:
+        self.sessions = sessions
         self.tasks: set[asyncio.Task[Any]] = set()
         self.work: set[Future[Any]] = set()
-        _current.set(self)
+        _track(asyncio.get_running_loop())
+        self._token = _current.set(self)
 
-    async def settle(self, *, cancel: bool) -> None:
+    async def finish(self, *, cancel: bool) -> None:
         """Work on a thread cannot be cancelled, so it is waited for."""
         while cancel and (tasks := [task for task in self.tasks if not task.done()]):
             for task in tasks:
@@ -31,33 +47,64 @@ class SpawnedTasks:
             await asyncio.wait(tasks)
         if work := [asyncio.wrap_future(each) for each in self.work.copy() if not each.done()]:
             await asyncio.gather(*work, return_exceptions=True)
+        # asgiref copies the task's variables back to the thread that waits for it.
+        _current.set(None if self._token.old_value is self._token.MISSING else self._token.old_value)
 
 
-def _make_task(loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any) -> "asyncio.Task[Any]":
-    task = asyncio.Task(coroutine, loop=loop, **options)
-    if (spawned := _current.get()) is not None and not _is_a_librarys(sys._getframe(1), spawned.package):
+def _track(loop: asyncio.AbstractEventLoop) -> None:
+    if loop not in _tracked_loops:
+        _tracked_loops.add(loop)
+        loop.set_task_factory(partial(_make_task, loop.get_task_factory()))
+        with suppress(AttributeError):  # A loop that is written in C may take no attributes.
+            setattr(loop, "run_in_executor", partial(_run_in_executor, loop.run_in_executor))  # noqa: B010
+
+
+def _make_task(factory: Any, loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any) -> "asyncio.Task[Any]":
+    task: asyncio.Task[Any] = (
+        asyncio.Task(coroutine, loop=loop, **options) if factory is None else factory(loop, coroutine, **options)
+    )
+    context = options.get("context")
+    spawned = _current.get() if context is None else context.get(_current)
+    if spawned is not None and not _is_started_by_a_client(sys._getframe(1)):
         spawned.tasks.add(task)
         task.add_done_callback(spawned.tasks.discard)
     return task
 
 
-def _is_a_librarys(frame: FrameType, own: str) -> bool:
-    """A task that an installed library starts for itself may serve a client that other attempts share."""
-    while module_of(frame).startswith("asyncio.") and frame.f_back is not None:
+def _is_started_by_a_client(frame: FrameType | None) -> bool:
+    """A known client's own task may serve other attempts too. The nearest coroutine outside asyncio started it."""
+    while frame is not None:
+        if frame.f_code.co_flags & inspect.CO_COROUTINE and not module_of(frame).startswith("asyncio."):
+            return keeps_its_own_tasks(module_of(frame))
         frame = frame.f_back
-    return module_of(frame).partition(".")[0] != own and "-packages" in frame.f_code.co_filename
+    return True  # A callback started it, and no step is a callback.
 
 
-class _Executor(ThreadPoolExecutor):
-    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Future[Any]":
-        future = super().submit(function, *args, **kwargs)
-        if (spawned := _current.get()) is not None:
-            spawned.work.add(future)
-            future.add_done_callback(spawned.work.discard)
-        return future
+def _run_in_executor(usual: Any, executor: Executor | None, function: Callable[..., Any], *args: Any) -> Any:
+    # `sync_to_async` runs on the attempt's own thread, which is waited for anyway.
+    if (spawned := _current.get()) is None or isinstance(executor, CurrentThreadExecutor):
+        return usual(executor, function, *args)
+    if executor is None:
+        # From Python 3.14, a new thread may inherit the context variables of whichever attempt caused it to start.
+        future = _threads(os.getpid()).submit(Context().run, _work_for_attempt, spawned.sessions, function, args)
+    else:
+        future = executor.submit(function, *args)
+    spawned.work.add(future)
+    future.add_done_callback(spawned.work.discard)
+    return asyncio.wrap_future(future)
 
 
-def track_on(loop: asyncio.AbstractEventLoop) -> None:
-    loop.set_task_factory(_make_task)
-    # Threads are started as they are needed. The default few would be shared by all attempts, for DNS too.
-    loop.set_default_executor(_Executor(MAX_CONCURRENCY, "sagas-async"))
+def _work_for_attempt(sessions: Sessions | None, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    if sessions is not None:
+        with sessions.on_helper_thread():
+            return function(*args)
+    try:
+        return function(*args)
+    finally:
+        connections.close_all()
+
+
+@cache
+def _threads(pid: int) -> ThreadPoolExecutor:
+    """Threads start as they are needed. A loop's default few would be shared by all attempts, for DNS too."""
+    return ThreadPoolExecutor(MAX_CONCURRENCY, "sagas-async")

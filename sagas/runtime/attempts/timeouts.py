@@ -8,7 +8,7 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from sagas._tracebacks import module_of
+from sagas.db import sessions
 from sagas.errors import StepTimeout
 from sagas.runtime.attempts.event_loop import await_here
 from sagas.runtime.attempts.tasks import SpawnedTasks
@@ -18,7 +18,7 @@ _RING_AGAIN = 2.0
 
 
 class _Alarm(BaseException):
-    """Not an `Exception`, so that a step's `except Exception` lets it through."""
+    """This is not an `Exception`, so that a step's `except Exception` lets it through."""
 
 
 class Cancelled(RuntimeError):
@@ -28,21 +28,26 @@ class Cancelled(RuntimeError):
 class Stopwatch:
     """The time that counts toward an attempt's timeout. Any thread may read it."""
 
-    __slots__ = ("_began", "_paused_at", "_pauses", "on_loop")
+    __slots__ = ("_began", "_paused_at", "_pauses", "interrupts_at", "on_loop")
 
     def __init__(self) -> None:
         self._began = time.monotonic()
         self._paused_at: float | None = None
         self._pauses = 0
-        #: The attempt is in the hands of the event loop.
+        #: The reading at which the call that is under way is interrupted, if it can be.
+        self.interrupts_at: float | None = None
+        #: The attempt is running on the event loop.
         self.on_loop = False
 
     def read(self) -> float:
         return (self._paused_at or time.monotonic()) - self._began
 
     def paused(self) -> "Stopwatch":
-        """For a `with` statement."""
+        """The stopwatch stands still inside a `with` block on what this returns."""
         return self
+
+    def is_overdue(self) -> bool:
+        return (limit := self.interrupts_at) is not None and self.read() > limit
 
     def __enter__(self) -> None:
         self._pauses += 1
@@ -62,18 +67,19 @@ def call_within(seconds: float, watch: Stopwatch, label: object, function: Calla
     `label` names the task of an async one.
     """
     ends = watch.read() + seconds
-    if threading.current_thread() is threading.main_thread():
-        returned = _call_with_alarm(seconds, function, args)
-    else:
-        returned = function(*args)
-    if returned is None or not inspect.isawaitable(returned):
-        return returned
-    # With no alarm: it would leave the coroutine running on its loop, beside its own retry.
-    watch.on_loop = True
     try:
-        return await_here(_await_within, returned, lambda: ends - watch.read(), seconds, label)
+        if threading.current_thread() is threading.main_thread():
+            watch.interrupts_at = ends
+            returned = _call_with_alarm(seconds, function, args)
+        else:
+            returned = function(*args)
+        if returned is None or not inspect.isawaitable(returned):
+            return returned
+        # No alarm is set here. It would leave the coroutine running on its loop, beside its own retry.
+        watch.interrupts_at, watch.on_loop = ends, True
+        return await_here(_await_within, returned, lambda: ends - watch.read(), seconds, label, sessions.current())
     finally:
-        watch.on_loop = False
+        watch.interrupts_at, watch.on_loop = None, False
 
 
 def timed_out(seconds: float) -> StepTimeout:
@@ -113,7 +119,9 @@ def _call_with_alarm(seconds: float, function: Callable[..., Any], args: tuple[A
     return returned
 
 
-async def _await_within(awaitable: Awaitable[Any], left: Callable[[], float], seconds: float, label: object) -> Any:
+async def _await_within(
+    awaitable: Awaitable[Any], left: Callable[[], float], seconds: float, label: object, own: sessions.Sessions | None
+) -> Any:
     loop, task = asyncio.get_running_loop(), asyncio.current_task()
     assert task is not None
     task.set_name(label)
@@ -129,20 +137,19 @@ async def _await_within(awaitable: Awaitable[Any], left: Callable[[], float], se
             task.cancel()
 
     timer = loop.call_later(left(), check)
-    frame = getattr(awaitable, "cr_frame", None)
-    spawned = SpawnedTasks(module_of(frame).partition(".")[0] if frame else "")
+    spawned = SpawnedTasks(own)
     try:
         returned = await awaitable
     except BaseException as error:
         timer.cancel()
-        await spawned.settle(cancel=True)
+        await spawned.finish(cancel=True)
         if expired:
             raise timed_out(seconds) from error
         if isinstance(error, asyncio.CancelledError):
             raise Cancelled("The step's coroutine was cancelled.") from error
         raise
     timer.cancel()
-    await spawned.settle(cancel=expired)
+    await spawned.finish(cancel=expired)
     if expired:
         raise timed_out(seconds)
     return returned

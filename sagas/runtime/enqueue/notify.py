@@ -14,6 +14,7 @@ from django.utils.translation import gettext as _
 from sagas._conf import config
 from sagas._text import printable
 from sagas.db import database
+from sagas.db.cancelling import raw_connection
 from sagas.definition import registry
 from sagas.definition.gate import Gate
 from sagas.definition.states import SagaState
@@ -33,7 +34,7 @@ def sender_of(row: SagaInstance) -> type:
 
 def after_commit(function: Any, *args: Any, **kwargs: Any) -> None:
     db = database.connection()
-    if db.in_atomic_block or (db.connection is not None and not db.autocommit):
+    if db.in_atomic_block or (raw_connection(db) is not None and not db.autocommit):
         db.on_commit(partial(function, *args, **kwargs))
     else:
         function(*args, **kwargs)  # `on_commit` would do the same, but would open a connection first.

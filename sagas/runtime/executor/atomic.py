@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 
 from django.db import Error
 from django.db.backends.base.base import BaseDatabaseWrapper
@@ -63,12 +63,10 @@ def run(
                     raise RuntimeError(f"{step} swallowed a database error that broke its transaction.")
                 else:
                     if is_outermost:
-                        _check_deferred_constraints(db)
+                        until_commit.callback(database.allow_idling, db)
+                        _prepare_for_checkpoint(db)
                     until_commit.enter_context(Watched(db))
-                    with _as_contention():
-                        if is_outermost:
-                            until_commit.callback(database.allow_idling, db)
-                            database.limit_idling(db)
+                    with _as_contention(), database.trusted(db):
                         draft = write_checkpoint(result)
     except Contended as contended:
         attempt.met_standby = db_errors.is_refusal(contended)
@@ -81,11 +79,13 @@ def run(
     return result, draft
 
 
-def _check_deferred_constraints(db: BaseDatabaseWrapper) -> None:
-    """At the commit, PostgreSQL would wait for the rows that foreign keys name while the saga's row is locked."""
-    if db.vendor == "postgresql":
-        with db.cursor() as cursor:
-            cursor.execute("SET CONSTRAINTS ALL IMMEDIATE")
+def _prepare_for_checkpoint(db: BaseDatabaseWrapper) -> None:
+    """At the commit, PostgreSQL would wait for the rows that foreign keys name while the saga's row is locked.
+
+    So deferred constraints are checked now. A violation is the step's own failure.
+    """
+    with nullcontext() if db.vendor == "postgresql" else _as_contention():
+        database.limit_idling(db, check_constraints=True)
 
 
 @contextmanager

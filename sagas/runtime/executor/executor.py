@@ -29,7 +29,7 @@ from django.db import Error
 
 from sagas import _clock
 from sagas._text import storable
-from sagas.db import database, watchdog
+from sagas.db import database
 from sagas.db import errors as db_errors
 from sagas.definition.states import SagaState
 from sagas.engine.actions import Action, Do, LaneNamed, Stalled
@@ -86,7 +86,7 @@ class SagaExecutor:
         self._is_in_test = policy.is_durable and database.connection().in_atomic_block
 
     def run(self) -> None:
-        with self.policy.holding(self.lease), watchdog.each_statement_watched(database.connection()):
+        with self.policy.holding(self.lease):
             if not admission.is_paused(self.saga, self.policy):
                 self._announce_start()
             result = self._plan()
@@ -154,6 +154,7 @@ class SagaExecutor:
         return isolated(self.policy.variables, self._attempt_with_carriers, action)
 
     def _attempt_with_carriers(self, action: Action) -> CommitResult:
+        self.policy.begin_sessions()
         with ExitStack() as carriers:
             try:
                 carriers.enter_context(carrying(self.saga.row, self.policy.retire_process))

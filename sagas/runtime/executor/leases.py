@@ -18,7 +18,7 @@ from django.db import connections
 from sagas import _clock
 from sagas._conf import config
 from sagas.db import database, sqlite
-from sagas.db.watchdog import copy_of
+from sagas.db.cancelling import copy_of
 from sagas.runtime.attempts.timeouts import Stopwatch
 from sagas.runtime.logs import logger
 from sagas.store import sagas as store
@@ -46,6 +46,12 @@ class Lease:
     @property
     def watch(self) -> Stopwatch:
         return self._expected[0]
+
+    def paused(self) -> Stopwatch:
+        return self.watch.paused()
+
+    def is_overdue(self) -> bool:
+        return self.watch.is_overdue()
 
     def time_left(self) -> float:
         """Returns the seconds until the holder counts as hung."""

@@ -20,6 +20,7 @@ from django.db import Error
 from sagas._conf import config
 from sagas.db import database
 from sagas.db import errors as db_errors
+from sagas.db.sessions import Sessions
 from sagas.definition.names import MAX_NAME_LENGTH
 from sagas.engine.actions import Stalled
 from sagas.engine.progress import Progress
@@ -42,6 +43,8 @@ class WorkerProcess(Protocol):
 
     #: The process has been told to stop, and takes no more work.
     closing: bool
+    #: `rqsuspend` has told all workers to take no work for now.
+    suspended: bool
 
     def gives_up(self, waited: float) -> bool:
         """Says whether to stop waiting for the database after this many seconds."""
@@ -63,11 +66,9 @@ class SharedThread(Protocol):
         """Waits until no other attempt runs, and keeps it so. It gives False if the saga should be handed back."""
 
     def reserve_connection(self) -> None:
-        """Waits until an atomic step could begin its transaction at once. That holds until `return_connections`."""
+        """Waits until an atomic step could begin its transaction at once. That holds until `end_reservation`."""
 
-    def has_connection(self) -> bool: ...
-
-    def return_connections(self, *, troubled: bool) -> None: ...
+    def end_reservation(self) -> None: ...
 
     def write_turn(self) -> AbstractContextManager[None]:
         """Waits for this thread's turn at SQLite's one write lock."""
@@ -89,6 +90,8 @@ class ExecutionPolicy:
     ends_at: float = math.inf
     process: WorkerProcess | None = None
     thread: SharedThread | None = None
+    #: In a worker, these give each attempt fresh database sessions. Elsewhere steps use the caller's connections.
+    sessions: Sessions | None = None
     paused_types: pauses.PausedTypes = pauses.paused_types
     #: It is False for `run(durable=False)`, which touches neither the database nor Redis.
     is_durable: bool = True
@@ -102,12 +105,12 @@ class ExecutionPolicy:
         return self.queue in (None, queue)
 
     def should_release(self) -> bool:
-        if self.process is not None and self.process.closing:
+        if self.process is not None and (self.process.closing or self.process.suspended):
             return True
         return time.monotonic() > self.ends_at if self.thread is None else self.thread.must_yield()
 
     def has_connection(self) -> bool:
-        return self.thread is None or self.thread.has_connection()
+        return self.thread is None or self.sessions is None or self.sessions.has_permit()
 
     def write_turn(self) -> AbstractContextManager[Any]:
         return nullcontext() if self.thread is None else self.thread.write_turn()
@@ -125,6 +128,8 @@ class ExecutionPolicy:
     def holding(self, lease: Lease) -> Iterator[None]:
         """Keeps the lease renewed for as long as the block runs."""
         self.writer.add_lease(lease)
+        if self.sessions is not None:
+            self.sessions.timer = lease
         try:
             self.report_deadline(lease)
             yield
@@ -132,16 +137,25 @@ class ExecutionPolicy:
             self.writer.discard_lease(lease)
             self.report_deadline(None)
 
+    def begin_sessions(self) -> None:
+        if self.sessions is not None:
+            self.sessions.begin()
+
     def clean_up(self, attempt: Attempt | None, result: AttemptResult | None) -> None:
         """Deals with what user code may have left behind. Without an attempt, it was a carrier that raised."""
         if attempt is not None and attempt.left_loop_running:
             self.retire_process(f"{attempt} left an event loop running")
-        if self.is_durable and (result is None or (result.entry is not None and "error" in result.entry)):
-            # A timeout may have left a connection in the middle of a query, or a failover on a standby.
-            database.drop_connections(only_broken=attempt is None or not (attempt.timed_out or attempt.met_standby))
+        # A timeout may have left a connection in the middle of a query, or a failover on a standby.
+        is_spoilt = attempt is not None and (attempt.timed_out or attempt.met_standby)
+        if self.sessions is not None:
+            was_interrupted = result is not None and isinstance(result.outcome, Stalled) and result.outcome.began
+            if was_interrupted or (attempt is not None and attempt.met_standby):
+                self.sessions.pool.distrust()
+            self.sessions.end(discard=is_spoilt)
+        elif self.is_durable and (result is None or (result.entry is not None and "error" in result.entry)):
+            database.drop_connections(only_broken=not is_spoilt)
         if self.thread is not None:
-            is_troubled = result is not None and isinstance(result.outcome, Stalled) and result.outcome.began
-            self.thread.return_connections(troubled=is_troubled)
+            self.thread.end_reservation()
 
     def read(self, function: Callable[[], T], lease: Lease | None = None) -> T:
         return self.retry_on_outage(partial(self.writer.read, function), lease)

@@ -81,5 +81,5 @@ class DirectWriter:
         self._renewer.discard(lease)
 
     def close(self) -> None:
-        if self._connection is not None:
+        if self._connection is not None and self._connection.is_copy:
             database.disconnect(self._connection.db)

@@ -188,7 +188,7 @@ class BatchWriter:
             return None
         permit = self._write_lock.request(first=True)
         try:
-            while not permit.granted.wait(0.01):
+            while not permit.wait(0.01):
                 self.alive_at = time.monotonic()
                 self._serve(self._reads)  # The step that holds the lock may be waiting for a read.
         except BaseException:

@@ -46,8 +46,8 @@ class _ActiveQueue:
 
 
 class Fetcher:
-    def __init__(self, pool: ThreadPool[Assignment], is_closing: Callable[[], bool]) -> None:
-        self._pool, self._is_closing = pool, is_closing
+    def __init__(self, pool: ThreadPool[Assignment], takes_no_work: Callable[[], bool]) -> None:
+        self._pool, self._takes_no_work = pool, takes_no_work
         self._woken: deque[_ActiveQueue] = deque()
         self._queues: dict[str, _ActiveQueue] = {}
 
@@ -67,7 +67,7 @@ class Fetcher:
                 queue.claimer.rewind()
             self._queues[queue.name] = queue
             self._woken.popleft()
-        if not self._queues or self._is_closing():
+        if not self._queues or self._takes_no_work():
             return math.inf
         if self._pool.has_room():
             return min(queue.next_at for queue in self._queues.values()) - time.monotonic()
@@ -85,7 +85,7 @@ class Fetcher:
         free = self._pool.reserve()
         try:
             # This is asked again, because a closing process waits only for threads that were reserved before.
-            if not free or self._is_closing():
+            if not free or self._takes_no_work():
                 return
             claims = call(partial(queue.claimer.claim, free, held))
         finally:

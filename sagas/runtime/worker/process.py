@@ -45,7 +45,11 @@ def work(options: WorkerOptions, state: ProcessState) -> None:
     state.expect_within(None)
     # Inside a test's transaction, no other connection would see the sagas.
     is_serial = options.concurrency == 1 or database.connection().in_atomic_block
-    worker = SerialWorker(state) if is_serial else ThreadedWorker(state, options.concurrency, options.connections)
+    worker = (
+        SerialWorker(state, options.connections)
+        if is_serial
+        else ThreadedWorker(state, options.concurrency, options.connections)
+    )
     main = _MainLoop(options, state, worker)
     with _handling({**dict.fromkeys(STOP_SIGNALS, main.on_stop), STOP_JOB: main.on_stop_job}):
         try:

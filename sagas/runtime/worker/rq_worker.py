@@ -16,6 +16,7 @@ from redis.exceptions import RedisError
 from rq import Queue, SimpleWorker, get_current_job
 from rq.exceptions import StopRequested
 from rq.job import Job
+from rq.worker import WorkerStatus
 
 from sagas.db import database
 from sagas.runtime.attempts.event_loop import clear_running_loop
@@ -71,6 +72,11 @@ class SagaWorker(SimpleWorker):
                 except Exception as error:
                     logger.warning("An RQ command failed: %r", error)
         commands.close()
+
+    def set_state(self, state: str, pipeline: Any = None) -> None:
+        if hasattr(self, "process"):
+            self.process.suspended = state == WorkerStatus.SUSPENDED
+        super().set_state(state, pipeline)
 
     def teardown(self) -> None:
         self._ended = True

@@ -44,6 +44,8 @@ class ProcessState:
         self.heartbeat = heartbeat or Heartbeat()
         #: The process takes no more work, because it has been told to stop or is retiring.
         self.closing = False
+        #: `rqsuspend` has told all workers to take no work for now.
+        self.suspended = False
 
     def is_closing(self) -> bool:
         return self.closing

@@ -9,7 +9,6 @@ It has four kinds of thread:
 """
 
 import logging
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -19,8 +18,9 @@ from typing import Any
 
 from sagas._conf import config
 from sagas.db import database, leaks
-from sagas.db.pool import ConnectionPool, ThreadConnections
+from sagas.db.pool import ConnectionPool
 from sagas.db.semaphore import FairSemaphore, Permit
+from sagas.db.sessions import Sessions
 from sagas.engine.progress import Progress
 from sagas.runtime.attempts.event_loop import clear_running_loop
 from sagas.runtime.attempts.isolation import snapshot
@@ -37,9 +37,6 @@ from sagas.runtime.worker.thread_pool import ThreadPool
 from sagas.runtime.worker.watchdog import StepWatchdog
 
 _POLL = 0.05
-#: Seconds. Every thread that waits for the GIL wakes this often to ask for it, and with hundreds of them the usual
-#: 5 ms costs a third of the process. It is put back for a while if steps that compute keep the watchdog waiting.
-_SWITCH_INTERVAL, _CALM_AFTER = 0.1, 60.0
 #: Seconds. No statement of the writer's can rightly take this long, whatever the settings.
 _LEAST_PATIENCE = 60.0
 
@@ -61,7 +58,7 @@ class ThreadedWorker:
         self.sqlite = SqliteTurns() if database.connection().vendor == "sqlite" else None
         self.writer = BatchWriter(self.sqlite.writers if self.sqlite else None, self.connections.distrust)
         self.pool = ThreadPool(concurrency, self._set_up_thread, self._on_free_thread)
-        self._fetcher = Fetcher(self.pool, state.is_closing)
+        self._fetcher = Fetcher(self.pool, lambda: state.closing or state.suspended)
         self._watchdog = StepWatchdog(state)
         self._threads: list[WorkerThread] = []
         self._closed = threading.Event()
@@ -96,7 +93,7 @@ class ThreadedWorker:
         self._closed.set()
         self._watching.join(1)
         self.pool.close()
-        self.connections.close_idle(0)
+        self.connections.distrust()
         # The leases of stuck attempts are renewed for as long as the process lasts.
         if not any(thread.is_stuck() for thread in self._threads):
             self.writer.close()
@@ -111,17 +108,8 @@ class ThreadedWorker:
             self.writer.wake()
 
     def _watch(self) -> None:
-        usual, tick, calm_at = sys.getswitchinterval(), min(leases.renewal_interval(), 0.25), 0.0
-        while True:
-            began = time.monotonic()
-            sys.setswitchinterval(usual if began < calm_at else max(usual, _SWITCH_INTERVAL))
-            if self._closed.wait(tick):
-                sys.setswitchinterval(usual)
-                return
-            if time.monotonic() - began > 5 * tick:
-                calm_at = time.monotonic() + _CALM_AFTER
+        while not self._closed.wait(min(leases.renewal_interval(), 0.25)):
             try:
-                self.connections.close_idle()
                 longest = self._watchdog.check(list(self._threads))
             except Exception:
                 logger.exception("The watchdog failed.")
@@ -136,10 +124,16 @@ class WorkerThread:
 
     def __init__(self, worker: ThreadedWorker) -> None:
         self._pool, self._state, self._sqlite = worker.pool, worker.state, worker.sqlite
+        self._sessions = Sessions(worker.connections)
+        self._sessions.install()
         self._policy = ExecutionPolicy(
-            writer=worker.writer, variables=snapshot(), escapes=(), process=worker.state, thread=self
+            writer=worker.writer,
+            variables=snapshot(),
+            escapes=(),
+            process=worker.state,
+            thread=self,
+            sessions=self._sessions,
         )
-        self._connections = ThreadConnections(worker.connections, self._off_the_clock)
         self._write_permit: Permit | None = None
         self._line_permit: Permit | None = None
         self.executor: SagaExecutor | None = None
@@ -162,14 +156,14 @@ class WorkerThread:
             leaks.discard_all()
         finally:
             self.executor = None
-            self.return_connections(troubled=False)
+            self._give_back()
 
     def is_stuck(self) -> bool:
         return self.stuck_in is not None and self.stuck_in is self.executor
 
-    def revoke(self, *, roll_back: bool) -> None:
-        """The watchdog takes back what a stuck attempt holds, because other attempts are waiting for it."""
-        self._connections.revoke(roll_back=roll_back)
+    def revoke(self) -> None:
+        """The watchdog takes back what a stuck attempt holds, so that it blocks nobody and cannot write later."""
+        self._sessions.revoke()
         for permit in self._write_permit, self._line_permit:
             if permit is not None:
                 permit.release()
@@ -179,7 +173,7 @@ class WorkerThread:
 
     @contextmanager
     def running_alone(self, p: Progress) -> Iterator[bool]:
-        self.return_connections(troubled=False)
+        self._give_back()
         with self._off_the_clock():
             is_alone = self._pool.wait_until_alone(p.action.recoveries, self._state.is_closing)
         try:
@@ -190,20 +184,15 @@ class WorkerThread:
 
     def reserve_connection(self) -> None:
         if self._sqlite is not None and self._line_permit is None:
-            self._connections.give_back()
+            self._sessions.end()
             self._line_permit = self._sqlite.atomic_steps.request()
             with self._off_the_clock():
-                self._line_permit.granted.wait()
-        self._connections.reserve()
+                self._line_permit.wait()
+        self._sessions.reserve()
 
-    def has_connection(self) -> bool:
-        return self._connections.has_place()
-
-    def return_connections(self, *, troubled: bool) -> None:
-        if troubled:
-            self._connections.pool.distrust()
-        self._connections.give_back()
-        self._leave_line()
+    def _give_back(self) -> None:
+        self._sessions.end()
+        self.end_reservation()
 
     @contextmanager
     def write_turn(self) -> Iterator[None]:
@@ -211,17 +200,17 @@ class WorkerThread:
             yield
             return
         # The connection comes first, so that the batch writer never waits behind a step that waits for one.
-        database.connection().ensure_connection()
+        self._sessions.reserve()
         self._write_permit = self._sqlite.writers.request()
         try:
             with self._off_the_clock():
-                self._write_permit.granted.wait()
+                self._write_permit.wait()
             yield
         finally:
             self._write_permit.release()
-            self._leave_line()
+            self.end_reservation()
 
-    def _leave_line(self) -> None:
+    def end_reservation(self) -> None:
         if self._line_permit is not None:
             self._line_permit.release()
             self._line_permit = None

@@ -1,11 +1,11 @@
-"""Watching the attempts of a process that cannot interrupt them."""
+"""Finds stuck attempts and a blocked event loop, in a threaded worker, which cannot interrupt a plain step."""
 
 import asyncio
 import logging
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from sagas.runtime.attempts import event_loop
@@ -59,7 +59,7 @@ class WatchedThread(Protocol):
 
     def is_stuck(self) -> bool: ...
 
-    def revoke(self, *, roll_back: bool) -> None: ...
+    def revoke(self) -> None: ...
 
 
 class StepWatchdog:
@@ -95,15 +95,21 @@ class StepWatchdog:
         )
         if attempt is None or is_blocked_by_another:
             # The lease runs out, and the saga is recovered as it would be after a crash beside other attempts.
-            with executor.attempt_lock:  # An attempt that has just ended may be committing.
-                is_atomic = attempt is not None and attempt.step is not None and attempt.step.atomic
-                thread.revoke(roll_back=is_atomic and executor.attempt is attempt)
+            self._in_background(_revoke, thread, executor, attempt)
         else:
             executor.lease.pinned = True
-            arguments = [thread, executor, attempt]
-            self._recorders.append(threading.Thread(target=_record, args=arguments, name="sagas-stuck", daemon=True))
-            self._recorders[-1].start()
+            self._in_background(_record, thread, executor, attempt)
         self._state.retire(f"{attempt or executor.saga.row} is stuck far past its timeout")
+
+    def _in_background(self, function: Callable[..., None], *args: object) -> None:
+        self._recorders.append(threading.Thread(target=function, args=args, name="sagas-stuck", daemon=True))
+        self._recorders[-1].start()
+
+
+def _revoke(thread: WatchedThread, executor: SagaExecutor, attempt: Attempt | None) -> None:
+    with executor.attempt_lock:
+        if executor.attempt is attempt:  # Otherwise the attempt has just ended, and may be committing.
+            thread.revoke()
 
 
 def _record(thread: WatchedThread, executor: SagaExecutor, attempt: Attempt) -> None:
@@ -111,7 +117,7 @@ def _record(thread: WatchedThread, executor: SagaExecutor, attempt: Attempt) -> 
         if executor.attempt is not attempt:  # The attempt has just ended, and its result stands.
             executor.lease.pinned, thread.stuck_in = False, None
             return
-        thread.revoke(roll_back=attempt.step is not None and attempt.step.atomic)
+        thread.revoke()
         try:
             executor.give_up_stuck(attempt)
         except Exception as error:
