@@ -101,9 +101,8 @@ class PooledWrapper(_Base):
         self._sessions, self._may_share, self._trusted = sessions, may_share, _Trusted(self)
         compiler: Any = self.ops.compiler
         self.ops.compiler = lambda name: _trusted_compiler(compiler(name))  # type: ignore[method-assign,assignment]
-        self._lists = [name for name, value in vars(self).items() if type(value) is list]
         self._pristine: dict[str, Any] = {}
-        self._pristine.update(vars(self), **{name: tuple(getattr(self, name)) for name in self._lists})
+        self._pristine.update(_with_new_lists(vars(self)))
 
     def leave_pool(self) -> object:
         """Forgets the connection without closing it, and returns it. This is for a forked child."""
@@ -119,14 +118,14 @@ class PooledWrapper(_Base):
         if self._borrowed is not None:
             self.must_discard |= discard or self.trust_depth != 0
             self._return_connection()
-        state = vars(self)
-        # The cached properties are facts about the server, which would cost a query each time.
-        facts = {name: state[name] for name in self._facts & state.keys()}
-        state.update(pristine := self._pristine)
-        for name in state.keys() - pristine.keys():
-            del state[name]
-        state.update(facts, **{name: list(pristine[name]) for name in self._lists})
-        self.queries_log.clear()
+        state, pristine = vars(self), self._pristine
+        if state != pristine:
+            # The cached properties are facts about the server, which would cost a query each time.
+            pristine.update((name, state[name]) for name in self._facts & state.keys())
+            for name in state.keys() - pristine.keys():
+                del state[name]
+            state.update(_with_new_lists(pristine))
+            self.queries_log.clear()
 
     def trusted(self) -> Any:
         """Statements inside this block leave nothing on the session."""
@@ -313,6 +312,10 @@ class PooledWrapper(_Base):
     def _read_driver_settings(self) -> list[Any]:
         raw = vars(self)["connection"] if self.vendor == "postgresql" else None
         return [getattr(raw, name, None) for name in _DRIVER_SETTINGS]
+
+
+def _with_new_lists(state: dict[str, Any]) -> dict[str, Any]:
+    return {name: value.copy() if type(value) is list else value for name, value in state.items()}
 
 
 def _trusting(method: Callable[..., Any]) -> Callable[..., Any]:

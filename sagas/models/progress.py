@@ -18,7 +18,7 @@ from sagas._text import error_signature
 from sagas.definition.context import SagaInfo
 from sagas.definition.shape import NO_SHAPE, Shape
 from sagas.definition.states import ACTIVE, Reason, SagaState
-from sagas.engine.progress import Ancestry, Exposure, LockState, Mark, Progress, RunMode
+from sagas.engine.progress import GROUPS, Ancestry, Exposure, LockState, Mark, Progress, RunMode
 
 #: The columns that `progress_of` reads.
 PROGRESS_COLUMNS = (
@@ -122,9 +122,17 @@ STORED_KEYS = {
 #: Each of these modes is stored as a key of its own with the value true.
 RUN_MODE_KEYS = {RunMode.ALONE: "alone", RunMode.STUCK: "vacating"}
 
-_stored_values = attrgetter(*(key.attribute for key in STORED_KEYS.values()))
-_DEFAULTS = _stored_values(Progress())
 _TARGETS = {key: (*attribute.rpartition(".")[::2], decode) for key, (attribute, decode) in STORED_KEYS.items()}
+
+
+def _reader(group: str) -> tuple[str, list[str], Callable[[Any], Any], Any]:
+    """Returns a group's name, its keys, the function that reads their values, and their defaults."""
+    names = {key: name for key, (owner, name, _) in _TARGETS.items() if owner == group}
+    read, blank = attrgetter(*names.values()), Progress()
+    return group, list(names), read, read(getattr(blank, group) if group else blank)
+
+
+_READERS = [_reader(group) for group in ("", *GROUPS)]
 
 
 # A row is read several times for each event, and its plan and shape grow with a state machine's visits.
@@ -163,8 +171,10 @@ def progress_of(row: Any) -> Progress:
 
 
 def _progress_json(p: Progress) -> str:
-    values = _stored_values(p)
-    stored = dict(compress(zip(STORED_KEYS, values, strict=True), map(ne, values, _DEFAULTS)))
+    stored: dict[str, Any] = {}
+    for group, keys, read, defaults in _READERS:
+        if (values := read(getattr(p, group) if group else p)) != defaults:
+            stored.update(compress(zip(keys, values, strict=True), map(ne, values, defaults)))
     if p.as_child.ancestry is not None:
         stored["kin"] = {key: getattr(p.as_child.ancestry, name) for key, name in ANCESTRY_KEYS.items()}
     if p.action.run_mode is not RunMode.NORMAL:

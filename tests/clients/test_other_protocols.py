@@ -41,6 +41,7 @@ class Payment(BaseModel):
 def hanging_up():
     """The port of a server that reads one request and hangs up."""
     with socket.create_server((HOST, 0)) as server:
+        server.settimeout(20)
 
         def serve():
             with server.accept()[0] as client:
@@ -80,6 +81,7 @@ def test_a_reply_that_cannot_be_read_leaves_doubt(call):
     assert attempts_at(call) == ["in_doubt"]
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_lost_reply_from_a_broker_leaves_doubt(hanging_up):
     assert attempts_at(lambda: pika.BlockingConnection(pika.ConnectionParameters(HOST, hanging_up))) == ["in_doubt"]
 

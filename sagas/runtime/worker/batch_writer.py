@@ -1,7 +1,10 @@
 """Writes the checkpoints of all the threads of a process, on one thread with a connection of its own.
 
 In each round it renews the expiring leases in one statement, writes every checkpoint that is ready in one commit, and
-claims as many sagas as there are free threads. It never waits to fill a batch, and it never waits for a row's lock.
+claims as many sagas as there are free threads. It never waits for a row's lock.
+
+A commit costs about the same for one checkpoint as for twenty. So while many sagas are running, the writer waits a few
+milliseconds for more checkpoints. With few sagas it writes at once.
 """
 
 import threading
@@ -39,6 +42,8 @@ _BATCH_TEXT = 2_000_000
 _AFTER_TROUBLE = 0.25
 #: Seconds after which a write that came too early is offered again, if no other comes first.
 _AFTER_TOO_EARLY = 0.005
+#: The writer waits this many seconds at most for a batch to fill. A batch is full with this share of the running sagas.
+_LONGEST_LINGER, _FULL_SHARE = 0.01, 1 / 8
 
 
 class _Request:
@@ -89,7 +94,7 @@ class BatchWriter:
         self._ends: deque[_Request] = deque()
         self._has_work = threading.Event()
         self._renew_at = self._quiet_until = 0.0
-        self._closed = False
+        self._closed = self._is_lingering = False
         #: The monotonic time at which the writer's thread last showed that it is not hung.
         self.alive_at = time.monotonic()
 
@@ -108,7 +113,8 @@ class BatchWriter:
 
     def _ask(self, line: deque[_Request], what: Any) -> Any:
         line.append(request := _Request(what))
-        self.wake()
+        if line is not self._writes or not self._is_lingering or self._is_batch_full():
+            self.wake()
         request.done.acquire()
         if request.next is not None:
             request.next.done.release()
@@ -140,6 +146,11 @@ class BatchWriter:
         while not self._closed:
             self._has_work.clear()
             self.alive_at = time.monotonic()
+            if self._writes and not (self._is_batch_full() or self._reads or self._calls or self._ends):
+                self._is_lingering = True
+                self._has_work.wait(_LONGEST_LINGER)
+                self._is_lingering = False
+                self._has_work.clear()
             try:
                 self._round(fetcher)
             except Exception as error:
@@ -152,6 +163,9 @@ class BatchWriter:
                 own_work = min(own_work, _AFTER_TOO_EARLY) if self._early else own_work
                 self._has_work.wait(max(own_work, self._quiet_until - time.monotonic(), 0))
         self._direct.close()
+
+    def _is_batch_full(self) -> bool:
+        return len(self._writes) >= len(self._renewer.leases) * _FULL_SHARE
 
     def _round(self, fetcher: Fetcher) -> None:
         self._serve(self._reads)
