@@ -5,7 +5,9 @@ import re
 import traceback
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from http import HTTPStatus
+from uuid import UUID
 
 MAX_ERROR_LENGTH = 4_000
 MAX_TRACEBACK_LENGTH = 16_000
@@ -108,3 +110,12 @@ def suggest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     by_case = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_case, n=1, cutoff=cutoff)
     return f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""
+
+
+def key_variants(text: str) -> list[str]:
+    """Returns the keys that pasted text may mean: as it is, trimmed, and as a normalized UUID."""
+    trimmed = text.strip().strip("\u200b\ufeff").strip()
+    variants = [text, trimmed]
+    with suppress(ValueError):
+        variants.append(str(UUID(trimmed)))
+    return [variant for variant in dict.fromkeys(variants) if variant and is_storable(variant)]

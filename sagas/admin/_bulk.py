@@ -17,7 +17,7 @@ from django.utils.translation import gettext as _
 from django.utils.translation import ngettext
 
 from sagas import _clock
-from sagas.admin import _display
+from sagas.admin import _audits, _display
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS, Repair
 from sagas.models import HistoryEntry, SagaInstance
@@ -25,6 +25,7 @@ from sagas.models.bulk import BulkAction
 from sagas.models.ids import id_at
 from sagas.operations import _batches, _bulk
 from sagas.operations._escalation import MOST_IN_A_MAIL, mail_about, no_mail
+from sagas.operations._rechecks import begin_audit
 from sagas.runtime.enqueue.notify import after_commit
 from sagas.store.statistics import count_errors
 
@@ -104,6 +105,9 @@ def _apply(
     watermark: Watermark,
 ) -> HttpResponse | None:
     selected = selected.filter(pk__lte=watermark.saga)
+    if repair.name == "recheck":
+        audit = begin_audit(selected, request.user)
+        return None if audit is None else HttpResponseRedirect(admin.url("bulk", audit.pk))
     sagas = list(repair.candidates(selected).order_by("pk").values_list("pk", "version", "state"))
     # Sagas that no longer match the filter count as skipped. They may have been retried in another tab.
     confirmed = request.POST.get("total", "")
@@ -148,6 +152,8 @@ def follow(admin: OperatorAdmin, request: HttpRequest, action_id: UUID) -> HttpR
     """Shows the progress of a bulk action that workers are doing. A POST stops the action."""
     if (action := _visible(admin, request).filter(pk=action_id).first()) is None:
         raise Http404(_("No bulk action has this id. It may have been purged."))
+    if action.operation == "recheck":
+        return _audits.follow(admin, request, action)
     repair = REPAIRS[action.operation]
     may_stop = admin.may(request, repair.name)
     if request.method == "POST":

@@ -10,13 +10,16 @@ from sagas.admin._about import link_back
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition import registry
+from sagas.definition.blueprint import asks_providers
 from sagas.definition.states import ACTIVE, Direction
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.limits import LOCKS, AdmissionState
 from sagas.models.progress import BY_A_CHILD, progress_of
+from sagas.models.recheck import Recheck
 from sagas.operations._base import WHY_NOT
 from sagas.reporting import holds
+from sagas.reporting.answers import last_answers
 from sagas.reporting.export import events_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
@@ -43,7 +46,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "title": str(row),
         "saga": row,
         "summary": summarize(row, p, steps),
-        "live": row.state in ACTIVE or row.due_at is not None,
+        "live": row.state in ACTIVE or row.due_at is not None or _is_being_rechecked(row, latest),
         "code_is_gone": blueprint is None,
         "hook_error": p.hook.error,
         "buttons": [
@@ -52,6 +55,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
             if not WHY_NOT[repair.name](row, p) and admin.may(request, repair.name, row)
         ],
         "steps": steps,
+        "answers": last_answers(row, p) if blueprint is None or asks_providers(blueprint) else [],
         "parts": Drawing(row, p, steps).parts,
         "list_url": admin.url("changelist"),
         "stuck": [
@@ -76,6 +80,12 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "download_url": admin.url("download", row.pk),
         "restarted_from_url": admin.url("change", row.restarted_from_id) if row.restarted_from_id else "",
     }
+
+
+def _is_being_rechecked(row: SagaInstance, latest: list[HistoryEntry]) -> bool:
+    if not (latest and latest[0].outcome == HistoryEntry.Outcome.RECHECK):
+        return False
+    return Recheck.objects.filter(saga=row.root_id or row.pk, undos_of=None, due_at__isnull=False).exists()
 
 
 def _holds_of(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, p: Progress) -> list[holds.Hold]:

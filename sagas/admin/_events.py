@@ -2,17 +2,22 @@
 
 from typing import Any
 
-from django.contrib import admin
-from django.http import HttpRequest
-from django.urls import NoReverseMatch
+from django.contrib import admin, messages
+from django.core.exceptions import PermissionDenied
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
+from django.urls import NoReverseMatch, URLPattern, path
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
+from sagas import operations
 from sagas._language import is_untranslated
+from sagas._text import key_variants
 from sagas.admin import _display, _filters
 from sagas.admin._base import ReadOnlyAdmin
+from sagas.admin._forms import NoteForm
+from sagas.admin._repairs import REPAIRS
+from sagas.errors import NotApplicable
 from sagas.models import SagaEvent, SagaInstance
-from sagas.reporting.search import key_variants
 
 
 class _EventStateFilter(_filters.StateFilter):
@@ -35,7 +40,7 @@ class SagaEventAdmin(ReadOnlyAdmin):
         "data",
     )
     list_display = ("name", "state_badge", "saga_type", "key", "why", "created_at", "its_saga")
-    list_filter = (_EventStateFilter, _filters.TypeFilter)
+    list_filter = (_filters.UnhandledFilter, _EventStateFilter, _filters.TypeFilter)
     search_fields = ("key",)
     search_help_text = _("A whole key.")
 
@@ -44,6 +49,27 @@ class SagaEventAdmin(ReadOnlyAdmin):
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
         return (queryset.filter(key__in=key_variants(search_term)) if search_term.strip() else queryset), False
+
+    def get_urls(self) -> list[URLPattern]:
+        dismiss = path("<int:object_id>/dismiss/", self.view(self.dismiss_view), name="sagas_sagaevent_dismiss")
+        return [dismiss, *super().get_urls()]
+
+    def dismiss_view(self, request: HttpRequest, object_id: int) -> HttpResponse:
+        event = self.get_object(request, str(object_id))
+        if not (self.has_view_permission(request, event) and request.user.has_perm("sagas.resolve_sagainstance")):
+            raise PermissionDenied
+        if event is None:
+            raise Http404(_("No event has this id. It may have been purged."))
+        form = NoteForm(request.POST if request.method == "POST" else None, note_required=True)
+        back_url = self.url("change", event.pk, model="sagaevent")
+        if form.is_valid():
+            try:
+                operations.dismiss(event, actor=request.user, **form.arguments())
+            except NotApplicable as error:
+                self.message_user(request, str(error), messages.WARNING)
+            return HttpResponseRedirect(back_url)
+        context = {"title": _("Dismiss"), "repair": REPAIRS["dismiss"], "form": form, "back_url": back_url}
+        return self.page(request, "confirm.html", {**context, "warning": f"{event}: {event.reason}"})
 
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> Any:
         return super().changelist_view(
@@ -57,7 +83,11 @@ class SagaEventAdmin(ReadOnlyAdmin):
 
     @admin.display(description=_("state"))
     def state_badge(self, row: SagaEvent) -> str:
-        return _display.badge(row.state, row.get_state_display())
+        badge = _display.badge(row.state, row.get_state_display())
+        if not row.must_be_handled or row.state not in (SagaEvent.State.DEAD, SagaEvent.State.IGNORED):
+            return badge
+        url, attention = self.url("dismiss", row.pk, model="sagaevent"), _display.badge("attention", _("Unhandled"))
+        return format_html('{} {} <a class="saga-link" href="{}">{}</a>', badge, attention, url, _("Dismiss"))
 
     @admin.display(description=_("reason"))
     def why(self, row: SagaEvent) -> str:

@@ -17,6 +17,7 @@ from sagas.definition.states import ACTIVE, SagaState
 from sagas.models.ids import id_at
 from sagas.models.instance import REASON_LABELS, STATE_LABELS
 from sagas.models.limits import LOCKS, AdmissionState, Lock
+from sagas.models.recheck import Recheck
 from sagas.store.statistics import recently_compensated, stored_types
 
 _MOST_STEPS = 40
@@ -131,7 +132,10 @@ class TreeFilter(_Filter):
                 return queryset.filter(parent=UUID(parent), parent_index=int(index[:9]), position__isnull=False)
             except ValueError:
                 raise IncorrectLookupParameters(value) from None
-        if any(request.GET.get(str(each.parameter_name)) for each in (FailureFilter, HeldFilter, StepFilter)):
+        if any(
+            request.GET.get(str(each.parameter_name))
+            for each in (FailureFilter, MismatchFilter, HeldFilter, StepFilter)
+        ):
             return queryset
         if request.GET.get("q", "").strip() or request.GET.get(TypeFilter.parameter_name):
             return queryset.filter(owner_id=None)  # A branch has its saga's key and type.
@@ -145,6 +149,39 @@ class FailureFilter(_Filter):
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
         return [(value, _("One group of the overview"))] if (value := self.value()) else []
+
+
+class MismatchFilter(FailureFilter):
+    parameter_name = "mismatch"
+
+
+class AuditFilter(_Filter):
+    """Selects the sagas that had one result in an audit. The filter appears only after following its link."""
+
+    title, parameter_name = _("audit"), "audit"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [(value, _("One result of an audit"))] if (value := self.value()) else []
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        audit, _dot, result = value.partition(".")
+        try:
+            return rows.filter(pk__in=Recheck.objects.filter(audit=UUID(audit), result=int(result[:1])).values("saga"))
+        except ValueError:
+            raise IncorrectLookupParameters(value) from None
+
+
+class UnhandledFilter(_Filter):
+    """Selects the events that had to be handled, and were not."""
+
+    title, parameter_name = _("attention"), "unhandled"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        chosen = [(value, value)] if (value := self.value()) not in (None, "", "all") else []
+        return [("all", _("Needs attention")), *chosen]  # type: ignore[list-item]
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        return rows.unhandled() if value == "all" else rows.unhandled().filter(name=value)
 
 
 class CauseFilter(FailureFilter):

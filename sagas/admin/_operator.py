@@ -26,6 +26,8 @@ class OperatorAdmin(ReadOnlyAdmin):
     has_cancel_permission = _permission("cancel")
     has_restart_permission = _permission("restart")
     has_send_permission = _permission("send")
+    has_recheck_permission = _permission("recheck")
+    has_dismiss_permission = _permission("resolve")
     has_pause_permission = _permission("pause")
 
     def may(self, request: HttpRequest, operation: str, obj: SagaInstance | None = None) -> bool:

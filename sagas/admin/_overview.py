@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from datetime import datetime, timedelta
 from typing import Any
+from urllib.parse import urlencode
 
 from django.db.models import QuerySet
 from django.http import HttpRequest
@@ -12,7 +13,7 @@ from sagas.admin import _bulk, _display, _holds
 from sagas.admin._operator import OperatorAdmin
 from sagas.definition import registry
 from sagas.definition.states import SagaState
-from sagas.models import SagaInstance
+from sagas.models import SagaEvent, SagaInstance
 from sagas.models.instance import REASON_LABELS, STATE_LABELS
 from sagas.models.progress import blocker, progress_of, turning_step
 from sagas.reporting import holds
@@ -43,6 +44,9 @@ def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
     return {
         "groups": [_group(group) for group in groups],
         "compensated": [_compensated(group) for group in statistics.compensation_groups(sagas, MOST_GROUPS)],
+        "mismatches": [_mismatch(group) for group in statistics.mismatch_groups(sagas, MOST_GROUPS)],
+        "unhandled": _unhandled(admin, request),
+        "may_recheck": admin.may(request, "recheck"),
         "most_groups": MOST_GROUPS,
         "may_retry": admin.may(request, "retry"),
         "may_restart": admin.may(request, "restart"),
@@ -71,6 +75,26 @@ def _group(group: statistics.FailureGroup) -> dict[str, Any]:
         "error": error,
         "query": f"failure={group.digest}",
     }
+
+
+def _mismatch(group: statistics.FailureGroup) -> dict[str, Any]:
+    step, sentence = progress_of(group.example).mismatch or ("", "")
+    return {
+        "group": group,
+        "count": _display.count(group.count),
+        "step": step,
+        "error": sentence,
+        "query": f"mismatch={group.digest}",
+    }
+
+
+def _unhandled(admin: OperatorAdmin, request: HttpRequest) -> list[tuple[str, int, str]]:
+    """The events come from their own admin, so that a user sees only those that its list would show."""
+    if not (links := admin.link_to(request, SagaEvent)):
+        return []
+    events = admin.admin_site.get_model_admin(SagaEvent).get_queryset(request)
+    found = statistics.unhandled_events(events, MOST_GROUPS)
+    return [(name, count, f"{links[0][1]}?{urlencode({'unhandled': name})}") for name, count in found]
 
 
 def _compensated(group: statistics.FailureGroup) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from sagas.admin._forms import EscalateForm, EventForm, MarkDoneForm, NoteForm
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine.progress import Progress
 from sagas.engine.repairs import only_doubt_prevents_cancel
-from sagas.models import SagaInstance
 from sagas.operations._sending import send_awaited
 
 Text = Any  # The text is lazy, and is translated when it is shown.
@@ -21,7 +20,7 @@ Text = Any  # The text is lazy, and is translated when it is shown.
 @dataclass(frozen=True)
 class Repair:
     name: str
-    function: Callable[..., SagaInstance]
+    function: Callable[..., Any]
     label: Text
     explanation: Text
     form: type[NoteForm] = NoteForm
@@ -70,6 +69,23 @@ REPAIRS = {
             _("Mark done"),
             _("Use this if you have done the stuck action by hand. It is not run again, and the saga goes on."),
             form=MarkDoneForm,
+        ),
+        Repair(
+            "recheck",
+            lambda saga, expected_version, **arguments: operations.recheck(saga, **arguments),
+            _("Recheck"),
+            _("Asks the providers about the finished steps. An undo that has not happened is run again, once."),
+        ),
+        Repair(
+            "dismiss",
+            operations.dismiss,
+            _("Dismiss"),
+            _("Clears the attention, and runs nothing. The same answer from the provider does not raise it again."),
+            note_required=True,
+            candidates=lambda sagas: (
+                sagas.filter(mismatch__isnull=False, failure=None)
+                | sagas.filter(failure=None)._roots_of(Q(mismatch__isnull=False))
+            ),
         ),
         Repair(
             "escalate",

@@ -9,7 +9,7 @@ from django.contrib import admin
 from django.contrib.admin.views.main import ChangeList
 from django.core.exceptions import PermissionDenied
 from django.db import transaction
-from django.db.models import QuerySet
+from django.db.models import F, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
 from django.urls import URLPattern, path
 from django.utils.html import format_html
@@ -27,7 +27,6 @@ from sagas.models.instance import STATE_LABELS
 from sagas.models.progress import progress_of
 from sagas.operations._base import is_overdue
 from sagas.reporting import export, holds
-from sagas.reporting.search import matching
 from sagas.store.statistics import count_up_to
 from sagas.store.trees import label_of
 
@@ -42,8 +41,9 @@ class _SagaChangeList(ReadOnlyChangeList):
         super().get_results(request)
         _display.attach_assignees(self.result_list)
         parents = {row.pk: row for row in self.result_list if row.shape_json and not row.failure}
-        for root in SagaInstance.objects.all()._troubled().filter(root__in=parents).values_list("root").distinct():
-            parents[root[0]].has_stuck_child = True
+        troubled = SagaInstance.objects.all()._troubled().filter(root__in=parents)
+        for root, mismatch in troubled.values_list("root", "mismatch").distinct():
+            setattr(parents[root], "has_flagged_child" if mismatch else "has_stuck_child", True)
 
 
 def _list_action(name: str) -> Callable[..., HttpResponse | None]:
@@ -68,11 +68,15 @@ def _position(row: SagaInstance) -> str:
 class SagaInstanceAdmin(OperatorAdmin):
     """Lists and shows sagas, and offers the repairs that the user has permission for."""
 
-    actions = [_list_action(name) for name in ("retry", "escalate", "cancel", "restart", "resolve")]
+    actions = [
+        _list_action(name) for name in ("retry", "escalate", "cancel", "restart", "resolve", "recheck", "dismiss")
+    ]
     list_display = ("saga", "state_badge", "progress", "age", "error", "assigned")
     list_filter = (
         _filters.FailureFilter,
         _filters.CauseFilter,
+        _filters.MismatchFilter,
+        _filters.AuditFilter,
         _filters.HeldFilter,
         _filters.AttentionFilter,
         _filters.StateFilter,
@@ -83,7 +87,7 @@ class SagaInstanceAdmin(OperatorAdmin):
         _filters.StepFilter,
     )
     search_fields = ("key",)
-    search_help_text = _("A whole key or id.")
+    search_help_text = _("A whole key or id, or a whole value of a search field.")
 
     # Pages
 
@@ -110,7 +114,7 @@ class SagaInstanceAdmin(OperatorAdmin):
         return _SagaChangeList
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
-        return (matching(queryset, search_term) if search_term.strip() else queryset), False
+        return (queryset._matching(search_term, F("id")) if search_term.strip() else queryset), False
 
     # In a request's transaction, a bulk action would keep its sagas locked until the response.
     @transaction.non_atomic_requests
@@ -207,6 +211,7 @@ class SagaInstanceAdmin(OperatorAdmin):
         flags = [
             ("attention", _("Overdue"), is_overdue(row, _clock.now())),
             ("attention", _("Hook failed"), row.failure and row.state != SagaState.FAILED),
+            ("attention", _("Mismatch"), row.mismatch or getattr(row, "has_flagged_child", False)),
             ("attention", _("Child stuck"), getattr(row, "has_stuck_child", False)),
             ("held", _("Held"), holds.is_held(row)),
             ("escalate", _("Escalated"), row.escalated_at),

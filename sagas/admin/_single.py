@@ -18,6 +18,7 @@ from sagas.operations._base import WHY_NOT
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
 from sagas.store import sagas as store
+from sagas.store.rechecks import is_unchanged_since
 
 #: The form that cancels an active saga carries this instead of a version, because it holds whichever step the saga has
 #: reached.
@@ -46,7 +47,7 @@ def confirm(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, repai
 
     form = repair.form(request.POST if request.method == "POST" else None, **options)
     shown = _ANY_ACTIVE_VERSION if repair.name == "cancel" and p.state in ACTIVE else str(row.version)
-    if form.is_bound and request.POST.get("version") != shown:
+    if form.is_bound and repair.name != "recheck" and not _still_holds(row, request.POST.get("version", ""), shown):
         return back(messages.WARNING, stale)
     if form.is_valid():
         try:
@@ -58,6 +59,8 @@ def confirm(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, repai
         except SagaError as error:
             form.add_error(None, str(error))
         else:
+            if repair.name == "recheck":
+                return back(messages.INFO, _("Workers will ask the providers. The answers will appear here."))
             return back(messages.SUCCESS, _("%(action)s: done.") % {"action": repair.label_for(p)}, result)
 
     context = {
@@ -73,6 +76,13 @@ def confirm(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, repai
         "back_url": admin.url("change", row.pk),
     }
     return admin.page(request, "confirm.html", context)
+
+
+def _still_holds(row: SagaInstance, posted: str, shown: str) -> bool:
+    """Says whether the saga is as the confirmation page showed it."""
+    if posted == shown or _ANY_ACTIVE_VERSION in (posted, shown):
+        return posted == shown
+    return posted.isdecimal() and len(posted) < 19 and is_unchanged_since(row, int(posted))
 
 
 def _apply(

@@ -30,6 +30,7 @@ _SYNONYMS = {
     "condition": "applies",
     "on_success": "on_completed",
     "on_failure": "on_failed",
+    "verify_undo": "verify_compensate",
 }
 _UNTYPED = (Any, object, dict, list, tuple, set, frozenset)
 _NOT_DATA = (

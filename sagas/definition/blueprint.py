@@ -9,7 +9,7 @@ from typing import Any
 from sagas._conf import config, require_queue
 from sagas._durations import to_timedelta
 from sagas.definition.context import SagaContext
-from sagas.definition.declaration import Declaration, Interceptor
+from sagas.definition.declaration import Declaration, Interceptor, QuestionInterceptor
 from sagas.definition.event import Event, is_event_type
 from sagas.definition.gate import Gate
 from sagas.definition.generics import type_arguments
@@ -19,6 +19,7 @@ from sagas.definition.names import check_name
 from sagas.definition.phases import PhaseGraph
 from sagas.definition.retry import NO_RETRY, Retry, are_exception_types
 from sagas.definition.rules import SagaRules, StepRules
+from sagas.definition.search import Paths, checked_paths
 from sagas.definition.shape import Shape
 from sagas.definition.states import HOOKS
 from sagas.definition.step import DEFAULT_DOUBT, BaseStep, Sleep, Step, WaitFor, overrides
@@ -46,8 +47,11 @@ class Blueprint:
     #: The gate of each step that has one, by the step's name.
     gates: dict[str, Gate]
     has_locks: bool
+    recheck_after: tuple[timedelta, ...]
+    search_paths: Paths
     #: The test helpers add functions here to inject faults.
     interceptors: list[Interceptor] = field(default_factory=list)
+    question_interceptors: list[QuestionInterceptor] = field(default_factory=list)
 
     @property
     def events(self) -> dict[str, type[Event]]:
@@ -122,6 +126,7 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
     for transition in transitions:
         _check_transition_step(f"{name}: {transition!r}", transition.step, transition.on)
 
+    step_rules = {step.name: _rules_of(step, saga) for step in by_name.values()}
     return Blueprint(
         name=name,
         saga=saga,
@@ -130,7 +135,8 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
         shape=layout.shape,
         steps=by_name,
         rules=SagaRules(
-            steps={step.name: _rules_of(step, saga) for step in by_name.values()},
+            steps=step_rules,
+            has_questions=any(each.verifies_execute or each.verifies_compensate for each in step_rules.values()),
             hooks=frozenset(hook for hook in HOOKS.values() if overrides(saga, Declaration, hook)),
             continue_compensating=saga.continue_compensating,
             retry=saga.retry or NO_RETRY,
@@ -142,17 +148,44 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
         event_types=_event_types(name, saga, by_name.values(), [each.on for each in transitions if each.on]),
         # Anything but a Gate is an attribute of the user's that happens to have this name.
         gates={step.name: step.gate for step in by_name.values() if isinstance(step.gate, Gate)},
-        has_locks=_has_locks(saga),
+        has_locks=_has_method(saga, Declaration, "locks"),
+        recheck_after=_recheck_after(saga) if any(each.verifies_compensate for each in step_rules.values()) else (),
+        search_paths=checked_paths(name, context_type, saga.search_fields),
     )
 
 
-def _has_locks(saga: Declaration[Any]) -> bool:
-    """Says whether the saga defines `locks`. An attribute that cannot be called with a context does not count."""
+def _has_method(holder: object, base: type, name: str) -> bool:
+    """Says whether the user defines this method. An attribute that cannot be called with a context does not count."""
     try:
-        inspect.signature(saga.locks).bind(None)
+        inspect.signature(getattr(holder, name)).bind(None)
     except (TypeError, ValueError):
         return False
-    return overrides(saga, Declaration, "locks")
+    return overrides(holder, base, name)
+
+
+def _recheck_after(saga: Declaration[Any]) -> tuple[timedelta, ...]:
+    label = f"{saga.name}: `recheck_after`"
+    if not isinstance(saga.recheck_after, list | tuple):
+        raise DefinitionError(f"{label} must be a list of durations, not {saga.recheck_after!r}.")
+    return tuple(to_timedelta(each, label, DefinitionError, positive=True) for each in saga.recheck_after)
+
+
+def _questions_of(step: BaseStep[Any], saga: str) -> dict[str, Any]:
+    """An atomic step is never in doubt, and a group makes no call of its own, so neither is asked."""
+    names = [name for name in ("verify_execute", "verify_compensate") if _has_method(step, BaseStep, name)]
+    if not names or step.atomic or not isinstance(step, Step | WaitFor):
+        return {}
+    owner = f"{saga}, step {step.name}"
+    settle_time = to_timedelta(step.settle_time, f"{owner}: `settle_time`", DefinitionError)
+    verify_timeout = to_timedelta(step.verify_timeout, f"{owner}: `verify_timeout`", DefinitionError, positive=True)
+    if verify_timeout < settle_time:
+        raise DefinitionError(f"{owner}: `verify_timeout` is shorter than `settle_time`, so no False would ever count.")
+    return {
+        "verifies_execute": "verify_execute" in names,
+        "verifies_compensate": "verify_compensate" in names,
+        "settle_time": settle_time,
+        "verify_timeout": verify_timeout,
+    }
 
 
 def _check_options(owner: str, holder: Declaration[Any] | BaseStep[Any]) -> None:
@@ -221,6 +254,12 @@ def with_descendants(steps: Iterable[BaseStep[Any]], seen: set[str] | None = Non
             yield from with_descendants(child.steps.values(), seen)
 
 
+def asks_providers(blueprint: Blueprint) -> bool:
+    """Says whether any step of the saga, or of its descendants, has a question."""
+    below = map(child_of, with_descendants(blueprint.steps.values()))
+    return any(each.rules.has_questions for each in (blueprint, *below) if each is not None)
+
+
 def _check_children(saga: str, steps: Iterable[BaseStep[Any]]) -> None:
     for step in steps:
         owner = f"{saga}, step {step.name}"
@@ -265,6 +304,7 @@ def _rules_of(step: BaseStep[Any], saga: Declaration[Any]) -> StepRules:
         waits=isinstance(step, WaitFor | Sleep),
         retry=step.retry or saga.retry or NO_RETRY,
         compensation_retry=step.compensation_retry or saga.compensation_retry,
+        **_questions_of(step, saga.name),
     )
 
 

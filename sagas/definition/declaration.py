@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from sagas._durations import Duration
@@ -28,6 +29,7 @@ class StepCall:
 Middleware: TypeAlias = Callable[[StepCall, Callable[[], Result]], Result]
 #: An interceptor wraps an attempt as middleware does. It runs inside all middleware, and wraps hooks too.
 Interceptor: TypeAlias = Callable[[SagaContext, Callable[[], Result]], Result]
+QuestionInterceptor: TypeAlias = Callable[[SagaContext, Callable[[], Any]], Any]
 
 
 class Declaration(Generic[C]):
@@ -50,6 +52,10 @@ class Declaration(Generic[C]):
     middleware: Sequence[Middleware] = ()
     #: An event of this type starts the saga, with the context that `context_from` makes of it.
     starts_on: type[Event] | None = None
+    #: The undone steps that have `verify_compensate` are asked about again this long after each end of the saga.
+    recheck_after: Sequence[Duration] = (timedelta(minutes=10), timedelta(days=1))
+    #: `SagaInstance.objects.search` finds the saga by these fields of its context. A nested one is named with dots.
+    search_fields: Sequence[str] = ()
 
     def context_from(self, event: Any) -> C:
         raise NotImplementedError

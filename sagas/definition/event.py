@@ -14,6 +14,8 @@ class Event(StoredModel):
 
     #: The event is stored under this name, which defaults to `app_label.ClassName`. Subclasses do not inherit it.
     event_name: ClassVar[str]
+    #: If this is True, an event that ends ignored or dead needs an operator's attention.
+    must_be_handled: ClassVar[bool] = False
     #: The codec raises this for a value that cannot be stored or loaded.
     __invalid_error__ = InvalidEvent
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
 
 from sagas.definition.retry import NO_RETRY, Retry
 from sagas.definition.shape import Kind
@@ -16,6 +17,10 @@ class StepRules:
     irreversible: bool = False
     #: The step waits for an event or a time before any of its code runs.
     waits: bool = False
+    verifies_execute: bool = False
+    verifies_compensate: bool = False
+    settle_time: timedelta = timedelta()
+    verify_timeout: timedelta = timedelta()
     retry: Retry = NO_RETRY
     compensation_retry: Retry = NO_RETRY
 
@@ -25,6 +30,8 @@ class SagaRules:
     steps: Mapping[str, StepRules]
     hooks: frozenset[str] = frozenset()
     continue_compensating: bool = False
+    #: Some step has `verify_execute` or `verify_compensate`.
+    has_questions: bool = False
     #: This policy applies to a state machine's guards.
     retry: Retry = NO_RETRY
     #: This policy applies to hooks.

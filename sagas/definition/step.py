@@ -1,7 +1,7 @@
 """The basic kinds of step: `Step`, `WaitFor` and `Sleep`."""
 
 from collections.abc import Awaitable, Callable
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from sagas._durations import Duration, to_timedelta
@@ -21,6 +21,7 @@ E_contra = TypeVar("E_contra", bound=Event, contravariant=True)
 DEFAULT_DOUBT: tuple[type[BaseException], ...] = (OSError,)
 
 Returned: TypeAlias = Result | Awaitable[Result | None] | None
+Answer: TypeAlias = bool | Awaitable[bool | None] | None
 
 
 class BaseStep(Generic[C_contra]):
@@ -48,6 +49,10 @@ class BaseStep(Generic[C_contra]):
     queue: str | None = None
     #: The gate limits the attempts at both `execute` and `compensate`.
     gate: Gate | None = None
+    #: A question's False counts only once this long has passed since the last attempt, because providers lag.
+    settle_time: Duration = timedelta(minutes=1)
+    #: A question that keeps returning None is asked for this long.
+    verify_timeout: Duration = timedelta(days=1)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -69,6 +74,17 @@ class BaseStep(Generic[C_contra]):
 
     def compensate(self, ctx: C_contra) -> Returned:
         """Undo the step. If the step was in doubt, there may be nothing to undo, and this must cope with that."""
+        return None
+
+    def verify_execute(self, ctx: C_contra) -> Answer:
+        """Ask the provider whether all of `execute` has happened, under `ctx.saga.execute_key`, and still stands.
+
+        Return None if that has not settled yet. Changes to the context are kept only with a True.
+        """
+        return None
+
+    def verify_compensate(self, ctx: C_contra) -> Answer:
+        """Ask the provider whether nothing of the step is left to undo. An accepted refund counts unless it failed."""
         return None
 
 

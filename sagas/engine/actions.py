@@ -18,6 +18,12 @@ class Do(Enum):
     EXECUTE = auto()
     COMPENSATE = auto()
     HOOK = auto()
+    #: Ask the provider whether the current action, which is in doubt, has taken effect.
+    VERIFY = auto()
+    #: Ask the provider about a finished step.
+    RECHECK = auto()
+    #: Owe an undo again that the provider says has not happened. This is decided under the tree's lock.
+    REOPEN = auto()
     #: Create a group's children.
     FORK = auto()
     #: Count the group's children, and let more of them begin or have them undone.
@@ -62,6 +68,8 @@ class Failed:
     outage: bool = False
     #: The attempt was the probe of a tripped gate, so it does not count against the retry policy.
     was_probe: bool = False
+    #: The action said itself that it had no effect, by returning `Result.failure`.
+    is_definite: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +91,14 @@ class Stalled:
     without_code: bool = False
     #: The id of the event that a state machine could not load.
     event: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Verified:
+    """The answer of `verify_execute` or `verify_compensate`, and when the question was put."""
+
+    answer: bool | None
+    asked_at: datetime
 
 
 @dataclass(frozen=True, slots=True)
@@ -157,6 +173,7 @@ Outcome = (
     Succeeded
     | Failed
     | Pending
+    | Verified
     | Forked
     | Stalled
     | Answered

@@ -7,6 +7,7 @@ from sagas.definition.retry import Retry, pause
 from sagas.definition.rules import SagaRules, StepRules
 from sagas.definition.shape import PLAIN, Kind, Layout
 from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.engine import questions
 from sagas.engine.actions import (
     Action,
     Answered,
@@ -25,6 +26,7 @@ from sagas.engine.actions import (
     StillWaiting,
     Succeeded,
     TransitionTaken,
+    Verified,
 )
 from sagas.engine.planner import advance, honour_cancel, owes_hook, release_until, skip
 from sagas.engine.progress import OWED, Mark, Progress
@@ -36,7 +38,7 @@ _LONGEST_STALL = timedelta(seconds=15)
 
 def policy_for(p: Progress, rules: SagaRules) -> Retry:
     """Returns the retry policy of the current action."""
-    source = rules.steps[p.step] if p.step and not p.hook.name else rules
+    source = rules.steps[p.called_step] if p.called_step else rules
     return source.compensation_retry if p.hook.name or p.undoing else source.retry
 
 
@@ -52,7 +54,14 @@ def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *,
         return stall(update, outcome, stall_timeout)
     p.action.stalled_since = p.action.not_before = None
     p.as_child.reserved = False
+    is_woken, p.doubt.is_woken = p.doubt.is_woken, False
+    if p.recheck.cursor is not None and isinstance(outcome, Succeeded | Failed | Pending):
+        p.recheck.last_attempt_at = update.now
     match outcome:
+        case Verified():
+            _apply_answer(update, rules, outcome)
+        case Failed() if p.doubt.asking_since is not None:
+            _fail_question(update, rules, outcome)
         case Succeeded():
             succeed(update, rules.steps.get(p.step))
         case Failed():
@@ -76,7 +85,7 @@ def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *,
             p.wait.declined = outcome.declined
             if not honour_cancel(update):
                 update.enter(SagaState.WAITING)
-                return release_until(p, outcome.until)
+                return questions.recheck_or(update, rules, release_until(p, outcome.until))
         case EventReceived():
             p.wait.event = outcome.event
         case Elapsed(done=done):
@@ -97,6 +106,8 @@ def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *,
             p.wait.declined = outcome.declined
         case _:
             assert_never(outcome)
+    if is_woken and (p.action.polls or p.doubt.asking_since) and not isinstance(outcome, Failed):
+        p.action.not_before = None
     return advance(update, rules)
 
 
@@ -119,6 +130,7 @@ def succeed(update: ProgressUpdate, step: StepRules | None) -> None:
         if p.children.joining:
             p.children.merged_back = (*p.children.merged_back, p.index)
         p.set_mark(p.index, Mark.UNDONE)
+        update.forget_undo_doubt(p.index)
         update.go_to_next_undo() if p.optional.resume_index is None else update.go_to(p.optional.resume_index)
     else:
         if step is not None and step.irreversible and p.irreversible_index is None:
@@ -129,26 +141,83 @@ def succeed(update: ProgressUpdate, step: StepRules | None) -> None:
 def _fail(update: ProgressUpdate, rules: SagaRules, outcome: Failed) -> None:
     p = update.progress
     policy = policy_for(p, rules)
-    if outcome.in_doubt:
+    is_atomic = bool(p.called_step) and rules.steps[p.called_step].atomic
+    if outcome.in_doubt or (p.undoing and not (outcome.is_definite or is_atomic)):
         update.doubt()
     if outcome.was_probe:
         p.last_error = outcome.error
         return
     p.action.failures += 1
-    if outcome.retryable and p.action.failures < policy.attempts:
+    will_retry = outcome.retryable and p.action.failures < policy.attempts
+    delay = pause(policy, p.action.failures, outcome.roll) if outcome.delay is None else outcome.delay
+    if p.doubt.asking_since is not None:
+        p.last_error, p.doubt.was_last_attempt, p.doubt.retry_at = outcome.error, not will_retry, update.now + delay
+    elif will_retry:
         _try_again(p, outcome.error)
-        p.action.not_before = update.now + (
-            pause(policy, p.action.failures, outcome.roll) if outcome.delay is None else outcome.delay
-        )
+        p.action.not_before = update.now + delay
     else:
         give_up(update, outcome.error, keep_unwinding=rules.continue_compensating)
 
 
+def _apply_answer(update: ProgressUpdate, rules: SagaRules, outcome: Verified) -> None:
+    """Applies what the provider says about the current action, which is in doubt."""
+    p, step, doubt = update.progress, rules.steps[update.progress.step], update.progress.doubt
+    if doubt.asking_since is None or doubt.last_attempt is None:
+        return  # An operator has retried the action meanwhile, and it is asked about afresh.
+    # The provider's search may lag, and the request may still be on its way.
+    settles_at, gives_up_at = doubt.last_attempt[2] + step.settle_time, doubt.asking_since + step.verify_timeout
+    is_known_effect = p.irreversible_confirmed and p.irreversible_index == p.index
+    if outcome.answer:
+        succeed(update, step)
+    elif outcome.answer is False and outcome.asked_at >= settles_at and not is_known_effect:
+        _rule_out(update, rules, step)
+    elif update.now < gives_up_at:
+        doubt.unanswered += 1
+        p.action.not_before = questions.next_try(update.now, doubt.unanswered, settles_at, gives_up_at)
+    else:
+        _stop_asking(update, rules, f"The provider gave no answer within {step.verify_timeout}.")
+
+
+def _rule_out(update: ProgressUpdate, rules: SagaRules, step: StepRules) -> None:
+    """The action has not happened. A step that can be undone stays in doubt all the same, as a part of it may have."""
+    p, doubt = update.progress, update.progress.doubt
+    doubt.asking_since, doubt.is_ruled_out = None, True
+    if p.undoing:
+        update.forget_undo_doubt(p.index)
+    elif p.irreversible_index == p.index:
+        p.irreversible_index, p.action.applies = None, True
+        if not step.undoable:
+            p.set_mark(p.index, Mark.NOT_REACHED)
+    if doubt.was_last_attempt or p.action.failures >= policy_for(p, rules).attempts:
+        give_up(update, p.last_error, keep_unwinding=rules.continue_compensating)
+    elif doubt.retry_at is not None:  # The loss of a worker has counted its attempt already.
+        p.action.attempt, p.action.not_before, doubt.retry_at = p.action.attempt + 1, doubt.retry_at, None
+
+
+def _fail_question(update: ProgressUpdate, rules: SagaRules, outcome: Failed) -> None:
+    """A question that raises uses up one of the action's attempts."""
+    p, policy = update.progress, policy_for(update.progress, rules)
+    if outcome.was_probe:
+        return
+    p.action.failures += 1
+    if p.action.failures < policy.attempts:
+        p.action.not_before = update.now + pause(policy, p.action.failures, outcome.roll)
+    else:
+        _stop_asking(update, rules, f"Asking the provider failed too. {outcome.error}")
+
+
+def _stop_asking(update: ProgressUpdate, rules: SagaRules, why: str) -> None:
+    p = update.progress
+    p.doubt.asking_since = None
+    update.note(Remark.GAVE_UP, why)
+    give_up(update, f"{p.last_error} {why}".strip(), keep_unwinding=rules.continue_compensating)
+
+
 def _poll(update: ProgressUpdate, rules: SagaRules, outcome: Pending) -> None:
     p = update.progress
-    update.doubt()
     p.action.polling_since = p.action.polling_since or update.now
     p.action.polls, p.action.losses, p.action.recoveries = p.action.polls + 1, 0, 0
+    update.doubt()
     give_up_at = p.action.polling_since + outcome.timeout
     if update.now < give_up_at:
         p.action.not_before = min(update.now + outcome.delay, give_up_at)
@@ -193,6 +262,7 @@ def give_up(update: ProgressUpdate, error: str, *, keep_unwinding: bool) -> None
 def stall(update: ProgressUpdate, outcome: Stalled, timeout: timedelta) -> Action:
     """Hands the saga back so that a worker tries again. If that goes on for `timeout`, an operator has to step in."""
     p = update.progress
+    p.recheck.question = None
     if outcome.began:
         update.doubt()
     p.as_child.reserved = False
@@ -228,8 +298,14 @@ def recover(
     count towards `max_recoveries`.
     """
     p = update.progress
+    if p.recheck.question is not None:
+        # A question changes nothing. It is asked again after a pause, in case it is what kills workers.
+        p.recheck.question, p.recheck.rounds = None, p.recheck.rounds + 1
+        p.recheck.not_before = update.now + timedelta(seconds=2 ** min(p.recheck.rounds - 1, 12))
+        return
     if p.state not in ACTIVE and not owes_hook(p):
         return
+    was_asking = p.doubt.asking_since is not None
     update.doubt()
     p.as_child.reserved = False
     if p.node.is_group and p.mark(p.index) in OWED and not (p.children.joining or p.hook.name):
@@ -237,9 +313,14 @@ def recover(
     p.action.losses += 1
     p.action.recoveries += alone
     if not alone or p.action.recoveries <= max_recoveries:
-        _try_again(p, error)
+        if not was_asking:
+            _try_again(p, error)
+        return
+    error = f"{error} Given up after {max_recoveries} recoveries (MAX_RECOVERIES)."
+    if p.doubt.asking_since is not None and not was_asking:
+        p.last_error, p.doubt.was_last_attempt = error, True
     else:
-        error = f"{error} Given up after {max_recoveries} recoveries (MAX_RECOVERIES)."
+        p.doubt.asking_since = None
         give_up(update, error, keep_unwinding=keep_unwinding)
 
 
@@ -258,6 +339,11 @@ def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, su
     if not p.backward and step.undoable and p.shape.get(index, PLAIN).optional and _has_given_up(p, index):
         return _owe_optional(update, index)
     if not p.backward:
+        if p.index == index and p.doubt.has_question and not p.undoing:  # An earlier False is out of date.
+            p.set_mark(index, Mark.IN_DOUBT)
+            if step.irreversible and p.irreversible_index is None:
+                p.irreversible_index = index
+            update.begin_asking()
         p.irreversible_confirmed |= succeeded and step.irreversible
         return False
     if step.irreversible:
@@ -272,7 +358,7 @@ def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, su
         return False
     # The undo gets a new idempotency key even if it seems not to have begun, because an undo that an operator has
     # retried has already used its key.
-    p.undo_rounds = {**p.undo_rounds, index: p.undo_rounds.get(index, 0) + 1}
+    _owe_under_new_key(update, index)
     if mark in OWED and p.index != index:
         return False
     if mark == Mark.UNDONE:
@@ -298,7 +384,7 @@ def _has_given_up(p: Progress, index: int) -> bool:
 
 def _owe_optional(update: ProgressUpdate, index: int) -> bool:
     p = update.progress
-    p.undo_rounds = {**p.undo_rounds, index: p.undo_rounds.get(index, 0) + 1}
+    _owe_under_new_key(update, index)
     update.note(Remark.OWED_AGAIN, step=p.plan[index])
     if p.mark(index) == Mark.UNDONE:
         p.set_mark(index, Mark.IN_DOUBT)
@@ -310,3 +396,12 @@ def _owe_optional(update: ProgressUpdate, index: int) -> bool:
     else:
         return False
     return True
+
+
+def _owe_under_new_key(update: ProgressUpdate, index: int) -> None:
+    p = update.progress
+    p.undo_rounds = {**p.undo_rounds, index: p.undo_rounds.get(index, 0) + 1}
+    if p.index == index and p.undoing and p.doubt.has_question and p.state in ACTIVE:
+        # The undo may be under way with its old key. Without asking first, it would be made twice.
+        p.doubt.undos = tuple({*p.doubt.undos, index})
+        update.begin_asking()

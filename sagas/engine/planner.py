@@ -9,6 +9,7 @@ from datetime import datetime, timedelta
 from sagas.definition.rules import SagaRules, StepRules
 from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.engine import questions
 from sagas.engine.actions import Action, Do
 from sagas.engine.progress import OWED, Exposure, Mark, Progress
 from sagas.engine.update import ProgressUpdate, Remark
@@ -21,7 +22,12 @@ _ACTIONS = {do: Action(do) for do in Do}
 
 def advance(update: ProgressUpdate, rules: SagaRules) -> Action:
     p = update.progress
-    action = None
+    p.needs_new_worker |= rules.has_questions
+    if p.recheck.is_refuted:
+        return _ACTIONS[Do.REOPEN]
+    if p.recheck.question is not None and not p.cancel_requested:
+        return _ACTIONS[Do.RECHECK]
+    action, p.recheck.question = None, None
     while action is None:
         if p.state not in ACTIVE:
             action = _after_the_end(update, rules)
@@ -32,8 +38,8 @@ def advance(update: ProgressUpdate, rules: SagaRules) -> Action:
     if action.do is not Do.HAND_BACK:
         p.action.exposure = _exposure(rules.steps[p.step]) if action.do is Do.EXECUTE else Exposure.NONE
     if action.do is not Do.RELEASE and p.action.not_before is not None and p.action.not_before > update.now:
-        return release_until(p, p.action.not_before)
-    return action
+        action = release_until(p, p.action.not_before)
+    return questions.recheck_or(update, rules, action) if action.do is Do.RELEASE else action
 
 
 def release_until(p: Progress, until: datetime | None) -> Action:
@@ -118,6 +124,8 @@ def _forward(update: ProgressUpdate, rules: SagaRules) -> Action | None:
     if step.waits and p.wait.event is None and not p.wait.elapsed:
         return _ACTIONS[Do.CHECK_WAIT]
     update.stop_waiting()
+    if questions.must_ask(update, step):
+        return _ACTIONS[Do.VERIFY]
     if step.irreversible and p.ancestry is not None and p.irreversible_index is None and not p.as_child.reserved:
         return _ACTIONS[Do.RESERVE_IRREVERSIBLE]
     return _ACTIONS[Do.EXECUTE]
@@ -155,7 +163,7 @@ def _begin_pending_undo(update: ProgressUpdate) -> bool:
 def honour_cancel(update: ProgressUpdate) -> bool:
     """Acts on a cancel that was waiting for an attempt to end. Returns True if the saga turned back."""
     p = update.progress
-    if not p.cancel_requested or p.children.reservations:
+    if not p.cancel_requested or p.children.reservations or p.awaits_irreversible_answer:
         return False
     p.cancel_requested = False
     if p.irreversible_index is not None:
@@ -218,7 +226,7 @@ def _undo(update: ProgressUpdate, rules: SagaRules) -> Action | None:
         if p.node.is_group:
             return _ACTIONS[Do.JOIN if p.children.joining else Do.ADVANCE_CHILDREN]
         if step.undoable:
-            return _ACTIONS[Do.COMPENSATE]
+            return _ACTIONS[Do.VERIFY if questions.must_ask(update, step) else Do.COMPENSATE]
     p.set_mark(p.index, Mark.NOTHING_TO_UNDO if p.optional.resume_index is None else Mark.FAILED)
     if p.optional.resume_index is not None:
         update.go_to(p.optional.resume_index)

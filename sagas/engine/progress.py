@@ -6,8 +6,9 @@ freely, because `sagas.models.progress` maps each of them to the key that it is 
 
 from dataclasses import dataclass, field, fields
 from datetime import datetime
-from enum import Enum, StrEnum, auto
+from enum import Enum, IntEnum, StrEnum, auto
 from operator import attrgetter
+from typing import NamedTuple
 
 from sagas.definition.shape import NO_SHAPE, Node, Shape
 from sagas.definition.states import ENDED, Direction, Reason, SagaState
@@ -201,6 +202,98 @@ class Hook:
 
 
 @dataclass(slots=True)
+class Doubt:
+    """What is known, and being asked, about whether the current action has taken effect."""
+
+    #: The step has a question for this action. It is stored before the attempt, for whoever recovers a lost one.
+    has_question: bool = False
+    #: Since when the provider is being asked, and how often it has given no answer.
+    asking_since: datetime | None = None
+    unanswered: int = 0
+    #: If the answer is False, the action is tried again at `retry_at`, unless that was its last attempt.
+    was_last_attempt: bool = False
+    retry_at: datetime | None = None
+    #: The provider has said that the action has not happened, and no attempt has left doubt since.
+    is_ruled_out: bool = False
+    #: A recheck arrived while a worker held the saga. If the attempt says to ask again, there is no pause.
+    is_woken: bool = False
+
+    # The two fields below outlast the action, because an operator may retry it.
+    #: The indexes of the steps whose undo may have taken effect, although no attempt at it has succeeded.
+    undos: tuple[int, ...] = ()
+    #: The index of the last action that left doubt, whether it was an undo, and when that attempt ended.
+    last_attempt: tuple[int, bool, datetime] | None = None
+
+
+class Mismatch(StrEnum):
+    """What a recheck can find. The values are stored."""
+
+    NOT_STANDING = "not_standing"
+    STILL_STANDING = "still_standing"
+    UNANSWERED = "unanswered"
+
+    def describe(self, step: str) -> str:
+        return {
+            Mismatch.NOT_STANDING: f"{step} succeeded, but the provider says that it does not stand.",
+            Mismatch.STILL_STANDING: f"The provider says that something of {step} is left to undo.",
+            Mismatch.UNANSWERED: f"The provider gave no answer about {step}.",
+        }[self]
+
+
+class Finding(NamedTuple):
+    index: int  # type: ignore[assignment]
+    kind: Mismatch
+    is_dismissed: bool = False
+
+
+class RecheckResult(IntEnum):
+    """The result of a tree is the highest among its steps. The values are stored."""
+
+    AGREED = 0
+    MENDED = 1
+    UNANSWERED = 2
+    FLAGGED = 3
+
+
+@dataclass(slots=True)
+class Recheck:
+    """The recheck that is under way, and what the earlier ones have found."""
+
+    #: The index from which the steps are still to be asked. It is None when no recheck is under way.
+    cursor: int | None = None
+    #: While the step at the cursor is being asked, this says which of its two questions.
+    question: Direction | None = None
+    #: The provider has denied that step's undo, and the saga is about to be reopened.
+    is_refuted: bool = False
+    undos_only: bool = False
+    #: Another request has arrived meanwhile, so all the steps are to be asked once more.
+    is_wanted_again: bool = False
+    #: The steps that have given no answer in this round. They are asked again in the next, at `again_at`.
+    unanswered: tuple[int, ...] = ()
+    again_at: datetime | None = None
+    #: In a later round, these are the steps to ask, the time at which the round begins, and its number.
+    only: tuple[int, ...] = ()
+    not_before: datetime | None = None
+    rounds: int = 0
+    asking_since: datetime | None = None
+    #: When the saga's last attempt ended. A step's `settle_time` counts from then.
+    last_attempt_at: datetime | None = None
+    #: The name and the direction of each action that an operator has marked as done. Those are never asked about.
+    done_by_hand: tuple[tuple[str, str], ...] = ()
+
+    # The fields below outlast the recheck.
+    result: RecheckResult = RecheckResult.AGREED
+    findings: tuple[Finding, ...] = ()
+    #: The name of an event that had to be handled, and was ignored or is dead.
+    unhandled_event: str = ""
+    #: The indexes of the steps whose undo a recheck has made owed again.
+    reopened: tuple[int, ...] = ()
+    #: The row's version and its last history entry before the latest rechecks. An operator's confirmation from then on
+    #: stays valid for as long as the history shows nothing but questions.
+    quiet_since: tuple[int, int] | None = None
+
+
+@dataclass(slots=True)
 class Progress:
     #: The names of the steps, in order. A state machine's plan grows with each transition.
     plan: tuple[str, ...] = ()
@@ -226,6 +319,8 @@ class Progress:
     irreversible_confirmed: bool = False
     #: How many times each step's undo has been owed anew, by index. The dict is never changed in place.
     undo_rounds: dict[int, int] = field(default_factory=dict)
+    #: Released workers would run this saga wrongly, so it is stored in a way that makes them hand it back.
+    needs_new_worker: bool = False
 
     action: CurrentAction = field(default_factory=CurrentAction)
     locks: Locks = field(default_factory=Locks)
@@ -235,6 +330,8 @@ class Progress:
     wait: Wait = field(default_factory=Wait)
     transition: CurrentTransition = field(default_factory=CurrentTransition)
     hook: Hook = field(default_factory=Hook)
+    doubt: Doubt = field(default_factory=Doubt)
+    recheck: Recheck = field(default_factory=Recheck)
 
     def copy(self) -> "Progress":
         return Progress(*_own_values(self), *[group(*values(self)) for group, values in _GROUPS])
@@ -301,13 +398,51 @@ class Progress:
 
     @property
     def direction(self) -> Direction:
+        if self.recheck.question is not None:
+            return self.recheck.question
         if self.hook.name:
             return Direction.HOOK
         return Direction.COMPENSATE if self.undoing else Direction.EXECUTE
 
     @property
+    def called_index(self) -> int:
+        """The index of the step whose code runs next. During a recheck, that is not the current step."""
+        return self.index if self.recheck.question is None or self.recheck.cursor is None else self.recheck.cursor
+
+    @property
+    def called_step(self) -> str:
+        """The name of the step whose code runs next. It is empty if a hook does."""
+        if self.recheck.question is not None:
+            return self.plan[self.called_index]
+        return "" if self.hook.name else self.step
+
+    @property
     def action_name(self) -> str:
-        return self.hook.name or self.step
+        return self.called_step or self.hook.name
+
+    @property
+    def awaits_irreversible_answer(self) -> bool:
+        """Whether the provider's answer is to decide if the saga is past an irreversible step."""
+        is_current = self.irreversible_index == self.index and not self.undoing
+        return self.doubt.asking_since is not None and is_current and not self.irreversible_confirmed
+
+    @property
+    def is_past_irreversible(self) -> bool:
+        return self.irreversible_index is not None and not self.awaits_irreversible_answer
+
+    @property
+    def holds_reservation(self) -> bool:
+        """Whether a child's ancestors have to wait for the outcome of its irreversible step."""
+        return self.as_child.reserved or self.awaits_irreversible_answer
+
+    @property
+    def mismatch(self) -> tuple[str, str] | None:
+        """The step and the sentence of the first finding that needs attention."""
+        for finding in self.recheck.findings:
+            if not finding.is_dismissed:
+                return self.plan[finding.index], finding.kind.describe(self.plan[finding.index])
+        event = self.recheck.unhandled_event
+        return ("", f"The event {event} was not handled.") if event else None
 
     @property
     def action_attempt(self) -> int:
@@ -316,14 +451,16 @@ class Progress:
     @property
     def undo_round(self) -> int:
         """This is part of the idempotency key, so that an undo that is owed anew is not taken for a repeat."""
+        if self.recheck.question is not None:
+            return self.undo_rounds.get(self.called_index, 0) if self.direction is Direction.COMPENSATE else 0
         if self.hook.name:
             return sum(self.undo_rounds.values())
         return self.undo_rounds.get(self.index, 0) if self.undoing else 0
 
     @property
-    def position(self) -> tuple[Direction, str, int, int]:
+    def position(self) -> tuple[Direction, str, int, int, bool]:
         """Identifies the current action. An outcome counts only at the position where its attempt began."""
-        return self.direction, self.action_name, self.index, self.undo_round
+        return self.direction, self.action_name, self.called_index, self.undo_round, self.recheck.question is not None
 
 
 #: The attributes of `Progress` that hold a group of fields, and their classes. They come after all the others.
@@ -336,6 +473,8 @@ GROUPS: dict[str, type] = {
     "wait": Wait,
     "transition": CurrentTransition,
     "hook": Hook,
+    "doubt": Doubt,
+    "recheck": Recheck,
 }
 # Every checkpoint copies a progress, and these getters do that several times faster than `copy.copy`.
 _own_values = attrgetter(*(each.name for each in fields(Progress) if each.name not in GROUPS))

@@ -5,7 +5,7 @@ Each `why_not_*` function returns the reason why a repair is refused, or an empt
 
 from sagas.definition.rules import StepRules
 from sagas.definition.shape import Kind
-from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.definition.states import ACTIVE, Direction, Reason, SagaState
 from sagas.engine.outcomes import succeed
 from sagas.engine.planner import CANCELLED, honour_cancel
 from sagas.engine.progress import OWED, Mark, Progress
@@ -19,7 +19,7 @@ def _why_not_stuck(p: Progress) -> str:
 def why_not_mark_done(p: Progress) -> str:
     if p.state == SagaState.FAILED and p.step and p.node.kind is not Kind.STEP and not p.children.joining:
         if p.node.kind is Kind.IF:
-            return f"{p.step} is an If, whose condition has to be answered. Mend it, and retry"
+            return f"{p.step} is an If, whose condition has to be answered. Fix it, and retry"
         return f"{p.step} is a group. Repair the child that is stuck, or retry"
     return _why_not_stuck(p)
 
@@ -56,12 +56,21 @@ def blocking_event(p: Progress) -> int | None:
     return p.wait.event if p.state == SagaState.FAILED and not p.step else None
 
 
+def done_by_hand(p: Progress) -> str:
+    """Returns the direction of the action that `mark_done` would pass."""
+    if p.state != SagaState.FAILED:
+        return Direction.HOOK.value
+    return (Direction.COMPENSATE if p.undoing else Direction.EXECUTE).value
+
+
 def mark_done(update: ProgressUpdate, step: StepRules | None) -> None:
     """Treats the failed action as a success. `step` holds the current step's rules, if the code still has that step."""
     p = update.progress
     if p.state != SagaState.FAILED:
         update.drop_hook()
         return
+    if p.recheck.cursor is not None:
+        p.recheck.done_by_hand = (*p.recheck.done_by_hand, (p.step, done_by_hand(p)))
     update.resume()
     if p.step and (not p.backward or p.mark(p.index) in (*OWED, Mark.STUCK)):
         succeed(update, step)
@@ -94,7 +103,7 @@ def why_not_cancel(p: Progress) -> str:
         return "it has already turned back"
     if p.optional.reopened:
         return "it has completed, and is only undoing an optional step that finished late"
-    if p.irreversible_index is not None and not only_doubt_prevents_cancel(p):
+    if p.irreversible_index is not None and p.is_past_irreversible and not only_doubt_prevents_cancel(p):
         return f"its step {p.plan[p.irreversible_index]} cannot be undone"
     if p.cancel_requested and p.state != SagaState.FAILED:
         return "it is already being cancelled"

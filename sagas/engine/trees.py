@@ -139,7 +139,7 @@ def concerns_ancestors(before: Progress, after: Progress) -> bool:
     """Says whether a child's ancestors must be told of this update."""
     return (
         before.backward != after.backward
-        or before.as_child.reserved != after.as_child.reserved
+        or before.holds_reservation != after.holds_reservation
         or before.irreversible_index != after.irreversible_index
         or (before.state != after.state and not (before.state in ACTIVE and after.state in ACTIVE))
     )
@@ -180,11 +180,11 @@ def reserve_irreversible(update: ProgressUpdate, ancestors: list[Progress]) -> b
 def tell_ancestor(update: ProgressUpdate, child: str, before: Progress, after: Progress) -> None:
     """Records in an ancestor that a descendant has reserved, ended or carried out an irreversible attempt."""
     p = update.progress
-    if before.as_child.reserved != after.as_child.reserved:
+    if before.holds_reservation != after.holds_reservation:
         p.children.reservations = (
-            tuple(each for each in p.children.reservations if each != child) + (child,) * after.as_child.reserved
+            tuple(each for each in p.children.reservations if each != child) + (child,) * after.holds_reservation
         )
-    if before.irreversible_index is None and after.irreversible_index is not None and not after.backward:
+    if not before.is_past_irreversible and after.is_past_irreversible and not after.backward:
         # No operator can rule on the ancestor that the step had no effect, because other descendants may be past an
         # irreversible step too.
         p.irreversible_index, p.irreversible_confirmed = (

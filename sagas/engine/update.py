@@ -5,7 +5,7 @@ from datetime import datetime
 from enum import StrEnum
 
 from sagas.definition.states import HOOKS, Reason, SagaState
-from sagas.engine.progress import OWED, Exposure, LockState, Mark, Progress, RunMode
+from sagas.engine.progress import OWED, Doubt, Exposure, LockState, Mark, Progress, RunMode
 
 
 class Remark(StrEnum):
@@ -18,6 +18,7 @@ class Remark(StrEnum):
     OWED_AGAIN = "owed_again"
     PHASE = "phase"
     GROUP_UNDONE = "group_undone"
+    MISMATCH = "mismatch"
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +45,7 @@ class ProgressUpdate:
 
     def enter(self, state: SagaState) -> None:
         if state != self.progress.state:
-            self.progress.state = state
+            self.progress.state, self.progress.recheck.question = state, None
             self.states.append(state)
 
     def fresh_attempts(self) -> None:
@@ -53,6 +54,7 @@ class ProgressUpdate:
         p.hook.attempt = 1
         p.action.not_before = p.action.stalled_since = p.action.polling_since = None
         p.action.exposure, p.as_child.reserved = Exposure.NONE, False
+        p.doubt, p.recheck.question = Doubt(undos=p.doubt.undos, last_attempt=p.doubt.last_attempt), None
 
     def stop_waiting(self) -> None:
         p = self.progress
@@ -80,11 +82,28 @@ class ProgressUpdate:
         self.progress.optional.resume_index = then
 
     def doubt(self) -> None:
-        """Records that the current step's `execute` may have taken effect."""
+        """Records that the current step's `execute`, or its undo, may have taken effect."""
         p = self.progress
         if p.action.exposure != Exposure.NONE:
             p.set_mark(p.index, Mark.IN_DOUBT)
             self.note_if_irreversible()
+        elif p.undoing and p.called_step and not p.node.is_group and p.doubt.asking_since is None:
+            p.doubt.undos = tuple({*p.doubt.undos, p.index})
+        else:
+            return
+        self.begin_asking()
+
+    def begin_asking(self) -> None:
+        """An attempt at the current action has just left doubt, so its question comes next if it has one."""
+        p = self.progress
+        p.doubt.is_ruled_out = False
+        if p.doubt.has_question:
+            p.doubt.last_attempt = p.index, p.undoing, self.now
+            if not p.action.polls:
+                p.doubt.asking_since, p.doubt.unanswered = self.now, 0
+
+    def forget_undo_doubt(self, index: int) -> None:
+        self.progress.doubt.undos = tuple(each for each in self.progress.doubt.undos if each != index)
 
     def note_if_irreversible(self) -> None:
         p = self.progress
@@ -158,7 +177,7 @@ class ProgressUpdate:
 
     def is_unchanged_but_for_exposure(self, before: Progress) -> bool:
         other = self.progress.copy()
-        other.action.exposure = before.action.exposure
+        other.action.exposure, other.doubt.has_question = before.action.exposure, before.doubt.has_question
         return other == before
 
     def held_back(self, *, for_locks: bool, stays_pending: bool) -> "ProgressUpdate":

@@ -10,7 +10,7 @@ from typing import Protocol, TypeAlias
 
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.states import ACTIVE, SagaState
-from sagas.engine.actions import Action, Do, Failed, LaneNamed, LimitAnswer, Outcome, Pending, Succeeded
+from sagas.engine.actions import Action, Do, Failed, LaneNamed, LimitAnswer, Outcome, Pending, Succeeded, Verified
 from sagas.engine.locking import free_locks, grant_locks, withdraw_from_locks
 from sagas.engine.planner import release_until
 from sagas.engine.progress import LockState, Progress
@@ -24,10 +24,10 @@ from sagas.models.limits import ADMITTED, GATE, AdmissionState
 #: Either something that a commit can ask for, or the user code that has to be called before it can ask.
 Obstacle: TypeAlias = Requirement | Action
 
-_WITHOUT_USER_CODE = frozenset([Do.RELEASE, Do.ADVANCE_CHILDREN, Do.HAND_BACK])
+_WITHOUT_USER_CODE = frozenset([Do.RELEASE, Do.ADVANCE_CHILDREN, Do.REOPEN, Do.HAND_BACK])
 #: The actions that pass a step's gate. A child passes it before it reserves an irreversible attempt, because it would
 #: otherwise keep its ancestors from turning back for as long as it waited.
-GATED = frozenset([Do.EXECUTE, Do.COMPENSATE, Do.RESERVE_IRREVERSIBLE])
+GATED = frozenset([Do.EXECUTE, Do.COMPENSATE, Do.VERIFY, Do.RECHECK, Do.RESERVE_IRREVERSIBLE])
 _UNTIL_DESCENDANTS_ARE_IDLE = timedelta(seconds=1)
 
 
@@ -39,7 +39,7 @@ def pause_of(row: SagaInstance, p: Progress, paused: frozenset[str]) -> CheckPau
 
 
 def is_atomic(blueprint: Blueprint | None, p: Progress) -> bool:
-    step = blueprint.rules.steps.get(p.step) if blueprint and not p.hook.name else None
+    step = blueprint.rules.steps.get(p.called_step) if blueprint else None
     return step is not None and step.atomic
 
 
@@ -67,10 +67,10 @@ class AdmissionCheck:
             return None
         if pause := pause_of(row, p, self._paused):
             return pause
-        if blueprint.has_locks and p.locks.names is None and not (p.hook.name or p.is_branch):
+        if blueprint.has_locks and p.locks.names is None and not (p.hook.name or p.is_branch or p.recheck.question):
             self.keeps_place = row.place == AdmissionState.APPROACHING
             return Action(Do.GET_LOCKS)
-        if (gate := blueprint.gates.get(p.step)) is None or action.do not in GATED:
+        if (gate := blueprint.gates.get(p.called_step)) is None or action.do not in GATED:
             return None
         is_there = row.barrier == GATE + gate.name and p.position == self._before.position
         if is_there and row.place in ADMITTED and self.is_turn_unused:
@@ -175,6 +175,6 @@ class AdmissionPlan:
         match self._outcome:
             case Failed(outage=True, error=error):
                 return error or "An outage."
-            case Failed() | Succeeded() | Pending():
+            case Failed() | Succeeded() | Pending() | Verified():
                 return ""
         return None

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 from sagas._text import storable
 from sagas.definition import registry
+from sagas.definition.blueprint import Blueprint
 from sagas.definition.states import ACTIVE, ENDED
-from sagas.engine.progress import Progress
+from sagas.engine.progress import Mark, Progress
 from sagas.engine.update import ProgressUpdate, Remark
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.admission import NO_BARRIER, Notices, Requirement
@@ -26,6 +27,7 @@ class HandledEvent:
     id: int
     state: SagaEvent.State
     reason: str = ""
+    must_be_handled: bool = False
 
 
 @dataclass(slots=True, repr=False)
@@ -39,6 +41,8 @@ class Checkpoint:
     #: The saga ends, so the events that it never consumed have to be matched again. The store resets this to False if
     #: it finds none.
     frees_events: bool = False
+    #: The times of the rechecks to schedule. One that lies ahead asks only about this saga's undone steps.
+    rechecks: Sequence[datetime] = ()
     #: The new children to insert in the same commit.
     children: Sequence[SagaInstance] = ()
     #: What the same commit wrote about other sagas of the tree.
@@ -58,9 +62,11 @@ class Checkpoint:
             if row.token is None:
                 columns["due_at"] = update.now  # The saga has left its line, so nothing else would make it due.
         checkpoint = cls(update, columns, [*entries, *_notes(update)] if update.notes else [*entries])
-        if len(update.states) > 1 and update.progress.state in ENDED and row.holds_key:
+        if len(update.states) > 1 and update.progress.state in ENDED:
             blueprint = registry.blueprints.get(row.saga_type)
-            checkpoint.frees_events = blueprint is None or bool(blueprint.event_types)
+            checkpoint.frees_events = bool(row.holds_key and (blueprint is None or blueprint.event_types))
+            if blueprint is not None and blueprint.recheck_after and _has_undo_to_ask_about(update.progress, blueprint):
+                checkpoint.rechecks = [update.now + delay for delay in blueprint.recheck_after]
         return checkpoint
 
     def release(self, due_at: datetime | None) -> None:
@@ -124,6 +130,11 @@ class Stream(NamedTuple):
 
 def _has_moved(before: Progress, after: Progress) -> bool:
     return after.position != before.position or (after.state != before.state and after.state not in ACTIVE)
+
+
+def _has_undo_to_ask_about(p: Progress, blueprint: Blueprint) -> bool:
+    undone = {name for name, mark in zip(p.plan, p.marks, strict=False) if mark == Mark.UNDONE}
+    return any(step.verifies_compensate for name, step in blueprint.rules.steps.items() if name in undone)
 
 
 def _notes(update: ProgressUpdate) -> Iterable[Entry]:

@@ -1,6 +1,6 @@
 """The table of the events that have been sent to sagas."""
 
-from typing import Any
+from typing import Any, Self
 
 from django.db import models
 from django.utils.translation import gettext_lazy as _
@@ -10,6 +10,12 @@ from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
 from sagas.models.instance import SagaInstance
 from sagas.models.routing import PrimaryQuerySet
 from sagas.serialization.document import Document
+
+
+class EventQuerySet(PrimaryQuerySet["SagaEvent"]):
+    def unhandled(self) -> Self:
+        """Returns the events that had to be handled but were ignored or are dead, unless they have been dismissed."""
+        return self.filter(must_be_handled=True, state__in=["ignored", "dead"])
 
 
 class SagaEvent(models.Model):
@@ -40,8 +46,10 @@ class SagaEvent(models.Model):
     payload_json = ExactTextField()
     #: An event from an operator answers only the wait that the admin page showed, and this identifies that wait.
     wait_id = ExactCharField(max_length=MAX_NAME_LENGTH, null=True)
+    #: This is True if the event's class says so, until an operator dismisses the event. Otherwise it is null.
+    must_be_handled = models.BooleanField(null=True)
 
-    objects = PrimaryQuerySet.as_manager()
+    objects = EventQuerySet.as_manager()
 
     class Meta:
         verbose_name = _("event")
@@ -54,6 +62,7 @@ class SagaEvent(models.Model):
             SparseIndex(fields=["queue", "due_at"], present="due_at", name="sagas_event_due"),
             models.Index(fields=["state", "id"], name="sagas_event_state"),
             models.Index(fields=["key", "saga_type", "state"], name="sagas_event_pending"),
+            SparseIndex(fields=["must_be_handled", "state"], present="must_be_handled", name="sagas_event_unhandled"),
         ]
 
     def __str__(self) -> str:

@@ -13,13 +13,14 @@ from sagas.models.routing import PrimaryQuerySet
 
 
 class HistoryEntry(models.Model):
-    """One thing that happened to a saga. Entries are only ever added, under the saga's row lock."""
+    """One thing that happened to a saga. Entries are only ever added."""
 
     class Kind(models.TextChoices):
         ATTEMPT = "attempt", _("Attempt")
         EVENT = "event", _("Event")
         OPERATION = "operation", _("Operation")
         NOTE = "note", _("Note")
+        QUESTION = "question", _("Question")
 
     class Outcome(models.TextChoices):
         # The outcomes of attempts.
@@ -35,6 +36,10 @@ class HistoryEntry(models.Model):
         FORKED = "forked", _("Children made")
         JOINED = "joined", _("Joined")
         CHOSE = "chose", _("Decided")
+        # The answers to questions.
+        CONFIRMED = "confirmed", _("Provider says yes")
+        DENIED = "denied", _("Provider says no")
+        UNSETTLED = "unsettled", _("Not settled yet")
         # The outcomes of events.
         CONSUMED = "consumed", _("Consumed")
         IGNORED = "ignored", _("Ignored")
@@ -46,6 +51,8 @@ class HistoryEntry(models.Model):
         CANCEL = "cancel", _("Cancelled")
         RESTART = "restart", _("Restarted")
         SEND = "send", _("Event sent")
+        RECHECK = "recheck", _("Recheck asked for")
+        DISMISS = "dismiss", _("Dismissed")
         # The engine's notes.
         CANCEL_TOO_LATE = "cancel_too_late", _("Too late to cancel")
         EXPIRED = "expired", _("Expired")
@@ -54,6 +61,7 @@ class HistoryEntry(models.Model):
         OWED_AGAIN = "owed_again", _("Undo owed again")
         PHASE = "phase", _("Phase entered")
         GROUP_UNDONE = "group_undone", _("Children undone")
+        MISMATCH = "mismatch", _("Mismatch")
 
     # There is no constraint, because an entry is only written with its saga's row, and the check slows each checkpoint.
     saga = models.ForeignKey(SagaInstance, models.CASCADE, related_name="history", db_constraint=False)

@@ -1,7 +1,9 @@
 """The table of sagas, with one row for each run, and its queryset."""
 
 import logging
+from contextlib import suppress
 from typing import Any, Self, cast
+from uuid import UUID
 
 from django.conf import settings
 from django.db import models, transaction
@@ -10,9 +12,11 @@ from django.utils.translation import gettext_lazy as _
 
 from sagas import _clock
 from sagas._conf import config
+from sagas._text import key_variants
 from sagas.definition import registry
 from sagas.definition.context import SagaInfo, attach
 from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
+from sagas.definition.search import digest_of
 from sagas.definition.states import ACTIVE, ENDED, Reason, SagaState
 from sagas.models.about import MAX_REFERENCE_LENGTH, reference_to
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
@@ -56,6 +60,10 @@ class _FewIds(models.Subquery):
     def as_postgresql(self, compiler: Any, connection: Any) -> Any:
         return self.as_sql(compiler, connection, template="(SELECT unnest(ARRAY(%(subquery)s)))")
 
+    def as_mysql(self, compiler: Any, connection: Any) -> Any:
+        """MySQL would run a union again for each row of the table."""
+        return self.as_sql(compiler, connection, template="(SELECT * FROM (%(subquery)s) AS few)")
+
 
 class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
     def active(self) -> Self:
@@ -72,6 +80,26 @@ class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
         The oldest comes first, unless the queryset is already ordered.
         """
         return self.filter(about_ref=reference_to(obj)).order_by(*self.query.order_by or ["id"])
+
+    def search(self, value: object) -> Self:
+        """Returns the roots whose tree holds this whole value in a search field, or has it as a key or an id.
+
+        Letter case and outer spaces do not count, except in the keys of sagas that have no `search_fields`.
+        """
+        return self._matching(value, Coalesce("root_id", "id"))
+
+    def _matching(self, value: object, found: Any) -> Self:
+        """`found` is what a saga with that key or id stands for: its own id, or its root's."""
+        if not (keys := key_variants("" if value is None else str(value))):
+            return self.none()
+        named = models.Q(key__in={*keys, keys[-1].lower(), keys[-1].upper()})
+        with suppress(ValueError):
+            named |= models.Q(pk=UUID(keys[-1]))
+        by_name = type(self)(self.model).filter(named).annotate(found=found).values("found")
+        indexed = self.model._meta.apps.get_model("sagas", "SearchValue").objects.filter(
+            digest__in=set(map(digest_of, keys))
+        )
+        return self.filter(pk__in=_FewIds(by_name.union(indexed.values("saga"), all=True)))
 
     def needs_attention(self) -> Self:
         """Returns the roots of the trees in which any saga is failed, overdue or stuck, or has given up on a hook.
@@ -128,7 +156,12 @@ def _lock_trees(to_delete: SagaQuerySet) -> list[Any]:
 def _is_troubled() -> models.Q:
     """Matches sagas that are failed, due for over `OVERDUE_AFTER` or stuck in a worker, or have given up on a hook."""
     overdue = models.Q(due_at__lt=_clock.now() - config().OVERDUE_AFTER)
-    return models.Q(failure__isnull=False) | overdue | models.Q(stuck_since__isnull=False, token__isnull=False)
+    return (
+        models.Q(failure__isnull=False)
+        | models.Q(mismatch__isnull=False)
+        | overdue
+        | models.Q(stuck_since__isnull=False, token__isnull=False)
+    )
 
 
 class SagaInstance(models.Model, OfContext[C_co]):
@@ -204,6 +237,8 @@ class SagaInstance(models.Model, OfContext[C_co]):
     failure = models.CharField(max_length=16, null=True)  # noqa: DJ001
     #: A digest like `failure`, of why the saga turned back. It is set while the saga is compensated.
     cause = models.CharField(max_length=16, null=True)  # noqa: DJ001
+    #: A digest of what a recheck has found, or of an unhandled event, until that is cleared or dismissed.
+    mismatch = models.CharField(max_length=16, null=True)  # noqa: DJ001
     #: This is set while an attempt has run far past its timeout, and only the exit of its worker can end it.
     stuck_since = models.DateTimeField(null=True)
     #: The id of an ancestor that an operator has retried, until a worker has retried this saga too.
@@ -216,6 +251,7 @@ class SagaInstance(models.Model, OfContext[C_co]):
     queued_at = models.DateTimeField(null=True)
     # These are text, because each database's JSON type reorders keys, changes numbers or refuses characters.
     progress_json = ExactTextField(default="{}")
+    extension_json = ExactTextField(null=True)
     plan_json = ExactTextField(default="[]")
     shape_json = ExactTextField(null=True)
     context_json = ExactTextField(default="{}")
@@ -238,6 +274,7 @@ class SagaInstance(models.Model, OfContext[C_co]):
             ("cancel_sagainstance", _("Can cancel a saga")),
             ("restart_sagainstance", _("Can restart a saga")),
             ("send_sagainstance", _("Can send an event to a saga")),
+            ("recheck_sagainstance", _("Can recheck a saga with its providers")),
             ("pause_sagainstance", _("Can pause and resume gates and saga types")),
         ]
         constraints = [models.UniqueConstraint(fields=["key", "saga_type", "holds_key"], name="sagas_key")]
@@ -251,6 +288,7 @@ class SagaInstance(models.Model, OfContext[C_co]):
             SparseIndex(fields=["reason", "id"], present="reason", name="sagas_reason"),
             SparseIndex(fields=["completed_at", "saga_type", "state"], present="completed_at", name="sagas_end"),
             SparseIndex(fields=["failure", "completed_at"], present="failure", name="sagas_failure"),
+            SparseIndex(fields=["mismatch"], present="mismatch", name="sagas_mismatch"),
             SparseIndex(fields=["stuck_since"], present="stuck_since", name="sagas_stuck"),
             SparseIndex(fields=["parent", "parent_index", "state", "position"], present="parent", name="sagas_parent"),
             SparseIndex(fields=["root", "due_at"], present="root", name="sagas_root"),

@@ -2,6 +2,9 @@
 
 This is a stored format, so only ever add to it. The fields that pages filter by have columns of their own. The others
 go into `progress_json`, and only when they differ from their defaults.
+
+Released workers rewrite `progress_json` without the keys that they do not know. What they must not lose therefore goes
+into `extension_json`, which they never write.
 """
 
 import hashlib
@@ -17,8 +20,20 @@ from pydantic_core import from_json, to_json
 from sagas._text import error_signature
 from sagas.definition.context import SagaInfo
 from sagas.definition.shape import NO_SHAPE, Shape
-from sagas.definition.states import ACTIVE, Reason, SagaState
-from sagas.engine.progress import GROUPS, Ancestry, Exposure, LockState, Mark, Progress, RunMode
+from sagas.definition.states import ACTIVE, Direction, Reason, SagaState
+from sagas.engine.progress import (
+    GROUPS,
+    Ancestry,
+    Doubt,
+    Exposure,
+    Finding,
+    LockState,
+    Mark,
+    Mismatch,
+    Progress,
+    RecheckResult,
+    RunMode,
+)
 
 #: The columns that `progress_of` reads.
 PROGRESS_COLUMNS = (
@@ -32,6 +47,7 @@ PROGRESS_COLUMNS = (
     "plan_json",
     "shape_json",
     "progress_json",
+    "extension_json",
 )
 #: The `failure` column holds this, in place of a digest, when the cause is in a row further down the tree.
 BY_A_CHILD = "child"
@@ -119,26 +135,76 @@ STORED_KEYS = {
     "hook_error": StoredKey("hook.error"),
     "hook_given_up": StoredKey("hook.given_up"),
 }
+EXTENSION_KEYS = {
+    "needs_new_worker": StoredKey("needs_new_worker"),
+    "has_question": StoredKey("doubt.has_question"),
+    "asking_since": StoredKey("doubt.asking_since", _time),
+    "unanswered": StoredKey("doubt.unanswered"),
+    "was_last_attempt": StoredKey("doubt.was_last_attempt"),
+    "retry_at": StoredKey("doubt.retry_at", _time),
+    "ruled_out": StoredKey("doubt.is_ruled_out"),
+    "woken": StoredKey("doubt.is_woken"),
+    "undos_in_doubt": StoredKey("doubt.undos", tuple),
+    "last_attempt": StoredKey("doubt.last_attempt", lambda stored: (*stored[:2], _time(stored[2]))),
+    "recheck_cursor": StoredKey("recheck.cursor"),
+    "recheck_question": StoredKey("recheck.question", Direction),
+    "recheck_refuted": StoredKey("recheck.is_refuted"),
+    "recheck_undos_only": StoredKey("recheck.undos_only"),
+    "recheck_wanted_again": StoredKey("recheck.is_wanted_again"),
+    "recheck_unanswered": StoredKey("recheck.unanswered", tuple),
+    "recheck_again_at": StoredKey("recheck.again_at", _time),
+    "recheck_only": StoredKey("recheck.only", tuple),
+    "recheck_not_before": StoredKey("recheck.not_before", _time),
+    "recheck_rounds": StoredKey("recheck.rounds"),
+    "recheck_asking_since": StoredKey("recheck.asking_since", _time),
+    "recheck_last_attempt_at": StoredKey("recheck.last_attempt_at", _time),
+    "recheck_done_by_hand": StoredKey("recheck.done_by_hand", _as_tuples),
+    "recheck_result": StoredKey("recheck.result", RecheckResult),
+    "findings": StoredKey("recheck.findings", lambda found: tuple(Finding(i, Mismatch(k), d) for i, k, d in found)),
+    "unhandled_event": StoredKey("recheck.unhandled_event"),
+    "reopened_undos": StoredKey("recheck.reopened", tuple),
+    "quiet_since": StoredKey("recheck.quiet_since", tuple),
+}
+#: `needs_new_worker` also adds this to the name of each step in `plan_json`. Released workers then find no such step.
+NEW_WORKER_SUFFIX = " (needs django-rq-sagas 0.3)"
 #: Each of these modes is stored as a key of its own with the value true.
 RUN_MODE_KEYS = {RunMode.ALONE: "alone", RunMode.STUCK: "vacating"}
 
-_TARGETS = {key: (*attribute.rpartition(".")[::2], decode) for key, (attribute, decode) in STORED_KEYS.items()}
+
+class _JsonColumn:
+    """Reads and writes the keys of one JSON column."""
+
+    def __init__(self, keys: dict[str, StoredKey]) -> None:
+        self._targets = {key: (*attribute.rpartition(".")[::2], decode) for key, (attribute, decode) in keys.items()}
+        #: For each group: its name, its keys, the function that reads their values, and their defaults.
+        self._readers = []
+        blank = Progress()
+        for group in "", *GROUPS:
+            if names := {key: name for key, (owner, name, _) in self._targets.items() if owner == group}:
+                read = attrgetter(*names.values(), "__class__")  # The last one makes even a single value a tuple.
+                self._readers.append((group, list(names), read, read(getattr(blank, group) if group else blank)))
+
+    def read_into(self, p: Progress, stored: dict[str, Any]) -> None:
+        for key, value in stored.items():
+            if key in self._targets:
+                group, name, decode = self._targets[key]
+                setattr(getattr(p, group) if group else p, name, value if decode is None else decode(value))
+
+    def values_of(self, p: Progress) -> dict[str, Any]:
+        stored: dict[str, Any] = {}
+        for group, keys, read, defaults in self._readers:
+            if (values := read(getattr(p, group) if group else p)) != defaults:
+                stored.update(compress(zip(keys, values, strict=False), map(ne, values, defaults)))
+        return stored
 
 
-def _reader(group: str) -> tuple[str, list[str], Callable[[Any], Any], Any]:
-    """Returns a group's name, its keys, the function that reads their values, and their defaults."""
-    names = {key: name for key, (owner, name, _) in _TARGETS.items() if owner == group}
-    read, blank = attrgetter(*names.values()), Progress()
-    return group, list(names), read, read(getattr(blank, group) if group else blank)
-
-
-_READERS = [_reader(group) for group in ("", *GROUPS)]
+_PROGRESS, _EXTENSION = _JsonColumn(STORED_KEYS), _JsonColumn(EXTENSION_KEYS)
 
 
 # A row is read several times for each event, and its plan and shape grow with a state machine's visits.
 @lru_cache(maxsize=8)
 def _plan_from(text: str) -> tuple[str, ...]:
-    return tuple(from_json(text))
+    return tuple(name.removesuffix(NEW_WORKER_SUFFIX) for name in from_json(text))
 
 
 @lru_cache(maxsize=8)
@@ -159,11 +225,11 @@ def progress_of(row: Any) -> Progress:
         phase=row.phase,
     )
     p.action.attempt = row.attempt
-    stored = from_json(row.progress_json)
-    for key, value in stored.items():
-        if key in _TARGETS:
-            group, name, decode = _TARGETS[key]
-            setattr(getattr(p, group) if group else p, name, value if decode is None else decode(value))
+    _PROGRESS.read_into(p, stored := from_json(row.progress_json))
+    if row.extension_json:
+        _EXTENSION.read_into(p, extension := from_json(row.extension_json))
+        if extension.get("at") != _action_of(p):  # Released code has moved the saga, as a cancel or a recovery does.
+            p.doubt, p.recheck.question = Doubt(undos=p.doubt.undos), None
     for mode, key in RUN_MODE_KEYS.items():
         if stored.get(key):
             p.action.run_mode = mode
@@ -171,15 +237,21 @@ def progress_of(row: Any) -> Progress:
 
 
 def _progress_json(p: Progress) -> str:
-    stored: dict[str, Any] = {}
-    for group, keys, read, defaults in _READERS:
-        if (values := read(getattr(p, group) if group else p)) != defaults:
-            stored.update(compress(zip(keys, values, strict=True), map(ne, values, defaults)))
+    stored = _PROGRESS.values_of(p)
     if p.as_child.ancestry is not None:
         stored["kin"] = {key: getattr(p.as_child.ancestry, name) for key, name in ANCESTRY_KEYS.items()}
     if p.action.run_mode is not RunMode.NORMAL:
         stored[RUN_MODE_KEYS[p.action.run_mode]] = True
     return to_json(stored).decode()
+
+
+def _action_of(p: Progress) -> list[object]:
+    return [p.index, p.undoing, p.action.attempt, p.state == SagaState.FAILED]
+
+
+def _extension_json(p: Progress) -> str | None:
+    stored = _EXTENSION.values_of(p)
+    return to_json({**stored, "at": _action_of(p)}).decode() if stored else None
 
 
 def columns_for(row: Any, before: Progress, after: Progress, now: datetime) -> dict[str, Any]:
@@ -194,11 +266,14 @@ def columns_for(row: Any, before: Progress, after: Progress, now: datetime) -> d
         "original_error": after.original_error,
         "phase": after.phase,
         "progress_json": _progress_json(after),
+        "extension_json": _extension_json(after),
+        "mismatch": _mismatch(row.saga_type, after),
         "failure": _failure(row.saga_type, after),
         "cause": _cause(row.saga_type, after) if after.state == SagaState.COMPENSATED else None,
     }
-    if after.plan is not before.plan:
-        wanted["plan_json"] = to_json(after.plan).decode()
+    if after.plan is not before.plan or after.needs_new_worker != before.needs_new_worker:
+        suffix = NEW_WORKER_SUFFIX if after.needs_new_worker else ""
+        wanted["plan_json"] = to_json([name + suffix for name in after.plan] if suffix else after.plan).decode()
     if after.shape != before.shape:
         wanted["shape_json"] = to_json(after.shape.data).decode()
     if after.action.is_stuck != (row.stuck_since is not None):
@@ -222,6 +297,10 @@ def _failure(saga_type: str, p: Progress) -> str | None:
     if p.state == SagaState.FAILED and (p.children.blocked or (p.node.is_group and p.mark(p.index) == Mark.STUCK)):
         return BY_A_CHILD
     return _digest(saga_type, blocked[0], "undo" if p.undoing else "", error_signature(blocked[1]))
+
+
+def _mismatch(saga_type: str, p: Progress) -> str | None:
+    return None if (found := p.mismatch) is None else _digest(saga_type, *found)
 
 
 def turning_step(p: Progress) -> str:
@@ -252,7 +331,7 @@ def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool]) -> SagaInfo:
         reason=reason,
         last_error=original_error if p.last_error == p.original_error else p.last_error,
         original_error=original_error,
-        _index=p.index,
+        _index=p.called_index,
         _direction=p.direction,
         _round=p.undo_round,
         _poll_cancel=poll_cancel,

@@ -7,7 +7,21 @@ has changed since that version is left alone. An operation that does not apply r
 
 from sagas.operations._escalation import escalate
 from sagas.operations._pausing import pause, resume
+from sagas.operations._rechecks import dismiss, recheck
 from sagas.operations._repairs import cancel, mark_done, resolve, restart, retry
 from sagas.operations._waiting import await_saga, wait
 
-__all__ = ["await_saga", "cancel", "escalate", "mark_done", "pause", "resolve", "restart", "resume", "retry", "wait"]
+__all__ = [
+    "await_saga",
+    "cancel",
+    "dismiss",
+    "escalate",
+    "mark_done",
+    "pause",
+    "recheck",
+    "resolve",
+    "restart",
+    "resume",
+    "retry",
+    "wait",
+]

@@ -15,9 +15,10 @@ from sagas._conf import config
 from sagas._text import storable
 from sagas.db import database
 from sagas.definition import registry
+from sagas.definition.blueprint import asks_providers
 from sagas.definition.names import MAX_ACTOR_LENGTH
 from sagas.definition.states import ACTIVE, SagaState
-from sagas.engine import repairs
+from sagas.engine import rechecks, repairs
 from sagas.engine.planner import owes_hook
 from sagas.engine.progress import Progress
 from sagas.engine.update import ProgressUpdate
@@ -30,7 +31,8 @@ from sagas.runtime.logs import log
 from sagas.runtime.trees.commits import TreeTransaction
 from sagas.store import events
 from sagas.store import sagas as store
-from sagas.store.trees import RowUnavailable, TreeStore, troubled_below
+from sagas.store.rechecks import is_unchanged_since
+from sagas.store.trees import RowUnavailable, TreeStore, descendants_of, troubled_below
 
 if TYPE_CHECKING:
     from django.contrib.auth.base_user import AbstractBaseUser
@@ -84,13 +86,32 @@ def _why_not_retry(row: SagaInstance, p: Progress) -> str:
 
 
 def _why_not_escalate(row: SagaInstance, p: Progress) -> str:
-    if row.failure is not None or is_overdue(row, _clock.now()) or troubled_below(row, p).exists():
+    if (
+        row.failure is not None
+        or row.mismatch is not None
+        or is_overdue(row, _clock.now())
+        or troubled_below(row, p).exists()
+    ):
         return ""
     return f"it is {p.state}, and neither failed nor overdue"
 
 
 def _why_not_restart(row: SagaInstance, p: Progress) -> str:
     return repairs.why_not_restart(p) or ("" if row.holds_key else "it has been restarted already")
+
+
+def _why_not_recheck(row: SagaInstance, p: Progress) -> str:
+    """The admin offers a recheck only where it can do something. `operations.recheck` itself is never refused."""
+    blueprint = registry.blueprints.get(row.saga_type)
+    return "" if p.action.polls or (blueprint and asks_providers(blueprint)) else "none of its steps has a question"
+
+
+def _why_not_dismiss(row: SagaInstance, p: Progress) -> str:
+    why_not = rechecks.why_not_dismiss(p)
+    is_flagged_below = (
+        row.failure is None and descendants_of(row, p).filter(mismatch__isnull=False, failure=None).exists()
+    )
+    return "" if why_not and is_flagged_below else why_not
 
 
 def _why_not_send(row: SagaInstance, p: Progress) -> str:
@@ -111,6 +132,8 @@ WHY_NOT: dict[str, Callable[[SagaInstance, Progress], str]] = {
     "cancel": lambda row, p: repairs.why_not_cancel(p),
     "restart": _why_not_restart,
     "send": _why_not_send,
+    "recheck": _why_not_recheck,
+    "dismiss": _why_not_dismiss,
 }
 
 
@@ -148,7 +171,7 @@ def operating(
         refusal = f"Cannot {name.replace('_', ' ')} {row.saga_type} {row.key!r}"
         if why_not := WHY_NOT[name](row, before):
             raise NotApplicable(f"{refusal}: {why_not}.")
-        if expected_version is not None and expected_version != row.version:
+        if expected_version is not None and not is_unchanged_since(row, expected_version):
             raise StaleVersion(f"{refusal}: it has moved from version {expected_version} to {row.version}.")
 
         if first is not None and before.has_groups:
@@ -160,7 +183,7 @@ def operating(
         entry = {
             "kind": HistoryEntry.Kind.OPERATION.value,
             "outcome": name,
-            "step": before.step if before.state == SagaState.FAILED else before.action_name,
+            "step": before.step if before.state == SagaState.FAILED else before.hook.name or before.step,
             "started_at": update.now,
             "actor": name_of(actor),
             "note": note,
@@ -196,8 +219,10 @@ def lock_with_ancestors(pk: UUID) -> tuple[SagaInstance, TreeTransaction]:
 
 def _schedule(row: SagaInstance, update: ProgressUpdate) -> dict[str, Any]:
     p = update.progress
-    if p.state not in ACTIVE and not (owes_hook(p) or p.must_free_locks or p.lacks_locks):
+    if p.state not in ACTIVE and not (
+        owes_hook(p) or p.must_free_locks or p.lacks_locks or p.recheck.cursor is not None
+    ):
         return {"due_at": None}
     blueprint = registry.blueprints.get(row.saga_type)
-    queue = row.queue if blueprint is None else blueprint.queue_of("" if p.hook.name else p.step)
+    queue = row.queue if blueprint is None else blueprint.queue_of(p.called_step)
     return {"due_at": update.now, "queue": queue}

@@ -14,14 +14,16 @@ from sagas.errors import SagaError
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.progress import progress_of
 from sagas.operations._escalation import escalate
+from sagas.operations._rechecks import dismiss
 from sagas.operations._repairs import cancel, resolve, restart, retry
 from sagas.store import sagas as store
+from sagas.store.rechecks import CHANGES_NOTHING
 
 #: A saga's id, version and state when the operator confirmed the repair.
 Seen: TypeAlias = tuple[UUID | str, int, str]
 
-OPERATIONS: dict[str, Callable[..., SagaInstance]] = {
-    function.__name__: function for function in (retry, escalate, cancel, restart, resolve)
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    function.__name__: function for function in (retry, escalate, cancel, restart, resolve, dismiss)
 }
 
 
@@ -31,7 +33,7 @@ def apply(name: str, batch: Sequence[Seen], watermark: int, arguments: dict[str,
     with database.atomic():
         # The rows are locked together and in order, so that two bulk actions cannot deadlock.
         rows = list(store.locking(SagaInstance.objects.filter(pk__in=list(seen)).order_by("pk")))
-        since = HistoryEntry.objects.filter(saga__in=list(seen), pk__gt=watermark)
+        since = HistoryEntry.objects.filter(saga__in=list(seen), pk__gt=watermark).exclude(CHANGES_NOTHING)
         moved = set(since.exclude(kind="attempt", direction=Direction.HOOK).order_by().values_list("saga", flat=True))
         for row in rows:
             version, state = seen[str(row.pk)]

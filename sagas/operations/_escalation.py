@@ -11,10 +11,10 @@ from django.contrib.auth import get_user_model
 from django.core.exceptions import ValidationError
 from django.core.mail import send_mail
 from django.core.validators import URLValidator
-from django.urls import NoReverseMatch, reverse
 from django.utils.translation import gettext as _
 
 from sagas._conf import config
+from sagas._links import admin_link
 from sagas._text import printable, printable_lines
 from sagas.errors import InvalidArgument
 from sagas.models import SagaInstance
@@ -106,15 +106,12 @@ def _body(rows: Sequence[SagaInstance], count: int, actor: str, note: str) -> st
     parts = ["\n".join(f"{label}: {value}" for label, value in facts if value)]
     for row in rows:
         step, error = blocker(progress_of(row)) or (row.current_step, _("Overdue"))
-        lines = [f"{row} ({row.get_state_display()})", f"{step}: {error}", _link(row)]
+        lines = [
+            f"{row} ({row.get_state_display()})",
+            f"{step}: {error}",
+            admin_link("sagainstance_change", row.pk) or str(row.pk),
+        ]
         parts.append("\n".join(map(printable, lines)))
     if count > len(rows):
         parts.append(_("And %(count)d more.") % {"count": count - len(rows)})
     return printable_lines("\n\n".join(filter(None, parts)))
-
-
-def _link(row: SagaInstance) -> str:
-    try:
-        return config().BASE_URL.rstrip("/") + reverse("admin:sagas_sagainstance_change", args=[row.pk])
-    except (NoReverseMatch, AttributeError):  # The project has no admin, or no URLs at all.
-        return str(row.pk)

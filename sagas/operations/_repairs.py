@@ -80,6 +80,7 @@ def mark_done(
         if (event := repairs.blocking_event(operation.update.progress)) is not None:
             set_aside = HandledEvent(event, SagaEvent.State.IGNORED, "An operator marked it as done.")
             events.mark_handled(set_aside, operation.row.pk, operation.update.now)
+        operation.entry["detail"] = repairs.done_by_hand(operation.update.progress)
         repairs.mark_done(operation.update, step)
     return operation.row
 

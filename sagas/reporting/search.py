@@ -6,19 +6,10 @@ from uuid import UUID
 
 from django.db.models import Q, QuerySet
 
-from sagas._text import is_storable
+from sagas._text import key_variants
 from sagas.models import SagaInstance
 
 S = TypeVar("S", bound=QuerySet[SagaInstance])
-
-
-def key_variants(text: str) -> list[str]:
-    """Returns the keys that pasted text may mean: as it is, trimmed, and as a normalized UUID."""
-    trimmed = text.strip().strip("\u200b\ufeff").strip()
-    variants = [text, trimmed]
-    with suppress(ValueError):
-        variants.append(str(UUID(trimmed)))
-    return [variant for variant in dict.fromkeys(variants) if is_storable(variant)]
 
 
 def matching(sagas: S, text: str) -> S:

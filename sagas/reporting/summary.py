@@ -18,10 +18,12 @@ from sagas.definition.shape import PLAIN
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import OWED, Mark, Progress
 from sagas.models import SagaInstance
-from sagas.models.progress import turning_step
+from sagas.models.progress import progress_of, turning_step
+from sagas.reporting.answers import mismatches
 from sagas.reporting.holds import is_held, what_holds
 from sagas.reporting.steps import Status, StepView
 from sagas.reporting.trees import steps_in_tree
+from sagas.store.trees import descendants_of, label_of
 
 _IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED, Status.UNDO_PENDING)
 _IN_DOUBT = (Status.IN_DOUBT, Status.PENDING)
@@ -33,9 +35,11 @@ class Summary:
     happened: str
     in_effect: str
     next: str
+    #: These sentences say what a recheck has found, and come before the others.
+    mismatches: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        return " ".join(filter(None, [self.happened, self.in_effect, self.next]))
+        return " ".join(filter(None, [*self.mismatches, self.happened, self.in_effect, self.next]))
 
 
 @own_language()
@@ -44,7 +48,13 @@ def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
     raised = _counted(statuses, Status.NOT_UNDONE)
     warning = _("%(step)s raised and was not undone: check whether it took effect.") % {"step": ", ".join(raised)}
     in_effect = " ".join(filter(None, [_in_effect(p, statuses), warning if raised else ""]))
-    return Summary(_happened(p, in_part=bool(raised)), in_effect, _next(row, p))
+    return Summary(_happened(p, in_part=bool(raised)), in_effect, _next(row, p), _mismatches(row, p))
+
+
+def _mismatches(row: SagaInstance, p: Progress) -> tuple[str, ...]:
+    flagged = descendants_of(row, p).filter(mismatch__isnull=False).defer("context_json", "input_json")[:_MOST_NAMES]
+    below = [f"{label_of(each)}: {sentence}" for each in flagged for sentence in mismatches(progress_of(each))]
+    return (*mismatches(p), *below)[:_MOST_NAMES]
 
 
 def _counted(statuses: Counter[tuple[str, Status]], *wanted: Status) -> list[str]:
@@ -93,6 +103,8 @@ def _happened(p: Progress, *, in_part: bool) -> str:
     match p.state:
         case SagaState.PENDING:
             return _("It has not begun yet.")
+        case SagaState.RUNNING if p.doubt.asking_since:
+            return _("It is not known whether %(step)s took effect (%(error)s).") % facts
         case SagaState.RUNNING if p.action.polling_since:
             return _("%(step)s has been pending since %(when)s.") % {**facts, "when": _time(p.action.polling_since)}
         case SagaState.RUNNING | SagaState.WAITING if (
@@ -160,6 +172,10 @@ def _next(row: SagaInstance, p: Progress) -> str:
         return _("It is waiting for the children of %(step)s.") % {"step": p.step}
     if p.state == SagaState.PENDING and row.due_at is None:
         return _("It begins when its parent lets it.")
+    if p.doubt.asking_since and p.action.not_before and p.action.not_before > now:
+        return _("The provider is asked again at %(when)s.") % {"when": _time(p.action.not_before)}
+    if p.doubt.asking_since or (p.recheck.cursor is not None and (p.state not in ACTIVE or p.recheck.question)):
+        return _("The provider is being asked.")
     if p.cancel_requested:
         return _("It will be cancelled once the attempt under way has settled.")
     if p.state == SagaState.WAITING:

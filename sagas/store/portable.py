@@ -6,6 +6,7 @@ The module `postgresql` has the same functions, which take one round trip each.
 from collections.abc import Collection, Sequence
 from datetime import datetime
 from functools import cache
+from itertools import compress
 from typing import Any
 from uuid import UUID
 
@@ -15,11 +16,12 @@ from django.db.models.constants import OnConflict
 
 from sagas import _clock
 from sagas._conf import config
-from sagas.db.database import short_transaction
+from sagas.db.database import atomic, short_transaction
 from sagas.definition.states import SagaState
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.checkpoint import Claim, Stream, Write
 from sagas.models.limits import LOCKS, AdmissionState
+from sagas.store import search
 
 SAGAS = SagaInstance._meta.db_table
 HISTORY = HistoryEntry._meta.db_table
@@ -52,6 +54,17 @@ def insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
 
     A saga whose key is held is skipped without an error, because an error would break the caller's transaction.
     """
+    if values := search.of_new_sagas(rows):
+        with atomic(savepoint=False):
+            stored = _insert(db, rows) or set(
+                SagaInstance.objects.filter(pk__in=[row.id for row in rows]).values_list("pk", flat=True)
+            )
+            search.insert([each for each in values if each.saga_id in stored])
+        return stored
+    return _insert(db, rows)
+
+
+def _insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
     statement = f"{db.ops.insert_statement(on_conflict=OnConflict.IGNORE)} {_into(db, SAGAS, COLUMNS)}"
     with db.cursor() as cursor:
         cursor.executemany(
@@ -147,6 +160,8 @@ def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> li
         if entries:
             values = [_prepared(db, HistoryEntry, entry) for entry in entries]
             cursor.executemany(f"INSERT INTO {_into(db, HISTORY, BLANK_ENTRY)}", values)
+        if new_values := search.of_writes(list(compress(writes, written))):
+            search.insert(new_values)
     return written
 
 

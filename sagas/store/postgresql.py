@@ -16,6 +16,8 @@ from pydantic_core import to_json
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.checkpoint import Claim, Stream, Write
 from sagas.models.limits import LOCKS, AdmissionState
+from sagas.models.recheck import SearchValue
+from sagas.store import search
 from sagas.store.portable import BLANK_ENTRY, COLUMNS, HISTORY, SAGAS, fields_of
 
 _CLAIMED = [name for name in COLUMNS if name != "input_json"]
@@ -35,6 +37,16 @@ _INSERT = f"""
     ON CONFLICT DO NOTHING RETURNING id
 """
 
+#: This clause stores the search values, given as JSON, of the sagas whose ids another clause returns.
+_INDEX = f"""
+    indexed AS (
+        INSERT INTO {SearchValue._meta.db_table} (saga_id, digest)
+        SELECT (value ->> 1)::uuid, value ->> 2 FROM jsonb_array_elements(%s::jsonb)
+        WHERE (value ->> 0)::uuid IN (SELECT id FROM {{}})
+    )
+"""
+_INSERT_AND_INDEX = f"WITH stored AS ({_INSERT}), {_INDEX.format('stored')} SELECT id FROM stored"
+
 _RENEW = f"""
     UPDATE {SAGAS} SET due_at = %s WHERE id = ANY(ARRAY(
         SELECT id FROM {SAGAS} WHERE id = ANY(%s::uuid[]) AND token = ANY(%s::bigint[]) FOR NO KEY UPDATE SKIP LOCKED
@@ -53,7 +65,10 @@ def _type(model: type[Model], name: str) -> str:
 def insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
     records = [{name: value for name in COLUMNS if (value := vars(row)[name]) is not None} for row in rows]
     with db.cursor() as cursor:
-        cursor.execute(_INSERT, [to_json(records).decode()])
+        if values := search.of_new_sagas(rows):
+            cursor.execute(_INSERT_AND_INDEX, [to_json(records).decode(), to_json(values).decode()])
+        else:
+            cursor.execute(_INSERT, [to_json(records).decode()])
         return {row.id for row in rows} if cursor.rowcount == len(rows) else {pk for (pk,) in cursor.fetchall()}
 
 
@@ -108,16 +123,17 @@ def claim(
 
 
 def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> list[bool]:
-    row, checkpoint = writes[0]
+    (row, checkpoint), new_values = writes[0], search.of_writes(writes)
     with db.cursor() as cursor:
-        if len(writes) == 1 and len(checkpoint.entries) <= 1:
+        if len(writes) == 1 and len(checkpoint.entries) <= 1 and not new_values:
             entry = checkpoint.entries[0] if checkpoint.entries else {}
             values = [*checkpoint.columns.values(), row.id, row.version, *entry.values()]
             cursor.execute(_write_one(tuple(checkpoint.columns), tuple(entry), wait), values)
             return [cursor.rowcount > 0]
         records = [(row.id, row.version, checkpoint.columns, checkpoint.entries) for row, checkpoint in writes]
         names = frozenset().union(*(checkpoint.columns for _, checkpoint in writes))
-        cursor.execute(_write_many(_USUAL | names, wait), [to_json(records).decode()])
+        parameters = [to_json(each).decode() for each in (records, new_values) if each]
+        cursor.execute(_write_many(_USUAL | names, wait, bool(new_values)), parameters)
         moved = set(cursor.fetchone()[0] or ())
     return [place in moved for place in range(1, len(writes) + 1)]
 
@@ -155,7 +171,7 @@ _USUAL = frozenset(
 
 
 @cache
-def _write_many(columns: frozenset[str], wait: bool) -> str:
+def _write_many(columns: frozenset[str], wait: bool, indexes: bool) -> str:
     settings = [
         f"{name} = CASE WHEN new ? '{name}' THEN (new ->> '{name}')::{_type(SagaInstance, name)} ELSE saga.{name} END"
         for name in sorted(columns)
@@ -181,7 +197,7 @@ def _write_many(columns: frozenset[str], wait: bool) -> str:
         ), history AS (
             INSERT INTO {HISTORY} (saga_id, {", ".join(_ENTRY)})
             SELECT id, {", ".join(entry)} FROM change, jsonb_array_elements(entries) AS entry
-        )
+        ) {f", {_INDEX.format('change')}" if indexes else ""}
         SELECT array_agg(place) FROM change
     """
 

@@ -23,6 +23,7 @@ from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.bulk import BulkAction
 from sagas.models.instance import IS_OVER
 from sagas.models.limits import Barrier, BarrierEntry, Lane, Lock
+from sagas.models.recheck import Recheck
 from sagas.store import deletion
 
 #: One transaction deletes at most this many sagas, and this many of their history entries and events.
@@ -41,14 +42,16 @@ class Purged(NamedTuple):
 
 
 def purgeable_sagas(before: datetime) -> QuerySet[SagaInstance]:
-    """Returns the roots that ended before the given time, and whose whole trees are over."""
-    unfinished = SagaInstance.objects.filter(root=OuterRef("pk")).exclude(IS_OVER)
-    return SagaInstance.objects.filter(IS_OVER, completed_at__lt=before, parent=None).exclude(Exists(unfinished))
+    """Returns the roots that ended before the given time, whose whole trees are over, and that are owed no recheck."""
+    unfinished = SagaInstance.objects.filter(root=OuterRef("pk")).exclude(IS_OVER & Q(mismatch=None))
+    owed = Recheck.objects.filter(saga=OuterRef("pk"), due_at__isnull=False)
+    roots = SagaInstance.objects.filter(IS_OVER, completed_at__lt=before, parent=None, mismatch=None)
+    return roots.exclude(Exists(unfinished)).exclude(Exists(owed))
 
 
 def purgeable_events(before: datetime) -> QuerySet[SagaEvent]:
     """Returns the old dead events. Consumed and ignored events are deleted with their saga."""
-    return SagaEvent.objects.filter(state=SagaEvent.State.DEAD, handled_at__lt=before)
+    return SagaEvent.objects.filter(state=SagaEvent.State.DEAD, handled_at__lt=before, must_be_handled=None)
 
 
 def purge_sagas(before: datetime, *, dry_run: bool = False) -> Iterator[Purged]:
@@ -245,7 +248,8 @@ def purge_records(before: datetime) -> None:
 
     The records of a barrier that is still paused are kept, and so is a lane that has tripped.
     """
-    BulkAction.objects.filter(created_at__lt=before, due_at=None).delete()
+    owed = Recheck.objects.filter(audit=OuterRef("pk"), due_at__isnull=False)
+    BulkAction.objects.filter(created_at__lt=before, due_at=None).exclude(Exists(owed)).delete()
     paused = Barrier.objects.filter(paused_at__isnull=False).values("name")
     idle = Lane.objects.filter(Q(next_at=None) | Q(next_at__lt=before), due_at=None, tripped_at=None)
     for rows in BarrierEntry.objects.filter(at__lt=before).exclude(barrier__in=paused), idle:

@@ -20,7 +20,8 @@ from sagas.db.database import connection, short_transaction
 from sagas.limits import admission
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.checkpoint import Checkpoint, Claim, Entry, Stream, Write
-from sagas.store import events, portable, postgresql
+from sagas.models.recheck import Recheck
+from sagas.store import events, portable, postgresql, rechecks
 
 #: One statement stores at most this many rows, and not much more than this many characters of input.
 _BATCH, _BATCH_TEXT = 1_000, 1_000_000
@@ -169,7 +170,7 @@ def _first_conflict(writes: Sequence[Write]) -> int | None:
 def _write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
     db = connection()
     write_rows = postgresql.write if _tuned(db) else portable.write
-    if not any(checkpoint.event or checkpoint.frees_events for _, checkpoint in writes):
+    if not any(checkpoint.event or checkpoint.frees_events or checkpoint.rechecks for _, checkpoint in writes):
         return write_rows(db, writes, wait=wait)
     with short_transaction():
         # An event's lock is never waited for, so the order of locking does not matter.
@@ -180,6 +181,7 @@ def _write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
         for row, checkpoint in written:
             if checkpoint.event:
                 events.mark_handled(checkpoint.event, row.owner_id or row.pk, checkpoint.update.now)
+        rechecks.schedule(written)
         if ending := [(row, checkpoint) for row, checkpoint in written if checkpoint.frees_events]:
             with_events = events.make_pending_due([row for row, _ in ending], ending[0][1].update.now)
             for row, checkpoint in ending:
@@ -202,8 +204,8 @@ def is_recorded(saga_id: UUID, entry: Entry) -> bool:
 def next_due(
     queues: Sequence[str], after: datetime | None = None
 ) -> dict[str, tuple[datetime | None, datetime | None]]:
-    """Returns for each queue when its first saga and its first event are due. Each takes one index lookup."""
-    db, tables = connection(), (SagaInstance._meta.db_table, SagaEvent._meta.db_table)
+    """Returns for each queue when its first saga is due, and its first event or recheck. It takes one query."""
+    db, tables = connection(), [model._meta.db_table for model in (SagaInstance, SagaEvent, Recheck)]
     condition, bound = ("IS NOT NULL", []) if after is None else ("> %s", [db.ops.adapt_datetimefield_value(after)])
     probes = [
         f"(SELECT due_at FROM {table} WHERE queue = %s AND due_at {condition} ORDER BY due_at LIMIT 1)"
@@ -213,9 +215,12 @@ def next_due(
     if not probes:
         return {}
     with db.cursor() as cursor:
-        cursor.execute(f"SELECT {', '.join(probes)}", [each for queue in queues for each in [queue, *bound] * 2])
+        cursor.execute(f"SELECT {', '.join(probes)}", [each for queue in queues for each in [queue, *bound] * 3])
         times = [_aware(value, db) for value in cursor.fetchone()]
-    return {queue: (times[2 * index], times[2 * index + 1]) for index, queue in enumerate(queues)}
+    return {
+        queue: (times[first], min(filter(None, times[first + 1 : first + 3]), default=None))
+        for queue, first in zip(queues, range(0, len(times), 3), strict=True)
+    }
 
 
 def streams(queue: str) -> Iterator[tuple[str, str, datetime]]:

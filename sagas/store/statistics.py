@@ -46,14 +46,29 @@ def stored_types() -> list[str]:
 class FailureGroup:
     digest: str
     count: int
-    first_seen: datetime
-    last_seen: datetime
+    first_seen: datetime | None
+    last_seen: datetime | None
     example: SagaInstance
 
 
 def failure_groups(sagas: Sagas, most: int) -> list[FailureGroup]:
     """Groups the sagas that need an operator by the cause of their failure. The largest group comes first."""
     return _groups(sagas.filter(failure__isnull=False).exclude(failure=BY_A_CHILD), "failure", most)
+
+
+def mismatch_groups(sagas: Sagas, most: int) -> list[FailureGroup]:
+    """Groups the sagas by what a recheck has found. No column says when that was, so the groups have no times."""
+    flagged = sagas.filter(mismatch__isnull=False).order_by()
+    groups = flagged.values_list("mismatch").annotate(size=Count("*")).order_by("-size")[:most]
+    return [
+        FailureGroup(str(digest), size, None, None, example)
+        for digest, size in groups
+        for example in flagged.filter(mismatch=digest).only("saga_type", *PROGRESS_COLUMNS)[:1]
+    ]
+
+
+def unhandled_events(events: Any, most: int) -> list[tuple[str, int]]:
+    return list(events.unhandled().values_list("name").annotate(size=Count("*")).order_by("-size")[:most])
 
 
 def recently_compensated(sagas: Sagas) -> Sagas:

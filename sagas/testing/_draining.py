@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
-from typing import TypeAlias
+from typing import Any, TypeAlias
 from uuid import UUID
 
 from django.db import connections
@@ -15,6 +15,7 @@ from sagas.errors import InvalidArgument
 from sagas.limits import maintenance, pauses
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.bulk import BulkAction
+from sagas.models.recheck import Recheck
 from sagas.operations import _bulk
 from sagas.runtime.attempts.isolation import isolated
 from sagas.runtime.enqueue import wakeups
@@ -23,18 +24,20 @@ from sagas.runtime.executor.claims import Claimer
 from sagas.runtime.executor.events import match_next
 from sagas.runtime.executor.executor import SagaExecutor
 from sagas.runtime.executor.policy import ExecutionPolicy
+from sagas.runtime.executor.rechecks import conclude_audits
 from sagas.runtime.logs import logger
 from sagas.store import sagas as store
 from sagas.testing._time import Jump, move_on
 
 #: The root of a tree whose sagas are run first, and the `order_by` field that gives their order.
 PreferredTree: TypeAlias = tuple[UUID, str]
+_WITH_DUE_TIMES: list[Any] = [SagaInstance, SagaEvent, Recheck]
 
 
 def drain(advance: Duration | None = None) -> None:
     """Run all due work in this process, through the real engine and the real serialization.
 
-    `advance` moves saga time on by that much, stopping at each backoff, sleep and deadline on the way.
+    `advance` moves saga time on by that much, stopping at each backoff, sleep, deadline and recheck on the way.
     Saga time stays moved until the test ends. It is not what `timezone.now()` returns.
     """
     drain_with(timedelta() if advance is None else to_timedelta(advance, "advance", InvalidArgument))
@@ -50,6 +53,7 @@ def drain_with(left: timedelta, preferred: PreferredTree | None = None) -> None:
             left -= step
             if not left:
                 _run_due(preferred)
+                conclude_audits()
                 return
 
 
@@ -92,12 +96,12 @@ def _do_bulk_actions(policy: ExecutionPolicy) -> bool:
 
 def _due_queues() -> list[str]:
     now = _clock.now()
-    tables = SagaInstance.objects.filter(due_at__lte=now), SagaEvent.objects.filter(due_at__lte=now)
+    tables = [model.objects.filter(due_at__lte=now) for model in _WITH_DUE_TIMES]
     return sorted({queue for due in tables for queue in due.order_by().values_list("queue", flat=True).distinct()})
 
 
 def _first_due() -> datetime | None:
-    times = [model.objects.aggregate(first=Min("due_at"))["first"] for model in (SagaInstance, SagaEvent)]
+    times = [model.objects.aggregate(first=Min("due_at"))["first"] for model in _WITH_DUE_TIMES]
     return min(filter(None, times), default=None)
 
 

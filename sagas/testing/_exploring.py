@@ -40,6 +40,8 @@ def explore(
     `make_context` is called for each case, and should reset any fake that lives in memory; the sagas'
     database and `databases` are rolled back. `invariant` is given the saga once it is completed or
     compensated, and fails by raising or by returning False. `events` are sent as the saga waits for them.
+    A saga whose steps have questions also meets answers that lag, late requests, and rechecks.
+
     `thorough` adds a plain exception after each effect, a request that arrives after its undo, and a hook
     that is delivered twice.
 
@@ -94,7 +96,7 @@ class _Search:
                 # conditions. It is also tried once with no such fault.
                 own = isinstance(fault.at, Visit) and fault.at.is_at(undo)
                 if undo.direction == Direction.COMPENSATE and self._is_new(undo, fault.kind if own else None):
-                    for kind in _BACKWARD:
+                    for kind in _faults_of_undo(undo):
                         run_and_repeat_hooks(fault, Fault(kind, undo))
 
     def _is_new(self, visit: Visit, after: Kind | None) -> bool:
@@ -110,18 +112,30 @@ class _Search:
     def _first_faults(self, plain: Scenario) -> Iterator[Fault]:
         for visit in _sample(plain.visits, plain):
             if visit.direction == Direction.COMPENSATE:
-                yield from (Fault(kind, visit) for kind in _BACKWARD)
+                yield from (Fault(kind, visit) for kind in _faults_of_undo(visit))
             elif visit.direction == Direction.EXECUTE and (step := visit.rules) is not None:
                 is_plain = step.kind is StepKind.STEP
                 yield from (Fault(kind, visit) for kind in (_FORWARD if is_plain else (Kind.FAILS, Kind.CANCEL)))
+                if step.verifies_execute:
+                    yield Fault(Kind.LAGS, visit)
                 if self._thorough and is_plain and not step.atomic:
                     yield Fault(Kind.RAISES_AFTER, visit)
-                    if step.undoable and not step.irreversible:
-                        yield Fault(Kind.ARRIVES_LATE, visit)
+                may_arrive_late = is_plain and step.undoable and not (step.atomic or step.irreversible)
+                if may_arrive_late and (self._thorough or step.verifies_compensate):
+                    yield Fault(Kind.ARRIVES_LATE, visit)
+            if plain.asks:
+                yield Fault(Kind.RECHECK, visit)
         for rest in plain.rests:
             yield Fault(Kind.CANCEL_AT_REST, rest)
+            if plain.asks:
+                yield Fault(Kind.RECHECK_AT_REST, rest)
             if rest.awaits_event and rest.has_deadline:
                 yield Fault(Kind.NO_EVENT, rest)
+
+
+def _faults_of_undo(undo: Visit) -> tuple[Kind, ...]:
+    has_question = undo.rules is not None and undo.rules.verifies_compensate
+    return (*_BACKWARD, Kind.DOUBT_BEFORE, Kind.LAGS, Kind.RECHECK) if has_question else _BACKWARD
 
 
 def _sample(visits: list[Visit], plain: Scenario) -> list[Visit]:
@@ -129,11 +143,11 @@ def _sample(visits: list[Visit], plain: Scenario) -> list[Visit]:
     positions: dict[object, set[tuple[int, ...]]] = defaultdict(set)
     for visit in plain.visits:
         positions[visit.step, *(group for group, _ in visit.path)].add(tuple(place for _, place in visit.path))
-    was_probe = {key: set(sorted(places)[2:-1]) for key, places in positions.items()}
+    left_out = {key: set(sorted(places)[2:-1]) for key, places in positions.items()}
     return [
         visit
         for visit in visits
-        if tuple(place for _, place in visit.path) not in was_probe.get((visit.step, *(g for g, _ in visit.path)), ())
+        if tuple(place for _, place in visit.path) not in left_out.get((visit.step, *(g for g, _ in visit.path)), ())
     ]
 
 

@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 from sagas._text import suggest
 from sagas.definition import registry
 from sagas.definition.context import SagaContext
-from sagas.definition.declaration import Interceptor
 from sagas.definition.result import Result
 from sagas.definition.states import Direction
 from sagas.definition.step import BaseStep
@@ -22,15 +21,15 @@ def name_of(step: StepName) -> str:
 
 
 @contextmanager
-def intercepting(interceptor: Interceptor) -> Iterator[None]:
-    blueprints = list(registry.blueprints.values())
-    for blueprint in blueprints:
-        blueprint.interceptors.append(interceptor)
+def intercepting(interceptor: Callable[..., Any], *, questions: bool = False) -> Iterator[None]:
+    lists = [each.question_interceptors if questions else each.interceptors for each in registry.blueprints.values()]
+    for interceptors in lists:
+        interceptors.append(interceptor)
     try:
         yield
     finally:
-        for blueprint in blueprints:
-            blueprint.interceptors.remove(interceptor)
+        for interceptors in lists:
+            interceptors.remove(interceptor)
 
 
 def fail_step(step: StepName, *, error: Failure = None, times: int | None = None) -> AbstractContextManager[None]:

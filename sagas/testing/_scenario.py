@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 from enum import Enum
 
 from django.db.models import Q
 
 from sagas import _clock, operations
 from sagas.definition import registry
+from sagas.definition.blueprint import asks_providers
 from sagas.definition.context import SagaContext, SagaInfo
 from sagas.definition.event import Event
 from sagas.definition.result import Result
@@ -19,6 +20,7 @@ from sagas.errors import NotApplicable, StepTimeout
 from sagas.models import SagaInstance
 from sagas.models.limits import AdmissionState
 from sagas.models.progress import progress_of
+from sagas.models.recheck import Recheck
 from sagas.runtime.attempts.attempt import Crash
 from sagas.runtime.enqueue import sending
 from sagas.testing._draining import drain_with
@@ -36,6 +38,9 @@ class Kind(Enum):
     RAISES_AFTER = "{} raises a plain exception after its effect"
     ARRIVES_LATE = "{} times out, and its request arrives after its undo"
     TWICE = "{} is delivered twice"
+    LAGS = "{} times out after its effect, and the answer lags"
+    RECHECK = "a recheck arrives during {}"
+    RECHECK_AT_REST = "a recheck arrives {}"
     CANCEL = "a cancel arrives during {}"
     CANCEL_AT_REST = "a cancel arrives {}"
     NO_EVENT = "no event arrives {}"
@@ -98,6 +103,9 @@ class Scenario:
         self.rests: list[Rest] = []
         #: This becomes True if children could have run in another order.
         self.has_choice = False
+        self.asks = asks_providers(registry.lookup(saga.saga_type))
+        #: For each action whose answer lags, the time at which it was first asked about.
+        self._first_asked: dict[Visit, datetime] = {}
         self._tree = SagaInstance.objects.filter(Q(pk=saga.pk) | Q(root=saga))
         self._order = "-pk" if backwards else "pk"
         self._faults = list(faults)
@@ -107,8 +115,8 @@ class Scenario:
 
     def play(self) -> str:
         """Runs the saga to its end, as workers and an operator would. Returns '', or the reason why it cannot end."""
-        retries = len(self._faults)
-        with intercepting(self._intercept):
+        retries, owes_last_recheck = len(self._faults), self.asks
+        with intercepting(self._intercept), intercepting(self._intercept_question, questions=True):
             self._rest("before the first step", has_deadline=True)
             pause = timedelta()
             for _ in range(_MOST_PAUSES):
@@ -116,13 +124,20 @@ class Scenario:
                     drain_with(pause, (self.saga.pk, self._order) if self.saga.shape_json or self.saga.phase else None)
                 rows = list(self._tree.order_by("pk"))
                 saga = self.saga = rows[0]
-                due = min((row.due_at for row in rows if row.due_at), default=None)
+                rechecks = Recheck.objects.filter(saga=saga).values_list("due_at", flat=True) if self.asks else ()
+                due = min(filter(None, [*(row.due_at for row in rows), *rechecks]), default=None)
                 pause = max(due - _clock.now(), timedelta()) if due else timedelta()
                 waiting = [row for row in rows if _is_listening(row)]
                 if any(map(self._wait_is_answered, waiting)):
                     pause = timedelta()
                 elif due is not None:
                     continue
+                elif found := next(filter(None, (progress_of(row).mismatch for row in rows)), None):
+                    return f"A recheck needs an operator: {found[1]}"
+                elif saga.state in ENDED and owes_last_recheck:
+                    # Only then does a question show that it denies what has happened.
+                    owes_last_recheck = False
+                    operations.recheck(saga)
                 elif not any(row.failure for row in rows):
                     where = waiting and (waiting[0].current_step or waiting[0].phase)
                     return "" if saga.state in ENDED else f"It waits for ever in {where}. Pass its event in `events`."
@@ -140,6 +155,8 @@ class Scenario:
         event = next((event for event in self._events if type(event) in awaited), None)
         where = f"while it waits in {row.current_step or row.phase}"
         injected = self._rest(where, awaits_event=event is not None, has_deadline=row.due_at is not None)
+        if injected is Kind.RECHECK_AT_REST:
+            return True
         if injected is None and event is not None:
             self._events.remove(event)
             sending.send(blueprint, row.key, event, None)
@@ -150,6 +167,8 @@ class Scenario:
         rest = Rest(len(self.rests), where, awaits_event, has_deadline)
         self.rests.append(rest)
         kind = next((fault.kind for fault in self._faults if fault.at == rest), None)
+        if kind is Kind.RECHECK_AT_REST:
+            operations.recheck(self.saga)
         if kind is Kind.CANCEL_AT_REST and not self._cancel():
             return self._rest(where, has_deadline=has_deadline, awaits_event=awaits_event)
         return kind
@@ -178,6 +197,15 @@ class Scenario:
                 late()
         return result
 
+    def _intercept_question(self, context: SagaContext, proceed: Callable[[], object]) -> object:
+        """An answer that lags is False for the first half of the step's `settle_time`."""
+        visit = self._visit_of(context.saga)
+        if visit is not None and visit.rules is not None and Fault(Kind.LAGS, visit) in self._faults:
+            now = _clock.now()
+            if now < self._first_asked.setdefault(visit, now) + visit.rules.settle_time / 2:
+                return False
+        return proceed()
+
     def _visit_of(self, info: SagaInfo) -> Visit | None:
         """Identifies the running action. Returns None for a saga of another tree."""
         row = self.saga if info._row == self.saga.pk else self._tree.filter(pk=info._row or info.id).first()
@@ -200,6 +228,10 @@ class Scenario:
             return Result.failure(f"explore: {fault}")
         if fault.kind is Kind.CANCEL:
             self._cancel()
+            return proceed()
+        if fault.kind is Kind.RECHECK:
+            operations.recheck(self.saga)
+            self._faults.remove(fault)
             return proceed()
         if fault.kind not in (Kind.DOUBT_BEFORE, Kind.ARRIVES_LATE):
             result = proceed()

@@ -8,7 +8,7 @@ from pathlib import Path
 import sagas
 from sagas.definition.shape import NODE_KEYS, Node
 from sagas.engine.progress import GROUPS, Ancestry, Progress
-from sagas.models.progress import ANCESTRY_KEYS, RUN_MODE_KEYS, STORED_KEYS
+from sagas.models.progress import ANCESTRY_KEYS, EXTENSION_KEYS, RUN_MODE_KEYS, STORED_KEYS
 
 IN_COLUMNS = {"plan", "shape", "state", "index", "reason", "last_error", "original_error", "phase", "action.attempt"}
 RELEASED_KEYS = """
@@ -22,7 +22,7 @@ GROUPED_FIELDS = {f"{name}.{each.name}" for name, group in GROUPS.items() for ea
 
 
 def test_every_field_has_one_key():
-    stored = [key.attribute for key in STORED_KEYS.values()]
+    stored = [key.attribute for key in (*STORED_KEYS.values(), *EXTENSION_KEYS.values())]
     assert sorted([*stored, *IN_COLUMNS, "action.run_mode"]) == sorted(OWN_FIELDS | GROUPED_FIELDS)
     assert sorted(ANCESTRY_KEYS.values()) == sorted(each.name for each in fields(Ancestry))
     assert sorted(NODE_KEYS.values()) == sorted(each.name for each in fields(Node))

@@ -11,7 +11,7 @@ from redis.exceptions import RedisError
 from sagas._text import printable
 from sagas._tracebacks import scrub_locals
 from sagas.errors import SagaError
-from sagas.management.verbs import inspecting, pausing, purging, repairing, starting, working
+from sagas.management.verbs import inspecting, pausing, purging, rechecking, repairing, starting, working
 from sagas.management.verbs.base import Verb
 from sagas.runtime.worker import spawning
 
@@ -25,12 +25,15 @@ VERBS: list[type[Verb]] = [
     repairing.Resolve,
     repairing.Cancel,
     repairing.Restart,
+    rechecking.Recheck,
+    rechecking.Dismiss,
     pausing.Pause,
     pausing.Resume,
     starting.Send,
     working.Worker,
     working.Sweep,
     purging.Purge,
+    rechecking.Reindex,
     inspecting.Health,
     inspecting.Diagram,
 ]

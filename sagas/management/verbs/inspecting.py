@@ -16,7 +16,7 @@ from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.management.verbs.base import Verb, find_saga, positive, table
-from sagas.models import SagaInstance
+from sagas.models import SagaEvent, SagaInstance
 from sagas.reporting import export, holds, mermaid
 from sagas.reporting.health import queue_health
 from sagas.reporting.search import matching
@@ -38,6 +38,7 @@ class List(Verb):
         parser.add_argument("--state", action="append", choices=[state.value for state in SagaState])
         parser.add_argument("--type", dest="saga_type", metavar="NAME")
         parser.add_argument("--key")
+        parser.add_argument("--search", metavar="VALUE", help="A whole value of a search field, a key or an id.")
         parser.add_argument("--needs-attention", action="store_true")
         parser.add_argument("--children", action="store_true", help="List children, and not roots.")
         parser.add_argument("--limit", type=positive, default=50)
@@ -53,6 +54,8 @@ class List(Verb):
                 registry.lookup(options.saga_type)
         if options.key is not None:
             sagas = matching(sagas, options.key)
+        if options.search is not None:
+            sagas = sagas.search(options.search)
         if options.children:
             sagas = sagas.exclude(parent=None)
         elif options.key is None and options.saga_type is None:
@@ -154,7 +157,9 @@ class Health(Verb):
         writable = database.is_writable()
         queues = queue_health(try_waking=True)
         failed = SagaInstance.objects.all()._roots_of(Q(failure__isnull=False)).count()
-        overdue = max(SagaInstance.objects.needs_attention().count() - failed, 0)
+        flagged = SagaInstance.objects.all()._roots_of(Q(failure__isnull=False) | Q(mismatch__isnull=False)).count()
+        overdue = max(SagaInstance.objects.needs_attention().count() - flagged, 0)
+        mismatched, unhandled = flagged - failed, SagaEvent.objects.unhandled().count()
         problems = [] if writable else ["The database is read-only."]
         problems += [
             f"Redis does not answer for the queue {q.name!r}, or refuses wake-ups: {q.redis_error}"
@@ -169,6 +174,10 @@ class Health(Verb):
         problems += map(str, held_up[:_MOST_HOLDS])
         if overdue:
             problems.append(f"Overdue sagas: {overdue}.")
+        if mismatched:
+            problems.append(f"Sagas with a mismatch: {mismatched}.")
+        if unhandled:
+            problems.append(f"Unhandled events: {unhandled}.")
         if failed > max(self.options.max_failed, 0):
             problems.append(f"Failed sagas or hooks: {failed}.")
         data = {
@@ -176,6 +185,8 @@ class Health(Verb):
             "redis": not any(queue.redis_error for queue in queues),
             "failed": failed,
             "overdue": overdue,
+            "mismatched": mismatched,
+            "unhandled_events": unhandled,
             "holds": [{"kind": hold.kind, "name": hold.name, "waiting": hold.waiting} for hold in held_up],
             "queues": {q.name: {"oldest_due_seconds": q.lag.total_seconds(), "workers": q.workers} for q in queues},
         }

@@ -61,7 +61,7 @@ class Attempt:
     ) -> None:
         self.input = input
         self.progress = p = input.progress
-        self.step: BaseStep[Any] | None = None if p.hook.name else input.blueprint.steps.get(p.step)
+        self.step: BaseStep[Any] | None = input.blueprint.steps.get(p.called_step)
         limit = (self.step and self.step.timeout) or config().STEP_TIMEOUT
         self.timeout = limit.total_seconds() if isinstance(limit, timedelta) else limit
         self.started_at = _clock.now()
@@ -137,7 +137,9 @@ class Attempt:
             if not step_result.ok:
                 log(logging.WARNING, input.row, p, "%s %s reported a failure", p.direction, p.action_name)
                 delay = None if step_result.delay is None else _duration(step_result.delay, "Result.failure(delay=)")
-                return self._failed(storable(step_result.message), retryable=step_result.retry, delay=delay)
+                return self._failed(
+                    storable(step_result.message), retryable=step_result.retry, delay=delay, is_refusal=True
+                )
             if self.step is None:
                 return self.result(Succeeded(), _Outcome.SUCCEEDED)
             return self._keeping(context, Succeeded(), _Outcome.SUCCEEDED)
@@ -265,15 +267,24 @@ class Attempt:
         )
 
     def _is_outage(self, error: BaseException) -> bool:
-        return self.progress.step in self.input.blueprint.gates and errors.is_outage(error, self._outer_error)
+        return self.progress.called_step in self.input.blueprint.gates and errors.is_outage(error, self._outer_error)
 
-    def _failed(self, error: str, *, retryable: bool, delay: timedelta | None = None, **fields: str) -> AttemptResult:
+    def _failed(
+        self, error: str, *, retryable: bool, delay: timedelta | None = None, is_refusal: bool = False, **fields: Any
+    ) -> AttemptResult:
         in_doubt = self._maybe_effect and self.progress.action.exposure != Exposure.NONE
         word = _Outcome.TIMED_OUT if self.timed_out else _Outcome.IN_DOUBT if in_doubt else _Outcome.FAILED
         outage = self._met_outage
         was_probe = outage and self.input.row.place == AdmissionState.PROBING
         outcome = Failed(
-            error, in_doubt, retryable, roll=random.random(), delay=delay, outage=outage, was_probe=was_probe
+            error,
+            in_doubt,
+            retryable,
+            roll=random.random(),
+            delay=delay,
+            outage=outage,
+            was_probe=was_probe,
+            is_definite=is_refusal and not self._maybe_effect,
         )
         return self.result(outcome, word, error=error, **fields)
 

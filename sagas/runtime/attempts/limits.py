@@ -69,7 +69,7 @@ class GetLane(_LimitCall):
     what = "The gate's per()"
 
     def _answer(self) -> AttemptResult:
-        gate = self.input.blueprint.gates[self.progress.step]
+        gate = self.input.blueprint.gates[self.progress.called_step]
         assert gate.per is not None
         value = self.call(gate.per, self.input.fresh_context())
         return AttemptResult(LaneNamed(clean_key(value, f"The value of `per` for the gate {gate.name!r}")))

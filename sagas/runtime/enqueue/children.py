@@ -66,6 +66,7 @@ def new_child(parent: SagaInstance, p: Progress, blueprint: Blueprint, position:
                 hook_deferred=HOOKS[SagaState.COMPLETED] in own.rules.hooks,
             ),
         )
+    progress = replace(progress, needs_new_worker=own.rules.has_questions)
     row.saga_type, row.queue = own.name, own.queue_of(progress.step)
     vars(row).update(columns_for(row, Progress(), progress, now))
     return row

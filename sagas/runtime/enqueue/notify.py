@@ -8,10 +8,10 @@ from itertools import pairwise
 from typing import Any
 
 from django.core.mail import send_mail
-from django.urls import NoReverseMatch, reverse
 from django.utils.translation import gettext as _
 
 from sagas._conf import config
+from sagas._links import admin_link
 from sagas._text import printable
 from sagas.db import database
 from sagas.db.cancelling import raw_connection
@@ -65,7 +65,7 @@ def announce(row: SagaInstance, checkpoint: Checkpoint) -> None:
             level = logging.ERROR if state == SagaState.FAILED else logging.INFO
             log(level, each, written.update.progress, "%s -> %s", previous, state)
             announce_state(each, previous, state)
-        if written.frees_events:
+        if written.frees_events or (written.rechecks and written.rechecks[0] <= written.update.now):
             blueprint = registry.blueprints.get(each.saga_type)
             after_commit(wake, each.queue if blueprint is None else blueprint.queue)
         if each.token is None and each.due_at is not None:
@@ -107,12 +107,5 @@ def _mail(change: GateChange) -> None:
         "Sagas wait at it, and it opens by itself once a probe gets an answer. "
         "If it trips again within an hour, no more mail is sent."
     )
-    parts = [printable(change.error), advice, _link()]
+    parts = [printable(change.error), advice, admin_link("sagainstance_gates")]
     send_mail(printable(subject), "\n\n".join(filter(None, parts)), None, list(config().ESCALATION_EMAILS))
-
-
-def _link() -> str:
-    try:
-        return config().BASE_URL.rstrip("/") + reverse("admin:sagas_sagainstance_gates")
-    except (NoReverseMatch, AttributeError):  # The project has no admin, or no URLs at all.
-        return ""

@@ -30,6 +30,10 @@ def _new_row(event: Event, key: Key, event_id: Key | None, *, as_stored: bool = 
         event_id=None if event_id is None else clean_key(event_id, "An event_id"),
         payload_json=codec.dump(event).text,
         created_at=_clock.now(),
+        must_be_handled=(
+            "must_be_handled" not in type(event).model_fields and getattr(event, "must_be_handled", None) is True
+        )
+        or None,
     )
 
 

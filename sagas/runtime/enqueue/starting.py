@@ -75,6 +75,7 @@ def _first_columns(blueprint: Blueprint, due: datetime) -> dict[str, Any]:
         plan=blueprint.plan,
         shape=blueprint.shape,
         phase=blueprint.graph.initial if blueprint.graph else "",
+        needs_new_worker=blueprint.rules.has_questions,
         deadline=None if blueprint.timeout is None else due + blueprint.timeout,
     )
     # The first action is planned here, so that only the claim has to be stored before that action runs.

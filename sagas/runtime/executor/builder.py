@@ -77,7 +77,7 @@ class ClaimedSaga:
     def queue_for(self, p: Progress) -> str:
         if self.blueprint is None:
             return str(self.row.queue)
-        return self.blueprint.queue_of("" if p.hook.name else p.step)
+        return self.blueprint.queue_of(p.called_step)
 
     def follow(self, row: SagaInstance | None) -> bool:
         """Takes over a row that has just been read. Returns False if the lease is gone."""
@@ -130,6 +130,8 @@ def _checkpoint(saga: ClaimedSaga, result: AttemptResult | None, update: Progres
         checkpoint.columns["lost_worker"] = ""
     if result is not None and saga.context is not None:
         checkpoint.event = result.event
+        if result.event is not None and result.event.must_be_handled and result.event.reason:
+            checkpoint.rechecks = [update.now, *checkpoint.rechecks]  # The recheck raises the saga's attention.
         checkpoint.columns.update(saga.context.columns(result.context))
     if not update.progress.action.is_stuck and (queue := saga.queue_for(update.progress)) != saga.row.queue:
         checkpoint.columns["queue"] = queue

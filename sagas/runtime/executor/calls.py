@@ -12,6 +12,7 @@ from sagas.runtime.attempts.attempt import Attempt
 from sagas.runtime.attempts.event_loop import call_blocking, is_running_here
 from sagas.runtime.attempts.groups import Fork, Join
 from sagas.runtime.attempts.limits import GetLane, GetLocks
+from sagas.runtime.attempts.questions import Question
 from sagas.runtime.attempts.records import AttemptInput, AttemptResult
 from sagas.runtime.executor import admission
 from sagas.runtime.executor.builder import ClaimedSaga
@@ -19,8 +20,15 @@ from sagas.runtime.executor.policy import ExecutionPolicy
 from sagas.runtime.executor.waits import check_wait, current_event
 from sagas.store import sagas as store
 
-_CLASSES: dict[Do, type[Attempt]] = {Do.FORK: Fork, Do.JOIN: Join, Do.GET_LOCKS: GetLocks, Do.GET_LANE: GetLane}
-_QUESTIONS = frozenset([Do.CHECK_CONDITION, Do.GET_LOCKS, Do.GET_LANE])
+_CLASSES: dict[Do, type[Attempt]] = {
+    Do.FORK: Fork,
+    Do.JOIN: Join,
+    Do.GET_LOCKS: GetLocks,
+    Do.GET_LANE: GetLane,
+    Do.VERIFY: Question,
+    Do.RECHECK: Question,
+}
+_QUESTIONS = frozenset([Do.CHECK_CONDITION, Do.GET_LOCKS, Do.GET_LANE, Do.VERIFY, Do.RECHECK])
 
 
 def prepare(

@@ -9,12 +9,13 @@ import logging
 from sagas import _clock
 from sagas._conf import config
 from sagas.definition.states import SagaState
+from sagas.engine import rechecks
 from sagas.engine.actions import Action, Do, Stalled, Succeeded, may_have_had_effect
 from sagas.engine.outcomes import apply_late_result, apply_outcome, recover, stall
 from sagas.engine.planner import advance
 from sagas.engine.progress import Exposure, RunMode
 from sagas.engine.update import ProgressUpdate
-from sagas.models import HistoryEntry
+from sagas.models import HistoryEntry, SagaInstance
 from sagas.runtime.attempts.attempt import Attempt
 from sagas.runtime.attempts.records import AttemptResult
 from sagas.runtime.executor.builder import ClaimedSaga, Decide
@@ -34,12 +35,15 @@ def after_attempt(
         update.stop_running_alone()
         has_moved = (
             p.position != began.position
+            or p.doubt.asking_since != began.doubt.asking_since
             or p.action.polls != began.action.polls
             or p.children.joining != began.children.joining
             or (p.state == SagaState.RESOLVED and began.state != SagaState.RESOLVED)
         )
         if has_moved:
             action = advance(update, saga.rules)
+        elif p.recheck.question is not None:
+            action = rechecks.apply_answer(update, saga.rules, result.outcome)
         else:
             action = apply_outcome(update, saga.rules, result.outcome, stall_timeout=policy.stall_timeout)
         if is_stuck:
@@ -115,6 +119,13 @@ def after_stuck_attempt(saga: ClaimedSaga, attempt: Attempt, result: AttemptResu
 def in_tree(saga: ClaimedSaga, tree: TreeTransaction) -> Decide:
     def decide(update: ProgressUpdate) -> Action:
         update.stop_running_alone()
+        if update.progress.recheck.is_refuted:
+            rechecks.reopen(update, saga.rules, is_superseded=any(map(_is_superseded, [*tree.ancestors, saga.row])))
         return tree.proceed(saga.row, update, saga.rules)
 
     return decide
+
+
+def _is_superseded(row: SagaInstance) -> bool:
+    """Says whether a restart has taken the saga's key, or a retry has replaced it among its siblings."""
+    return (row.owner_id is None and not row.holds_key) or (row.parent_id is not None and row.position is None)

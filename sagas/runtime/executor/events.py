@@ -9,22 +9,31 @@ from datetime import datetime, timedelta
 from sagas import _clock
 from sagas._conf import config
 from sagas.db import database
+from sagas.definition import registry
+from sagas.definition.blueprint import asks_providers
 from sagas.definition.states import ENDED, SagaState
 from sagas.engine.update import ProgressUpdate
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.checkpoint import Checkpoint, HandledEvent
 from sagas.models.progress import progress_of
+from sagas.models.recheck import Recheck
 from sagas.runtime.enqueue.notify import wake_when_due
+from sagas.runtime.executor import rechecks
 from sagas.runtime.logs import logger
 from sagas.store import events
 from sagas.store import sagas as store
+from sagas.store.rechecks import new_request
 from sagas.store.trees import superseded_at
 
 _WHEN_LOCKED = timedelta(seconds=0.05)
 
 
 def match_next(queue: str) -> bool:
-    """Matches the queue's event that has been due longest. Returns False if none is due."""
+    """Deals with the queue's longest due event, and with its longest due recheck. Returns False if neither exists."""
+    return _match_event(queue) | rechecks.advance_next(queue)
+
+
+def _match_event(queue: str) -> bool:
     now, ttl = _clock.now(), config().EVENT_TTL
     # No lock here is waited for, so a stalled worker or an operator's long transaction holds nobody up.
     with database.short_transaction():
@@ -49,6 +58,10 @@ def match_next(queue: str) -> bool:
 def _mark_dead(event: SagaEvent, saga: SagaInstance | None, reason: str, now: datetime) -> None:
     logger.warning("The event %s for %s %r is dead. %s", event.name, event.saga_type, event.key, reason)
     events.mark_handled(HandledEvent(event.pk, SagaEvent.State.DEAD, reason), saga.pk if saga else None, now)
+    # The event may be news from a provider, such as a payment that has landed after the saga gave up.
+    blueprint = registry.blueprints.get(event.saga_type)
+    if saga is not None and (event.must_be_handled or (blueprint and asks_providers(blueprint))):
+        new_request(saga, now).save(using=Recheck.objects.db)
 
 
 def _alert_all(saga: SagaInstance, queue: str, now: datetime) -> bool:

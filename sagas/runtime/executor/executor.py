@@ -53,7 +53,7 @@ from sagas.store.trees import KeyHeld, RowUnavailable
 
 T = TypeVar("T")
 
-_TREE_ACTIONS = (Do.ADVANCE_CHILDREN, Do.RESERVE_IRREVERSIBLE)
+_TREE_ACTIONS = (Do.ADVANCE_CHILDREN, Do.RESERVE_IRREVERSIBLE, Do.REOPEN)
 
 
 class Interruption(Enum):
@@ -314,7 +314,7 @@ class SagaExecutor:
                 wait_for_lock()
 
     def _commit_in_tree(self) -> CommitResult:
-        """Advances the saga's children, or reserves an irreversible attempt. Both are decided under the tree's lock."""
+        """Advances the saga's children, reserves an irreversible attempt or reopens an undo, under the tree's lock."""
         saga, rows = self.saga, self.policy.writer.tree_store
 
         def try_to_write() -> Draft | Interruption:

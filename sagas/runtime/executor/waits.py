@@ -218,5 +218,5 @@ def _handle(attempt: Attempt, event: SagaEvent, outcome: Outcome, why_ignored: s
         detail=event.name,
         note=why_ignored,
     )
-    result.event = HandledEvent(event.pk, state, why_ignored)
+    result.event = HandledEvent(event.pk, state, why_ignored, bool(event.must_be_handled))
     return result

@@ -11,7 +11,7 @@ from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.rules import SagaRules
 from sagas.definition.states import ACTIVE, ENDED, SagaState
-from sagas.engine import repairs, trees
+from sagas.engine import questions, repairs, trees
 from sagas.engine.actions import Action, Do
 from sagas.engine.planner import advance, release_until
 from sagas.engine.progress import Mark, Progress
@@ -39,8 +39,8 @@ def is_plain_end(before: Progress, checkpoint: Checkpoint) -> bool:
         after.ancestry is not None
         and before.state in ACTIVE
         and after.state in ENDED
-        and (before.backward, before.as_child.reserved, before.irreversible_index)
-        == (after.backward, after.as_child.reserved, after.irreversible_index)
+        and (before.backward, before.holds_reservation, before.irreversible_index)
+        == (after.backward, after.holds_reservation, after.irreversible_index)
         and not (checkpoint.children or checkpoint.admission)
     )
 
@@ -121,7 +121,7 @@ class TreeTransaction:
                 return Action(Do.RELEASE, self._now)
             match trees.advance_children(update, rules, self.rows.count_children(row, p), PART):
                 case ChildCommand.WAIT, _:
-                    return release_until(p, None)
+                    return questions.recheck_or(update, rules, release_until(p, None))
                 case ChildCommand.START, count:
                     self._release(self.rows.next_to_start(row, p, count), p.children.count)
                 case ChildCommand.RECALL, count:
@@ -191,7 +191,7 @@ class TreeTransaction:
         action = self.advance_children(row, update, blueprint.rules)
         is_released = action.do is Do.RELEASE and not (p.must_free_locks or p.lacks_locks or row.retried_with)
         due = action.until if is_released else min(row.due_at or self._now, self._now)
-        return {"due_at": due, "queue": blueprint.queue_of("" if p.hook.name else p.step)}
+        return {"due_at": due, "queue": blueprint.queue_of(p.called_step)}
 
     def _write(self, writes: Sequence[Write]) -> None:
         self.rows.write(writes)
