@@ -1,7 +1,7 @@
 """The `SAGAS` setting, validated."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from datetime import timedelta
 from functools import cache
 from typing import Any
@@ -18,6 +18,7 @@ from sagas.errors import ConfigurationError
 
 @dataclass(frozen=True)
 class Config:
+    DEFAULTS: str | None = None
     QUEUE: str = "default"
     CONCURRENCY: int = 1
     SHARE_CONNECTIONS: bool = False
@@ -29,17 +30,34 @@ class Config:
     OVERDUE_AFTER: timedelta = timedelta(minutes=5)
     EVENT_TTL: timedelta = timedelta(days=7)
     IN_DOUBT_ON: tuple[type[BaseException], ...] | None = None
+    RETRY_OUTAGES: bool = False
+    STRICT: bool = False
+    ORDERED_LOCKS: bool = True
     MAX_CONTEXT_BYTES: int = 1024 * 1024
     MIDDLEWARE: tuple[Callable[..., Any], ...] = ()
     #: Each carrier, after the name that its values are stored under.
     CARRY: tuple[tuple[str, Any], ...] = ()
     ESCALATION_EMAILS: tuple[str, ...] = ()
+    #: Functions or their dotted paths. They are imported on use, because they may need the project's models.
+    ALERTS: tuple[Callable[..., Any] | str, ...] = ()
     BASE_URL: str = ""
     TRACING: bool = False
+    ENCRYPTION_KEYS: tuple[Any, ...] = field(default=(), repr=False)
 
 
 MAX_CONCURRENCY = 4_096
-NAMES = tuple(field.name for field in fields(Config))
+NAMES = tuple(each.name for each in fields(Config))
+#: The settings that each value of `DEFAULTS` stands for. A released entry must never change.
+VERSIONED_DEFAULTS: dict[str, dict[str, Any]] = {
+    "0.3": {
+        "IN_DOUBT_ON": [Exception],
+        "RETRY_OUTAGES": True,
+        "STRICT": True,
+        "ORDERED_LOCKS": False,
+        "SHARE_CONNECTIONS": True,
+        "ALERTS": ["sagas.alerts.mail"],
+    }
+}
 
 
 @cache
@@ -48,11 +66,25 @@ def config() -> Config:
     given = getattr(settings, "SAGAS", {})
     if not isinstance(given, dict):
         raise ConfigurationError(f"The SAGAS setting must be a dict, not {type(given).__name__}.")
+    given = {**_defaults_for(given.get("DEFAULTS")), **given}
     return Config(**{name: _parse(name, given[name]) for name in NAMES if name in given})
+
+
+def _defaults_for(version: object) -> dict[str, Any]:
+    if version is None:
+        return {}
+    if not isinstance(version, str) or version not in VERSIONED_DEFAULTS:
+        known = " or ".join(map(repr, VERSIONED_DEFAULTS))
+        raise ConfigurationError(f"SAGAS['DEFAULTS'] must be the text {known}, not {version!r}.")
+    return VERSIONED_DEFAULTS[version]
 
 
 def _parse(name: str, value: Any) -> Any:
     label, default = f"SAGAS[{name!r}]", getattr(Config, name)
+    if name == "DEFAULTS":
+        return value
+    if name == "ENCRYPTION_KEYS" and not isinstance(value, list | tuple):
+        raise ConfigurationError(f"{label} must be a list of keys, not a {type(value).__name__}.")
     if name == "IN_DOUBT_ON":
         return None if value is None else _exception_types(value)
     if isinstance(default, timedelta):

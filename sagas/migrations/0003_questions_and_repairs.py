@@ -52,6 +52,8 @@ class Migration(migrations.Migration):
                     ("cancel_sagainstance", "Can cancel a saga"),
                     ("restart_sagainstance", "Can restart a saga"),
                     ("send_sagainstance", "Can send an event to a saga"),
+                    ("edit_sagainstance", "Can correct a saga's context"),
+                    ("erase_sagainstance", "Can erase a saga's personal data"),
                     ("recheck_sagainstance", "Can recheck a saga with its providers"),
                     ("pause_sagainstance", "Can pause and resume gates and saga types"),
                 ],
@@ -96,8 +98,18 @@ class Migration(migrations.Migration):
         ),
         migrations.AddField(
             model_name="sagaevent",
+            name="sent_by",
+            field=sagas.models.fields.ExactCharField(max_length=255, null=True),
+        ),
+        migrations.AddField(
+            model_name="sagaevent",
             name="wait_id",
             field=sagas.models.fields.ExactCharField(max_length=100, null=True),
+        ),
+        migrations.AddField(
+            model_name="sagainstance",
+            name="expected_by",
+            field=models.DateTimeField(null=True),
         ),
         migrations.AddField(
             model_name="sagainstance",
@@ -203,6 +215,10 @@ class Migration(migrations.Migration):
         migrations.AddIndex(
             model_name="sagainstance",
             index=sagas.models.fields.SparseIndex(fields=["mismatch"], name="sagas_mismatch", present="mismatch"),
+        ),
+        migrations.AddIndex(
+            model_name="sagainstance",
+            index=sagas.models.fields.SparseIndex(fields=["expected_by"], name="sagas_expected", present="expected_by"),
         ),
         migrations.AddField(
             model_name="recheck",

@@ -5,7 +5,7 @@ from typing import Any, Self
 from django.db import models
 from django.utils.translation import gettext_lazy as _
 
-from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
+from sagas.definition.names import MAX_ACTOR_LENGTH, MAX_KEY_LENGTH, MAX_NAME_LENGTH
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
 from sagas.models.instance import SagaInstance
 from sagas.models.routing import PrimaryQuerySet
@@ -46,6 +46,8 @@ class SagaEvent(models.Model):
     payload_json = ExactTextField()
     #: An event from an operator answers only the wait that the admin page showed, and this identifies that wait.
     wait_id = ExactCharField(max_length=MAX_NAME_LENGTH, null=True)
+    #: The username of the operator who sent it from the admin.
+    sent_by = ExactCharField(max_length=MAX_ACTOR_LENGTH, null=True)
     #: This is True if the event's class says so, until an operator dismisses the event. Otherwise it is null.
     must_be_handled = models.BooleanField(null=True)
 

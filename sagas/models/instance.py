@@ -102,8 +102,9 @@ class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
         return self.filter(pk__in=_FewIds(by_name.union(indexed.values("saga"), all=True)))
 
     def needs_attention(self) -> Self:
-        """Returns the roots of the trees in which any saga is failed, overdue or stuck, or has given up on a hook.
+        """Returns the roots of the trees in which any saga needs an operator.
 
+        Such a saga is failed, overdue, late or stuck, has given up on a hook, or disagrees with its provider.
         A saga without children counts as a tree of its own.
         """
         return self._roots_of(_is_troubled())
@@ -153,13 +154,19 @@ def _lock_trees(to_delete: SagaQuerySet) -> list[Any]:
     return needed
 
 
+def is_late() -> models.Q:
+    """Matches the active sagas that are past their `expected_within`."""
+    return models.Q(expected_by__lt=_clock.now(), completed_at=None)
+
+
 def _is_troubled() -> models.Q:
-    """Matches sagas that are failed, due for over `OVERDUE_AFTER` or stuck in a worker, or have given up on a hook."""
+    """Matches the sagas that need attention themselves, and not only for a descendant."""
     overdue = models.Q(due_at__lt=_clock.now() - config().OVERDUE_AFTER)
     return (
         models.Q(failure__isnull=False)
         | models.Q(mismatch__isnull=False)
         | overdue
+        | is_late()
         | models.Q(stuck_since__isnull=False, token__isnull=False)
     )
 
@@ -239,6 +246,8 @@ class SagaInstance(models.Model, OfContext[C_co]):
     cause = models.CharField(max_length=16, null=True)  # noqa: DJ001
     #: A digest of what a recheck has found, or of an unhandled event, until that is cleared or dismissed.
     mismatch = models.CharField(max_length=16, null=True)  # noqa: DJ001
+    #: The saga's soft deadline, from `expected_within`. It is cleared when the saga ends, or by `dismiss`.
+    expected_by = models.DateTimeField(null=True)
     #: This is set while an attempt has run far past its timeout, and only the exit of its worker can end it.
     stuck_since = models.DateTimeField(null=True)
     #: The id of an ancestor that an operator has retried, until a worker has retried this saga too.
@@ -274,6 +283,8 @@ class SagaInstance(models.Model, OfContext[C_co]):
             ("cancel_sagainstance", _("Can cancel a saga")),
             ("restart_sagainstance", _("Can restart a saga")),
             ("send_sagainstance", _("Can send an event to a saga")),
+            ("edit_sagainstance", _("Can correct a saga's context")),
+            ("erase_sagainstance", _("Can erase a saga's personal data")),
             ("recheck_sagainstance", _("Can recheck a saga with its providers")),
             ("pause_sagainstance", _("Can pause and resume gates and saga types")),
         ]
@@ -289,6 +300,7 @@ class SagaInstance(models.Model, OfContext[C_co]):
             SparseIndex(fields=["completed_at", "saga_type", "state"], present="completed_at", name="sagas_end"),
             SparseIndex(fields=["failure", "completed_at"], present="failure", name="sagas_failure"),
             SparseIndex(fields=["mismatch"], present="mismatch", name="sagas_mismatch"),
+            SparseIndex(fields=["expected_by"], present="expected_by", name="sagas_expected"),
             SparseIndex(fields=["stuck_since"], present="stuck_since", name="sagas_stuck"),
             SparseIndex(fields=["parent", "parent_index", "state", "position"], present="parent", name="sagas_parent"),
             SparseIndex(fields=["root", "due_at"], present="root", name="sagas_root"),

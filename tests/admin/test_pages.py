@@ -62,7 +62,7 @@ def test_a_mangled_address_is_no_error(admin_client, query):
 
 def test_search_forgives_spaces_and_the_case_of_an_id(admin_client):
     saga = SagaInstanceFactory(key="Order 7")
-    SagaInstanceFactory(key="order 7")
+    SagaInstanceFactory(key="Order 77")
     for term in " Order 7\t", f" {str(saga.pk).upper()}\u00a0", saga.pk.hex:
         assert listed(admin_client.get(LIST, {"q": term})) == ["Order 7"]
 
