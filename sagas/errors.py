@@ -1,5 +1,7 @@
 """Every error that this package raises. All of them derive from `SagaError`."""
 
+from typing import Any
+
 __all__ = [
     "ConfigurationError",
     "DefinitionError",
@@ -7,6 +9,7 @@ __all__ = [
     "InvalidArgument",
     "InvalidContext",
     "InvalidEvent",
+    "KeyReused",
     "NotApplicable",
     "SagaError",
     "SagaNotFound",
@@ -47,6 +50,14 @@ class InvalidContext(SagaError, ValueError):
 
 class InvalidEvent(SagaError, ValueError):
     """An event fails validation, cannot be stored, or is not one that the saga listens for."""
+
+
+class KeyReused(SagaError, ValueError):
+    """A saga was started with a key that a different input has used. `saga` is the instance that holds the key."""
+
+    def __init__(self, message: str, saga: Any = None) -> None:
+        super().__init__(message)
+        self.saga = saga
 
 
 class NotApplicable(SagaError):

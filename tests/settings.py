@@ -39,3 +39,5 @@ if "LAB_DATABASE" in os.environ:
 _redis = os.environ.get("LAB_REDIS_URL", f"unix://{DATA_DIR}/no-redis")
 RQ_QUEUES = {"default": {"URL": _redis}, "other": {"URL": _redis}}
 SAGAS = json.loads(os.environ.get("LAB_SAGAS", "{}"))
+if "LAB_DEFAULTS" in os.environ:
+    SAGAS = {"DEFAULTS": os.environ["LAB_DEFAULTS"], **SAGAS}

@@ -6,16 +6,21 @@ import inspect
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
+from django.apps import apps
 from django.core import checks
 from pydantic import BaseModel, PydanticUserError, TypeAdapter
 
+from sagas._conf import config
 from sagas._text import suggest
+from sagas.checks.levels import new_finding
 from sagas.definition import registry
-from sagas.definition.blueprint import Blueprint, child_of, with_descendants
+from sagas.definition.blueprint import Blueprint, child_of, permission_of, with_descendants
 from sagas.definition.declaration import Declaration
 from sagas.definition.groups import If, SubSaga
-from sagas.definition.layout import parts_of
-from sagas.definition.step import BaseStep, overrides
+from sagas.definition.layout import is_always_undone, parts_of
+from sagas.definition.phases import leaves_machine, reachable_from, stored_name
+from sagas.definition.step import BaseStep, Step, overrides
+from sagas.errors import ConfigurationError
 
 #: Maps the names that other libraries use to the names of the same options and methods here.
 _SYNONYMS = {
@@ -32,6 +37,18 @@ _SYNONYMS = {
     "on_failure": "on_failed",
     "verify_undo": "verify_compensate",
 }
+#: An attribute of a released program may resemble one of these options, which 0.2.0 did not have.
+_NEW_OPTIONS = (
+    "always_undo",
+    "expected_within",
+    "operator_permission",
+    "recheck_after",
+    "search_fields",
+    "settle_time",
+    "verify_compensate",
+    "verify_execute",
+    "verify_timeout",
+)
 _UNTYPED = (Any, object, dict, list, tuple, set, frozenset)
 _NOT_DATA = (
     type,
@@ -47,7 +64,8 @@ def check_definitions(**kwargs: Any) -> list[checks.CheckMessage]:
     messages: list[checks.CheckMessage] = []
     for blueprint in registry.blueprints.values():
         found = [*_self_containment(blueprint)] or [*_undo_after_irreversible(blueprint)]
-        found += _ignored(blueprint)
+        found += [*_ignored(blueprint), *_missing_undos(blueprint), *_loops_without_commit(blueprint)]
+        found += _unknown_permissions(blueprint)
         for holder in (blueprint.saga, *blueprint.steps.values()):
             found += _misspellings(holder)
         for model in (blueprint.context_type, *blueprint.event_types):
@@ -78,7 +96,7 @@ def _point_of_no_return(steps: Sequence[BaseStep[Any]], point: str, found: list[
         inside = [_point_of_no_return(part, point, found) for part in parts_of(step)]
         if (child := child_of(step)) is not None and isinstance(step, SubSaga):
             inside = [_point_of_no_return(getattr(child.saga, "steps", ()), "", [])]
-        if overrides(step, BaseStep, "compensate") and (point or step.irreversible):
+        if overrides(step, BaseStep, "compensate") and (point or step.irreversible) and not is_always_undone(step):
             found.append((step.name, point or step.name))
         if not overrides(step, BaseStep, "applies") and (all(inside) or not isinstance(step, If)):
             point = point or (step.name if step.irreversible else next(filter(None, inside), ""))
@@ -105,6 +123,49 @@ def _ignored(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
         yield checks.Warning(message, hint="If it is your own, begin its name with _.", id="sagas.W003")
 
 
+def _missing_undos(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
+    try:
+        steps = blueprint.steps.values() if config().STRICT else ()
+    except ConfigurationError:  # Another check reports this.
+        return
+    for step in steps:
+        is_decided = step.irreversible or step.compensate is None or overrides(step, BaseStep, "compensate")
+        if isinstance(step, Step) and not is_decided:
+            hint = (
+                "Give it a `compensate`. If it has nothing to undo, say `compensate = None` or `irreversible = True`."
+            )
+            yield new_finding(f"The step {step.name} has no undo.", hint, "015", blueprint.name)
+
+
+def _loops_without_commit(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
+    if (graph := blueprint.graph) is None:
+        return
+    for way in graph.transitions:
+        steps = with_descendants([way.step]) if way.step and not (way.commit or leaves_machine(way)) else ()
+        if any(overrides(step, BaseStep, "compensate") and not is_always_undone(step) for step in steps):
+            onward = reachable_from(graph, stored_name(way.to), without_commit=True)
+            if not onward.isdisjoint(map(stored_name, way.sources)):
+                message = f"A loop has no commit, so one failure would undo every earlier round of {way!r}."
+                hint = "Add commit=True to the transition that ends a round."
+                yield new_finding(message, hint, "016", blueprint.name)
+
+
+def _unknown_permissions(blueprint: Blueprint) -> Iterator[checks.CheckMessage]:
+    for step in filter(permission_of, blueprint.steps.values()):
+        known = {
+            f"{opts.app_label}.{codename}"
+            for opts in (model._meta for model in apps.get_models())
+            for codename in (
+                *dict(opts.permissions),
+                *(f"{verb}_{opts.model_name}" for verb in opts.default_permissions),
+            )
+        }
+        if (name := permission_of(step)) not in known:
+            message = f"The `operator_permission` of {step.name} is {name!r}, which no model declares."
+            hint = suggest(name, known, cutoff=0.8).strip() or "Add it to a model's Meta.permissions."
+            yield new_finding(message, hint, "017", blueprint.name)
+
+
 def _misspellings(holder: object) -> Iterator[checks.CheckMessage]:
     ours = [cls for cls in type(holder).__mro__ if cls.__module__.partition(".")[0] == "sagas"]
     known = {name for cls in ours for name in (*vars(cls), *inspect.get_annotations(cls)) if name[0] != "_"}
@@ -116,7 +177,9 @@ def _misspellings(holder: object) -> Iterator[checks.CheckMessage]:
         hint = f"Did you mean {meant!r}?" if meant in unused else suggest(name, unused, cutoff=0.8).strip()
         if hint:
             message = f"{type(holder).__name__}.{name} means nothing to the engine."
-            yield checks.Warning(message, hint=f"{hint} If not, begin its name with _.", id="sagas.W003")
+            is_new = any(repr(option) in hint for option in _NEW_OPTIONS)
+            hint += " If not, begin its name with _."
+            yield new_finding(message, hint, "003") if is_new else checks.Warning(message, hint=hint, id="sagas.W003")
 
 
 def _fields(model: type[BaseModel], path: str, seen: set[type]) -> Iterator[checks.CheckMessage]:

@@ -10,7 +10,7 @@ from django.conf import settings
 from django.core import checks
 from django.db import DEFAULT_DB_ALIAS
 
-from sagas._conf import NAMES, config, queue_names
+from sagas._conf import NAMES, VERSIONED_DEFAULTS, config, queue_names
 from sagas._text import suggest
 from sagas.checks.levels import new_finding
 from sagas.db import database
@@ -155,6 +155,15 @@ def check_doubt(**kwargs: Any) -> list[checks.CheckMessage]:
     message = f"In {', '.join(exposed)}, a step that raises a plain exception after its effect is not undone."
     hint = "Set SAGAS['IN_DOUBT_ON'] = [Exception], and return Result.failure() where a step surely had no effect."
     return [checks.Warning(message, hint=hint, id="sagas.W012")] if exposed else []
+
+
+@checks.register("sagas", deploy=True)
+def check_defaults(**kwargs: Any) -> list[checks.CheckMessage]:
+    given = getattr(settings, "SAGAS", {})
+    if not isinstance(given, dict) or given.get("DEFAULTS"):
+        return []
+    hint = f"Set SAGAS['DEFAULTS'] = {[*VERSIONED_DEFAULTS][-1]!r}, after reading docs/guides/upgrading.md."
+    return [new_finding("Sagas run with the defaults of the first release, which are less safe.", hint, "018")]
 
 
 def _leaves_doubt_to_default(blueprint: Blueprint) -> bool:

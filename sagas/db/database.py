@@ -177,6 +177,10 @@ def refuse_inside_transaction(what: str, remedy: str) -> None:
     """As `atomic(durable=True)` does, this overlooks the transaction of a test case."""
     db = connection()
     if db.atomic_blocks and not _internals.is_test_case_block(db.atomic_blocks[-1]):
+        if db.settings_dict["ATOMIC_REQUESTS"]:
+            remedy += (
+                " ATOMIC_REQUESTS puts each view in a transaction, unless it has @transaction.non_atomic_requests."
+            )
         raise InsideTransaction(f"{what} cannot be called inside atomic(). {remedy}")
 
 

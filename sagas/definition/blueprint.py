@@ -14,15 +14,16 @@ from sagas.definition.event import Event, is_event_type
 from sagas.definition.gate import Gate
 from sagas.definition.generics import type_arguments
 from sagas.definition.groups import ForEach, Group, If, Parallel, SubSaga
-from sagas.definition.layout import check_nesting, is_optional, kind_of, lay_out, walk
+from sagas.definition.layout import check_nesting, holds_clean_up, is_always_undone, is_optional, kind_of, lay_out, walk
 from sagas.definition.names import check_name
 from sagas.definition.phases import PhaseGraph
-from sagas.definition.retry import NO_RETRY, Retry, are_exception_types
+from sagas.definition.retry import NO_RETRY, OUTAGE_RETRY, OUTAGE_UNDO_RETRY, Retry, are_exception_types
 from sagas.definition.rules import SagaRules, StepRules
 from sagas.definition.search import Paths, checked_paths
 from sagas.definition.shape import Shape
 from sagas.definition.states import HOOKS
 from sagas.definition.step import DEFAULT_DOUBT, BaseStep, Sleep, Step, WaitFor, overrides
+from sagas.definition.transition import Transition
 from sagas.errors import DefinitionError
 
 MAX_STEPS = 1_000
@@ -43,6 +44,7 @@ class Blueprint:
     rules: SagaRules
     graph: PhaseGraph | None
     timeout: timedelta | None
+    expected_within: timedelta | None
     event_types: tuple[type[Event], ...]
     #: The gate of each step that has one, by the step's name.
     gates: dict[str, Gate]
@@ -72,6 +74,22 @@ class Blueprint:
         # A value that is not exception types is the user's own attribute, which happens to have this name.
         return self.saga.in_doubt_on if are_exception_types(self.saga.in_doubt_on) else config().IN_DOUBT_ON
 
+    def outage_policy(self, step: BaseStep[Any] | None, *, undoing: bool) -> Retry | None:
+        """Returns the policy that `RETRY_OUTAGES` gives to an action for which the user has set none."""
+        if not config().RETRY_OUTAGES:
+            return None
+        if undoing:
+            is_default = self.saga.compensation_retry is Declaration.compensation_retry
+            return OUTAGE_UNDO_RETRY if is_default and not (step and step.compensation_retry) else None
+        return None if self.saga.retry or (step and step.retry) else OUTAGE_RETRY
+
+    def operator_permission(self, step_name: str, phase: str, event_type: type[Event]) -> str:
+        """Returns the permission that an operator needs to answer this wait with this event, or '' if it names none."""
+        steps = [self.steps.get(step_name)]
+        if not step_name and self.graph is not None and phase in self.graph.exits:
+            steps = [way.step for way in self.graph.on_event(phase, event_type.event_name)]
+        return next(filter(None, map(permission_of, steps)), "")
+
     def queues(self) -> set[str]:
         return {self.queue} | {step.queue for step in self.steps.values() if step.queue}
 
@@ -86,6 +104,11 @@ class Blueprint:
             return [event_type_of(step)] if isinstance(step, WaitFor) else []
         ways = self.graph.exits.get(phase, []) if self.graph else []
         return list(dict.fromkeys(way.on for way in ways if way.on))
+
+
+def permission_of(step: BaseStep[Any] | None) -> str:
+    """Anything but text is an attribute of the user's that happens to have this name."""
+    return step.operator_permission if isinstance(step, WaitFor) and isinstance(step.operator_permission, str) else ""
 
 
 def event_type_of(step: WaitFor[Any, Any]) -> type[Event]:
@@ -124,9 +147,17 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
     _check_children(name, by_name.values())
     layout = lay_out(steps)
     for transition in transitions:
-        _check_transition_step(f"{name}: {transition!r}", transition.step, transition.on)
+        _check_transition(f"{name}: {transition!r}", transition)
+    if graph is not None and graph.has_commit and (group := next(filter(holds_clean_up, current), None)):
+        raise DefinitionError(
+            f"{name} has a commit, so the branches of {group.name} cannot hold an `always_undo` step. "
+            "Set `always_undo` on the whole group, or take the step out of it."
+        )
 
     step_rules = {step.name: _rules_of(step, saga) for step in by_name.values()}
+    has_questions = any(each.verifies_execute or each.verifies_compensate for each in step_rules.values())
+    has_clean_up = any(each.always_undo for each in step_rules.values())
+    has_new_transition = any(each.commit or each.at or each.on_failure is not None for each in transitions)
     return Blueprint(
         name=name,
         saga=saga,
@@ -136,7 +167,9 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
         steps=by_name,
         rules=SagaRules(
             steps=step_rules,
-            has_questions=any(each.verifies_execute or each.verifies_compensate for each in step_rules.values()),
+            has_questions=has_questions,
+            has_clean_up=has_clean_up,
+            needs_new_worker=has_questions or has_clean_up or has_new_transition,
             hooks=frozenset(hook for hook in HOOKS.values() if overrides(saga, Declaration, hook)),
             continue_compensating=saga.continue_compensating,
             retry=saga.retry or NO_RETRY,
@@ -145,6 +178,7 @@ def build(cls: type[Declaration[Any]], *, steps: Any = (), graph: PhaseGraph | N
         ),
         graph=graph,
         timeout=None if saga.timeout is None else to_timedelta(saga.timeout, name, DefinitionError),
+        expected_within=_expected_within(saga),
         event_types=_event_types(name, saga, by_name.values(), [each.on for each in transitions if each.on]),
         # Anything but a Gate is an attribute of the user's that happens to have this name.
         gates={step.name: step.gate for step in by_name.values() if isinstance(step.gate, Gate)},
@@ -161,6 +195,13 @@ def _has_method(holder: object, base: type, name: str) -> bool:
     except (TypeError, ValueError):
         return False
     return overrides(holder, base, name)
+
+
+def _expected_within(saga: Declaration[Any]) -> timedelta | None:
+    """Anything but a duration is an attribute of the user's that happens to have this name."""
+    if type(given := saga.expected_within) not in (timedelta, int, float):
+        return None
+    return to_timedelta(given, f"{saga.name}: `expected_within`", DefinitionError, positive=True)
 
 
 def _recheck_after(saga: Declaration[Any]) -> tuple[timedelta, ...]:
@@ -276,14 +317,28 @@ def _check_children(saga: str, steps: Iterable[BaseStep[Any]]) -> None:
                 )
         if isinstance(step, Group):
             inside: set[str] = set()
-            fatal = [each.name for each in with_descendants([step], inside) if each.irreversible]
+            list(with_descendants([step], inside))
             if saga in inside:
                 raise DefinitionError(f"{saga} contains itself, through {step.name}. Use a ForEach for repetition.")
-            if fatal and is_optional(step):
-                raise DefinitionError(f"{owner} is optional, but holds the irreversible step {fatal[0]}.")
+            if (is_optional(step) or is_always_undone(step)) and (final := _final_part_of(step)):
+                option = "is optional" if is_optional(step) else "sets `always_undo`"
+                raise DefinitionError(f"{owner} {option}, but holds {final}.")
 
 
-def _check_transition_step(owner: str, step: object, on: type[Event] | None) -> None:
+def _final_part_of(group: BaseStep[Any]) -> str:
+    """Names the first thing in a group that can keep it from being undone, or returns '' if there is none."""
+    for step in with_descendants([group]):
+        if step.irreversible:
+            return f"the irreversible step {step.name}"
+        if (child := child_of(step)) is not None and child.graph is not None and child.graph.has_commit:
+            return f"the machine {child.name}, which has a commit"
+    return ""
+
+
+def _check_transition(owner: str, transition: Transition[Any]) -> None:
+    step, on = transition.step, transition.on
+    if transition.on_failure is not None and isinstance(step, Group | If) and (final := _final_part_of(step)):
+        raise DefinitionError(f"{owner} has on_failure=, but its step {step.name} holds {final}.")
     if isinstance(step, Sleep):
         raise DefinitionError(f"{owner} has a Sleep as its step. Use a phase and Transition(after=).")
     if isinstance(step, WaitFor):
@@ -301,6 +356,8 @@ def _rules_of(step: BaseStep[Any], saga: Declaration[Any]) -> StepRules:
         conditional=isinstance(step, If) or overrides(step, BaseStep, "applies"),
         atomic=step.atomic,
         irreversible=step.irreversible,
+        always_undo=is_always_undone(step),
+        holds_clean_up=holds_clean_up(step),
         waits=isinstance(step, WaitFor | Sleep),
         retry=step.retry or saga.retry or NO_RETRY,
         compensation_retry=step.compensation_retry or saga.compensation_retry,

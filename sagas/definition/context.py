@@ -48,11 +48,14 @@ class SagaInfo:
     reason: Reason | None = None
     last_error: str = ""
     original_error: str = ""
+    #: The username of the operator who sent the event that is being received or judged. It is empty for other events.
+    sent_by: str = ""
     #: The id of the row that runs the attempt. Inside a `Parallel`, this is the branch's id.
     _row: uuid.UUID | None = field(default=None, repr=False)
     _index: int = field(default=0, repr=False)
     _direction: Direction = field(default=Direction.EXECUTE, repr=False)
     _round: int = field(default=0, repr=False)
+    _execute_round: int = field(default=0, repr=False)
     _poll_cancel: Callable[[], bool] = field(default=bool, repr=False)
 
     @property
@@ -62,13 +65,16 @@ class SagaInfo:
 
     @property
     def idempotency_key(self) -> str:
-        """A key that is unique to the saga, step and direction, and stays the same on every retry and recovery."""
+        """A key that is unique to the saga, step and direction, and stays the same on every retry and recovery.
+
+        It changes only when an undo is owed again, or an operator asks for a new key.
+        """
         return self._key(self._direction, self._round)
 
     @property
     def execute_key(self) -> str:
         """The `idempotency_key` of this step's `execute`, by which an undo can find the effect."""
-        return self._key(Direction.EXECUTE, 0)
+        return self._key(Direction.EXECUTE, self._execute_round)
 
     def _key(self, direction: Direction, round_: int) -> str:
         # Outside services hold these keys for unfinished sagas, so the way they are computed must never change.

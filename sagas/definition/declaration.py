@@ -43,6 +43,8 @@ class Declaration(Generic[C]):
     queue: str | None = None
     #: The saga is undone if it has not completed this long after it was due to begin.
     timeout: Duration | None = None
+    #: The saga needs attention if it has not ended this long after it was due to begin. Nothing is undone.
+    expected_within: Duration | None = None
     retry: Retry | None = None
     compensation_retry: Retry = Retry()
     #: This applies to steps that set no `in_doubt_on` themselves. None means the `IN_DOUBT_ON` setting.

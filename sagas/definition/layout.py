@@ -20,6 +20,15 @@ def is_optional(step: BaseStep[Any]) -> bool:
     return step.optional is True
 
 
+def is_always_undone(step: BaseStep[Any]) -> bool:
+    return step.always_undo is True
+
+
+def holds_clean_up(step: BaseStep[Any]) -> bool:
+    """A branch is part of its saga, so its `always_undo` steps are undone only when that saga succeeds."""
+    return isinstance(step, Parallel) and not is_always_undone(step) and any(map(is_always_undone, walk([step])))
+
+
 def parts_of(step: object) -> list[Any]:
     """Returns the lists of steps inside an `If` or a `Parallel`."""
     if isinstance(step, If):
@@ -57,6 +66,9 @@ def lay_out(steps: Sequence[BaseStep[Any]]) -> Layout:
 def check_nesting(owner: str, step: BaseStep[Any]) -> None:
     if is_optional(step) and step.irreversible:
         raise DefinitionError(f"{owner} is both optional and irreversible. An optional step must be undoable.")
+    is_undoable = isinstance(step, Group) or (overrides(step, BaseStep, "compensate") and not step.irreversible)
+    if is_always_undone(step) and not is_undoable:
+        raise DefinitionError(f"{owner} sets `always_undo`, so it needs a `compensate` and cannot be irreversible.")
     if not isinstance(step, Group | If):
         return
     for option in "atomic", "timeout", "irreversible":

@@ -40,8 +40,17 @@ class PhaseGraph:
         return sorted(found, key=lambda each: each.guard is None)
 
     def timers(self, phase: str) -> list[Transition[Any]]:
-        found = [each for each in self.exits[phase] if each.after is not None]
-        return sorted(found, key=lambda each: (each.after, each.guard is None))
+        """Returns the transitions that are taken `after` a duration or `at` a date."""
+        return [each for each in self.exits[phase] if each.on is None]
+
+    def date_key(self, transition: Transition[Any]) -> str:
+        """Names a transition with `at` in a stored saga, by where it leads. This is a stored format."""
+        alike = [each for each in self.transitions if each.at and each.to is transition.to]
+        return f"{stored_name(transition.to)}/{alike.index(transition)}"
+
+    @property
+    def has_commit(self) -> bool:
+        return any(each.commit for each in self.transitions)
 
 
 def build_graph(
@@ -63,6 +72,8 @@ def build_graph(
             raise DefinitionError(f"{machine}: `transitions` holds {transition!r}, which is not a Transition.")
         if not leaves_machine(transition):
             member(transition.to, repr(transition))
+        if transition.on_failure is not None:
+            member(transition.on_failure, f"the on_failure of {transition!r}")
         for source in transition.sources:
             exits[member(source, repr(transition))].append(transition)
     if not all(map(is_event_type, deferred)):
@@ -81,17 +92,19 @@ def build_graph(
     return graph
 
 
-def _reachable(graph: PhaseGraph, start: str) -> set[str]:
+def reachable_from(graph: PhaseGraph, start: str, *, without_commit: bool = False) -> set[str]:
     seen, frontier = {start}, [start]
     while frontier:
-        onward = {stored_name(each.to) for each in graph.exits[frontier.pop()] if not leaves_machine(each)}
+        ways = graph.exits[frontier.pop()]
+        onward = {stored_name(way.to) for way in ways if not (leaves_machine(way) or (without_commit and way.commit))}
+        onward |= {stored_name(way.on_failure) for way in ways if way.on_failure is not None}
         frontier.extend(onward - seen)
         seen |= onward
     return seen
 
 
 def _mistakes(graph: PhaseGraph) -> Iterable[str]:
-    reachable = _reachable(graph, graph.initial)
+    reachable = reachable_from(graph, graph.initial)
     ends = graph.final | {phase for phase, ways in graph.exits.items() if any(map(leaves_machine, ways))}
     for phase, ways in graph.exits.items():
         if phase not in reachable:
@@ -101,9 +114,9 @@ def _mistakes(graph: PhaseGraph) -> Iterable[str]:
                 yield f"the phase {phase!r} is final, so {ways[0]!r} can never be taken"
         elif not any(way.on or way.guard is None for way in ways):
             yield f"the phase {phase!r} has no way out: give it an event or an unguarded timer, or make it final"
-        elif not ends & _reachable(graph, phase):
+        elif not ends & reachable_from(graph, phase):
             yield f"the phase {phase!r} has no way out to a final phase, to compensation or to failed"
-        unguarded = Counter(way.on.__name__ if way.on else "a timer" for way in ways if way.guard is None)
+        unguarded = Counter(way.on.__name__ if way.on else "a timer" for way in ways if not (way.guard or way.at))
         for trigger, count in unguarded.items():
             if count > 1:
                 yield f"the phase {phase!r} has {count} unguarded transitions on {trigger}"

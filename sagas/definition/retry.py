@@ -48,6 +48,8 @@ class Retry:
 
 
 NO_RETRY = Retry(attempts=1)
+#: With the setting `RETRY_OUTAGES`, these apply to an outage where no policy is given. The second takes about an hour.
+OUTAGE_RETRY, OUTAGE_UNDO_RETRY = Retry(attempts=5), Retry(attempts=22)
 
 
 def pause(policy: Retry, failures: int, roll: float) -> timedelta:

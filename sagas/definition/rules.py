@@ -15,6 +15,9 @@ class StepRules:
     conditional: bool = False
     atomic: bool = False
     irreversible: bool = False
+    always_undo: bool = False
+    #: The step is a `Parallel` with an `always_undo` step somewhere in its branches.
+    holds_clean_up: bool = False
     #: The step waits for an event or a time before any of its code runs.
     waits: bool = False
     verifies_execute: bool = False
@@ -32,6 +35,9 @@ class SagaRules:
     continue_compensating: bool = False
     #: Some step has `verify_execute` or `verify_compensate`.
     has_questions: bool = False
+    has_clean_up: bool = False
+    #: The saga uses a feature that workers of an earlier release would run wrongly.
+    needs_new_worker: bool = False
     #: This policy applies to a state machine's guards.
     retry: Retry = NO_RETRY
     #: This policy applies to hooks.

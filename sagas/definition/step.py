@@ -45,6 +45,8 @@ class BaseStep(Generic[C_contra]):
     irreversible: bool = False
     #: If this is True, the saga goes on when the step fails for good. A step in doubt is undone first.
     optional: bool = False
+    #: If this is True, the step is also undone when its saga succeeds. That suits temporary resources.
+    always_undo: bool = False
     #: The RQ queue whose workers run the step. None means the saga's queue.
     queue: str | None = None
     #: The gate limits the attempts at both `execute` and `compensate`.
@@ -101,6 +103,8 @@ class WaitFor(BaseStep[C_contra], Generic[C_contra, E_contra]):
 
     #: The step waits this long for its event. With None, it waits for as long as the saga lives.
     wait_timeout: Duration | None = None
+    #: In the admin, only users with this permission, as in "shop.approve_order", may answer the wait.
+    operator_permission: str | None = None
 
     def receive(self, ctx: C_contra, event: E_contra) -> Returned:
         """Act on the event, as `Step.execute` would."""

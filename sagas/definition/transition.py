@@ -1,6 +1,7 @@
 """The transitions between the phases of a state machine."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
+from datetime import datetime
 from enum import Enum
 from typing import Any, Generic, TypeVar, overload
 
@@ -16,10 +17,13 @@ E = TypeVar("E", bound=Event)
 
 
 class Transition(Generic[C_contra]):
-    """A way out of one or more phases of a `StateMachine`, taken `on` an event or `after` a duration.
+    """A way out of one or more phases of a `StateMachine`, taken `on` an event, `after` a duration or `at` a date.
 
     `to` is a phase, `SagaState.COMPENSATING` or `SagaState.FAILED`. It is reached once `step` has
     succeeded. A `WaitFor` as the step is given the event.
+
+    With `commit`, nothing that the machine has done is ever undone once `to` is reached. With `on_failure`, a step that
+    fails for good leads to that phase, and the machine does not turn back.
     """
 
     @overload
@@ -32,6 +36,8 @@ class Transition(Generic[C_contra]):
         to: Enum,
         guard: Callable[[C_contra, E], bool] | None = None,
         step: Step[C_contra] | Group[C_contra] | If[C_contra] | WaitFor[C_contra, E] | None = None,
+        commit: bool = False,
+        on_failure: Enum | None = None,
     ) -> None: ...
 
     @overload
@@ -44,6 +50,22 @@ class Transition(Generic[C_contra]):
         to: Enum,
         guard: Callable[[C_contra], bool] | None = None,
         step: Step[C_contra] | Group[C_contra] | If[C_contra] | None = None,
+        commit: bool = False,
+        on_failure: Enum | None = None,
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self,
+        source: Enum | Iterable[Enum],
+        /,
+        *,
+        at: Callable[[C_contra], datetime | Awaitable[datetime]],
+        to: Enum,
+        guard: Callable[[C_contra], bool] | None = None,
+        step: Step[C_contra] | Group[C_contra] | If[C_contra] | None = None,
+        commit: bool = False,
+        on_failure: Enum | None = None,
     ) -> None: ...
 
     def __init__(
@@ -54,11 +76,20 @@ class Transition(Generic[C_contra]):
         to: Enum,
         on: type[Event] | None = None,
         after: Duration | None = None,
+        at: Callable[[C_contra], datetime | Awaitable[datetime]] | None = None,
         guard: Callable[..., bool] | None = None,
         step: BaseStep[C_contra] | None = None,
+        commit: bool = False,
+        on_failure: Enum | None = None,
     ) -> None:
-        if (on is None) == (after is None):
-            raise DefinitionError(f"The transition from {source} to {to} needs one of on= and after=.")
+        if sum(each is not None for each in (on, after, at)) != 1:
+            raise DefinitionError(f"The transition from {source} to {to} needs one of on=, after= and at=.")
+        if at is not None and not callable(at):
+            raise DefinitionError(f"Transition(at=) must be a function of the context, not {at!r}.")
+        if type(commit) is not bool:
+            raise DefinitionError(f"Transition(commit=) must be True or False, not {commit!r}.")
+        if on_failure is not None and step is None:
+            raise DefinitionError(f"The transition from {source} to {to} has on_failure=, but no step that can fail.")
         if on is not None and not is_event_type(on):
             raise DefinitionError(f"Transition(on=) must be a subclass of Event, not {on!r}.")
         if guard is not None and not callable(guard):
@@ -67,12 +98,15 @@ class Transition(Generic[C_contra]):
         self.sources: tuple[Any, ...] = (source,) if single else tuple(source)  # type: ignore[arg-type]
         self.on = on
         self.after = None if after is None else to_timedelta(after, "Transition(after=)", DefinitionError)
+        self.at = at
         self.to = to
+        self.commit = commit
+        self.on_failure = on_failure
         self.guard = guard
         self.step = step
 
     def __repr__(self) -> str:
-        trigger = f"on {self.on.__name__}" if self.on else f"after {self.after}"
+        trigger = f"on {self.on.__name__}" if self.on else "at a date" if self.at else f"after {self.after}"
         return f"the transition from {', '.join(map(_label, self.sources))} {trigger} to {_label(self.to)}"
 
 

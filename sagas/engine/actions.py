@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from enum import Enum, auto
 
+from sagas.definition.retry import Retry
 from sagas.definition.shape import Layout
 from sagas.definition.states import SagaState
 
@@ -70,6 +71,10 @@ class Failed:
     was_probe: bool = False
     #: The action said itself that it had no effect, by returning `Result.failure`.
     is_definite: bool = False
+    #: The action returned `Result.needs_operator` with these fields.
+    operator_fields: tuple[str, ...] | None = None
+    #: This replaces the action's retry policy, under the setting `RETRY_OUTAGES`.
+    policy: Retry | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,6 +124,7 @@ class StillWaiting:
     until: datetime | None
     timers_passed: int = 0
     declined: tuple[int, ...] = ()
+    dates: dict[str, datetime] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,6 +154,10 @@ class TransitionTaken:
     steps: Layout = field(default_factory=Layout)
     phase: str = ""
     state: SagaState | None = None
+    commits: bool = False
+    failure_phase: str = ""
+    #: For a transition with `at`, these are its `date_key` and the date for which it fires.
+    fired: tuple[str, datetime] | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ from typing import assert_never
 
 from sagas.definition.retry import Retry, pause
 from sagas.definition.rules import SagaRules, StepRules
-from sagas.definition.shape import PLAIN, Kind, Layout
+from sagas.definition.shape import Kind, Layout
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine import questions
 from sagas.engine.actions import (
@@ -29,7 +29,7 @@ from sagas.engine.actions import (
     Verified,
 )
 from sagas.engine.planner import advance, honour_cancel, owes_hook, release_until, skip
-from sagas.engine.progress import OWED, Mark, Progress
+from sagas.engine.progress import OWED, CurrentTransition, Mark, Progress
 from sagas.engine.update import ProgressUpdate, Remark
 
 _SHORTEST_STALL = timedelta(seconds=0.25)
@@ -82,8 +82,9 @@ def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *,
         case StillWaiting():
             p.wait.since, p.wait.until = outcome.since, outcome.until
             p.wait.timers_passed, p.action.losses, p.action.recoveries = outcome.timers_passed, 0, 0
-            p.wait.declined = outcome.declined
-            if not honour_cancel(update):
+            p.wait.declined, p.wait.dates = outcome.declined, outcome.dates
+            is_interrupted = bool(p.optional.pending_undos) and p.needs_new_worker and not p.action.failures
+            if not (honour_cancel(update) or is_interrupted):
                 update.enter(SagaState.WAITING)
                 return questions.recheck_or(update, rules, release_until(p, outcome.until))
         case EventReceived():
@@ -94,14 +95,7 @@ def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *,
             else:
                 p.wait.elapsed = True
         case TransitionTaken():
-            update.go_to(len(p.plan))
-            p.transition.phase, p.transition.state, p.transition.trigger = outcome.phase, outcome.state, outcome.trigger
-            if outcome.steps.plan:
-                # Once a step has succeeded, it does not matter that it was optional. Forgetting that keeps the row
-                # smaller.
-                shape = p.shape.without_optional(lambda index: p.mark(index) == Mark.DONE)
-                p.plan, p.shape = Layout(p.plan, shape).then(outcome.steps)
-                p.wait.event = outcome.event
+            _begin_transition(update, outcome)
         case EventIgnored():
             p.wait.declined = outcome.declined
         case _:
@@ -109,6 +103,22 @@ def apply_outcome(update: ProgressUpdate, rules: SagaRules, outcome: Outcome, *,
     if is_woken and (p.action.polls or p.doubt.asking_since) and not isinstance(outcome, Failed):
         p.action.not_before = None
     return advance(update, rules)
+
+
+def _begin_transition(update: ProgressUpdate, taken: TransitionTaken) -> None:
+    p = update.progress
+    update.go_to(len(p.plan))
+    first_index = p.index if taken.failure_phase else 0
+    p.transition = CurrentTransition(
+        taken.phase, taken.state, taken.trigger, taken.commits, taken.failure_phase, first_index
+    )
+    if taken.fired is not None:
+        p.machine.fired = dict([*p.machine.fired.items(), taken.fired])
+    if taken.steps.plan:
+        # Once a step has succeeded, it does not matter that it was optional. Forgetting that keeps the row smaller.
+        shape = p.shape.without_optional(lambda index: p.mark(index) == Mark.DONE)
+        p.plan, p.shape = Layout(p.plan, shape).then(taken.steps)
+        p.wait.event = taken.event
 
 
 def _apply_limit_answer(update: ProgressUpdate, outcome: LimitAnswer) -> None:
@@ -131,7 +141,7 @@ def succeed(update: ProgressUpdate, step: StepRules | None) -> None:
             p.children.merged_back = (*p.children.merged_back, p.index)
         p.set_mark(p.index, Mark.UNDONE)
         update.forget_undo_doubt(p.index)
-        update.go_to_next_undo() if p.optional.resume_index is None else update.go_to(p.optional.resume_index)
+        update.go_to_next_undo() if p.optional.resume_index is None else update.end_optional_undo()
     else:
         if step is not None and step.irreversible and p.irreversible_index is None:
             p.irreversible_index = p.index
@@ -140,7 +150,7 @@ def succeed(update: ProgressUpdate, step: StepRules | None) -> None:
 
 def _fail(update: ProgressUpdate, rules: SagaRules, outcome: Failed) -> None:
     p = update.progress
-    policy = policy_for(p, rules)
+    policy = outcome.policy or policy_for(p, rules)
     is_atomic = bool(p.called_step) and rules.steps[p.called_step].atomic
     if outcome.in_doubt or (p.undoing and not (outcome.is_definite or is_atomic)):
         update.doubt()
@@ -155,8 +165,16 @@ def _fail(update: ProgressUpdate, rules: SagaRules, outcome: Failed) -> None:
     elif will_retry:
         _try_again(p, outcome.error)
         p.action.not_before = update.now + delay
+    elif outcome.operator_fields is not None and not (p.undoing or p.hook.name):
+        if p.mark(p.index) != Mark.IN_DOUBT:
+            p.set_mark(p.index, Mark.FAILED)
+        if not honour_cancel(update):
+            update.fail(outcome.error)
+            update.stop_for_operator(outcome.operator_fields)
     else:
         give_up(update, outcome.error, keep_unwinding=rules.continue_compensating)
+        if p.mark(p.index) == Mark.STUCK:
+            update.stop_for_operator(outcome.operator_fields)
 
 
 def _apply_answer(update: ProgressUpdate, rules: SagaRules, outcome: Verified) -> None:
@@ -188,7 +206,7 @@ def _rule_out(update: ProgressUpdate, rules: SagaRules, step: StepRules) -> None
         p.irreversible_index, p.action.applies = None, True
         if not step.undoable:
             p.set_mark(p.index, Mark.NOT_REACHED)
-    if doubt.was_last_attempt or p.action.failures >= policy_for(p, rules).attempts:
+    if doubt.was_last_attempt:
         give_up(update, p.last_error, keep_unwinding=rules.continue_compensating)
     elif doubt.retry_at is not None:  # The loss of a worker has counted its attempt already.
         p.action.attempt, p.action.not_before, doubt.retry_at = p.action.attempt + 1, doubt.retry_at, None
@@ -196,7 +214,7 @@ def _rule_out(update: ProgressUpdate, rules: SagaRules, step: StepRules) -> None
 
 def _fail_question(update: ProgressUpdate, rules: SagaRules, outcome: Failed) -> None:
     """A question that raises uses up one of the action's attempts."""
-    p, policy = update.progress, policy_for(update.progress, rules)
+    p, policy = update.progress, outcome.policy or policy_for(update.progress, rules)
     if outcome.was_probe:
         return
     p.action.failures += 1
@@ -251,6 +269,9 @@ def give_up(update: ProgressUpdate, error: str, *, keep_unwinding: bool) -> None
         if p.step and p.node.optional:
             p.last_error = error
             update.begin_optional_undo(p.index, p.index + 1) if p.mark(p.index) in OWED else update.go_to(p.index + 1)
+        elif p.step and p.transition.failure_phase:
+            p.last_error, p.transition.has_failed = error, True
+            update.fresh_attempts()
         elif p.irreversible_index is None and (p.step or p.cancel_requested):
             update.turn_back(Reason.CANCELLED if p.cancel_requested else Reason.STEP_FAILED, error)
         else:
@@ -336,7 +357,7 @@ def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, su
     """
     p = update.progress
     mark, name = p.mark(index), p.plan[index]
-    if not p.backward and step.undoable and p.shape.get(index, PLAIN).optional and _has_given_up(p, index):
+    if not p.backward and step.undoable and _has_given_up(p, index):
         return _owe_optional(update, index)
     if not p.backward:
         if p.index == index and p.doubt.has_question and not p.undoing:  # An earlier False is out of date.
@@ -374,6 +395,21 @@ def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, su
     return True
 
 
+def apply_late_attempt(update: ProgressUpdate, then: Progress, step: StepRules, *, succeeded: bool) -> bool:
+    """Does what `apply_late_result` does, for an attempt that began at the progress `then`.
+
+    If a commit has dropped the step since, or it has a new key, no undo would find the effect. So an operator is told.
+    """
+    p = update.progress
+    index = p.index_of(then.number)
+    if index is not None and p.execute_rounds.get(index, 0) == then.key_round:
+        return apply_late_result(update, index, step, succeeded=succeeded)
+    since = "a commit had made it final" if index is None else "an operator had given it a new key"
+    p.recheck.warning = f"An attempt at {then.step} finished after {since}. Check that it took effect only once."
+    update.note(Remark.MISMATCH, p.recheck.warning, step=then.step)
+    return False
+
+
 def _has_given_up(p: Progress, index: int) -> bool:
     return (
         p.mark(index) in (Mark.UNDONE, Mark.STUCK)
@@ -394,7 +430,7 @@ def _owe_optional(update: ProgressUpdate, index: int) -> bool:
     elif p.state == SagaState.RESOLVED:
         update.fail(f"The step {p.plan[index]} took effect after its undo had begun, and the saga was resolved.")
     else:
-        return False
+        return p.state == SagaState.WAITING and p.needs_new_worker
     return True
 
 

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from sagas.definition.rules import SagaRules, StepRules
 from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, Reason, SagaState
-from sagas.engine import questions
+from sagas.engine import machines, questions
 from sagas.engine.actions import Action, Do
 from sagas.engine.progress import OWED, Exposure, Mark, Progress
 from sagas.engine.update import ProgressUpdate, Remark
@@ -22,7 +22,7 @@ _ACTIONS = {do: Action(do) for do in Do}
 
 def advance(update: ProgressUpdate, rules: SagaRules) -> Action:
     p = update.progress
-    p.needs_new_worker |= rules.has_questions
+    p.needs_new_worker |= rules.needs_new_worker
     if p.recheck.is_refuted:
         return _ACTIONS[Do.REOPEN]
     if p.recheck.question is not None and not p.cancel_requested:
@@ -44,13 +44,7 @@ def advance(update: ProgressUpdate, rules: SagaRules) -> Action:
 
 def release_until(p: Progress, until: datetime | None) -> Action:
     """Returns the action that releases the saga until the given time, or until it expires if that is sooner."""
-    if (
-        p.deadline is not None
-        and p.state in ACTIVE
-        and not p.backward
-        and p.irreversible_index is None
-        and not p.children.reservations
-    ):
+    if p.deadline is not None and p.can_expire:
         until = p.deadline if until is None else min(until, p.deadline)
     return Action(Do.RELEASE, until)
 
@@ -77,11 +71,23 @@ def _rules_for(p: Progress, rules: SagaRules) -> StepRules | Action:
     return step
 
 
-def _after_the_end(update: ProgressUpdate, rules: SagaRules) -> Action:
+def _after_the_end(update: ProgressUpdate, rules: SagaRules) -> Action | None:
     p = update.progress
+    if _expire(update):
+        return None
     if p.hook.name and p.hook.name not in rules.hooks:
         update.drop_hook()
-    return _ACTIONS[Do.HOOK if owes_hook(p) else Do.RELEASE]
+    return _ACTIONS[Do.HOOK] if owes_hook(p) else release_until(p, None)
+
+
+def _expire(update: ProgressUpdate) -> bool:
+    """Turns the saga back if its deadline has passed, and returns whether it did."""
+    p = update.progress
+    if p.deadline is None or p.deadline > update.now or not p.can_expire:
+        return False
+    update.note(Remark.EXPIRED, EXPIRED)
+    update.turn_back(Reason.EXPIRED, EXPIRED)
+    return True
 
 
 def owes_hook(p: Progress) -> bool:
@@ -93,22 +99,25 @@ def owes_hook(p: Progress) -> bool:
 
 def _forward(update: ProgressUpdate, rules: SagaRules) -> Action | None:
     p = update.progress
+    if p.shape and not p.undoing and _skip_other_arm(update):
+        return None
+    if machines.commit_is_due(p):
+        machines.complete_transition(update, rules)
+        return None
     if honour_cancel(update):
         return None
     if p.as_child.timeout is not None:
         p.deadline, p.as_child.timeout = update.now + timedelta(seconds=p.as_child.timeout), None
-    if (
-        p.deadline is not None
-        and p.deadline <= update.now
-        and p.irreversible_index is None
-        and not p.children.reservations
-    ):
-        update.note(Remark.EXPIRED, EXPIRED)
-        update.turn_back(Reason.EXPIRED, EXPIRED)
+    if _expire(update):
         return None
     if p.optional.resume_index is not None:
         return _undo(update, rules)
-    if p.shape and (_skip_other_arm(update) or _begin_pending_undo(update)):
+    if p.optional.pending_undos and _begin_pending_undo(update):
+        return None
+    if p.transition.has_failed:
+        if p.step not in rules.steps:
+            return _missing_step(p)
+        machines.follow_on_failure(update, rules)
         return None
     if p.index == len(p.plan):
         return _between_steps(update, rules)
@@ -149,12 +158,14 @@ def _skip_other_arm(update: ProgressUpdate) -> bool:
 def _begin_pending_undo(update: ProgressUpdate) -> bool:
     """Begins the next pending undo of an optional step, and returns whether it did.
 
-    This happens only between two steps, because the current step's attempts and its wait would be forgotten.
+    This happens only between two steps or during a wait, because the current step's attempts would be forgotten.
     """
     p = update.progress
-    has_begun = p.wait.event is not None or p.wait.elapsed or p.wait.since or p.action.failures or p.as_child.reserved
-    if not p.optional.pending_undos or has_begun or p.mark(p.index) != Mark.NOT_REACHED:
-        return False
+    has_begun = p.wait.event is not None or p.wait.elapsed or p.action.failures or p.as_child.reserved
+    if has_begun or p.mark(p.index) != Mark.NOT_REACHED or (p.wait.since and not p.needs_new_worker):
+        return False  # A released worker would not take an interrupted wait up again.
+    if p.wait.since is not None:
+        p.optional.interrupted_wait = p.wait.since, p.wait.until, p.wait.timers_passed, p.wait.dates
     index, p.optional.pending_undos = p.optional.pending_undos[0], p.optional.pending_undos[1:]
     update.begin_optional_undo(index, p.index)
     return True
@@ -169,6 +180,9 @@ def honour_cancel(update: ProgressUpdate) -> bool:
     if p.irreversible_index is not None:
         update.note(Remark.CANCEL_TOO_LATE, step=p.plan[p.irreversible_index])
         return False
+    if p.cleaning_up and p.ancestry is None:  # A child that its parent recalls has to turn back all the same.
+        update.note(Remark.CANCEL_TOO_LATE)
+        return False
     update.turn_back(Reason.CANCELLED, CANCELLED)
     return True
 
@@ -176,31 +190,33 @@ def honour_cancel(update: ProgressUpdate) -> bool:
 def _between_steps(update: ProgressUpdate, rules: SagaRules) -> Action | None:
     p = update.progress
     if p.transition.phase or p.transition.state:
-        _complete_transition(update)
+        if p.transition.commits and not machines.commit_is_due(p):
+            return _ACTIONS[Do.RESERVE_IRREVERSIBLE]
+        machines.complete_transition(update, rules)
     elif p.phase and p.phase not in rules.phases:
         return Action(Do.HAND_BACK, cause=f"This worker's code has no phase {p.phase!r}.")
     elif p.phase and not rules.phases[p.phase]:
         return _ACTIONS[Do.CHECK_WAIT]
-    else:
+    elif not (rules.has_clean_up and _begin_next_clean_up(update, rules)):
         update.finish(SagaState.COMPLETED)
     return None
 
 
-def _complete_transition(update: ProgressUpdate) -> None:
-    """Completes a state machine's transition once its step has succeeded."""
+def _begin_next_clean_up(update: ProgressUpdate, rules: SagaRules) -> bool:
+    """Begins to undo the last `always_undo` step that still stands, and returns whether there was one."""
     p = update.progress
-    phase, state, trigger = p.transition.phase, p.transition.state, p.transition.trigger
-    cause = f"{trigger} arrived in the phase {p.phase!r}" if trigger else f"The phase {p.phase!r} timed out"
-    update.forget_transition()
-    if phase:
-        p.phase = phase
-        update.note(Remark.PHASE, phase)
-    elif state == SagaState.FAILED:
-        update.fail(f"{cause}.")
-    elif p.irreversible_index is not None:
-        update.fail(f"{cause}, but the step {p.plan[p.irreversible_index]} cannot be undone.")
-    else:
-        update.turn_back(Reason.CANCELLED if trigger else Reason.EXPIRED, f"{cause}.")
+    if p.is_branch and not p.cleaning_up:
+        return False  # The branch's saga says when to clean up.
+    for index in reversed(range(len(p.marks))):
+        step = rules.steps.get(p.plan[index])
+        is_owed = step is not None and (step.always_undo or step.holds_clean_up) and p.mark(index) in OWED
+        if is_owed and index not in p.optional.cleaned_groups:
+            if not p.cleaning_up:
+                update.note(Remark.CLEANING_UP, step="")
+            p.cleaning_up, p.deadline = True, None
+            update.begin_optional_undo(index, len(p.plan))
+            return True
+    return False
 
 
 def _backward(update: ProgressUpdate, rules: SagaRules) -> Action | None:
@@ -229,5 +245,5 @@ def _undo(update: ProgressUpdate, rules: SagaRules) -> Action | None:
             return _ACTIONS[Do.VERIFY if questions.must_ask(update, step) else Do.COMPENSATE]
     p.set_mark(p.index, Mark.NOTHING_TO_UNDO if p.optional.resume_index is None else Mark.FAILED)
     if p.optional.resume_index is not None:
-        update.go_to(p.optional.resume_index)
+        update.end_optional_undo()
     return None

@@ -11,7 +11,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from sagas.definition.shape import NO_SHAPE, Node, Shape
-from sagas.definition.states import ENDED, Direction, Reason, SagaState
+from sagas.definition.states import ACTIVE, ENDED, Direction, Reason, SagaState
 
 
 class Mark(StrEnum):
@@ -102,7 +102,10 @@ class Locks:
 
 @dataclass(slots=True)
 class OptionalUndos:
-    """The undos of optional steps, which run while the saga as a whole goes forward."""
+    """The undos that run while the saga as a whole goes forward.
+
+    They are those of optional steps, of the step of a transition with `on_failure`, and of the clean-up.
+    """
 
     #: While such an undo is the current action, this is the index at which the saga goes on afterwards.
     resume_index: int | None = None
@@ -112,6 +115,10 @@ class OptionalUndos:
     reopened: bool = False
     #: Its `on_completed` had run by then, and must not run a second time.
     hook_has_run: bool = False
+    #: If a pending undo has interrupted a wait, this keeps that wait's `since`, `until`, `timers_passed` and `dates`.
+    interrupted_wait: tuple[datetime, datetime | None, int, dict[str, datetime]] | None = None
+    #: The indexes of the `Parallel` groups whose branches have cleaned up.
+    cleaned_groups: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -179,6 +186,8 @@ class Wait:
     timers_passed: int = 0
     #: The ids of the deferred events that the guards have declined. They are not read again before a transition.
     declined: tuple[int, ...] = ()
+    #: The date of each of the phase's transitions with `at`, by `date_key`. The dict is never changed in place.
+    dates: dict[str, datetime] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
@@ -189,6 +198,32 @@ class CurrentTransition:
     state: SagaState | None = None
     #: The name of the event that caused it. It is empty for a timer.
     trigger: str = ""
+    commits: bool = False
+    #: The phase of its `on_failure`, the index at which its steps begin, and whether one of them has failed for good.
+    failure_phase: str = ""
+    first_index: int = 0
+    has_failed: bool = False
+
+
+@dataclass(slots=True)
+class Machine:
+    """What a state machine remembers of its past.
+
+    A commit drops the visits so far from the plan, so the later steps get lower indexes. A step's *number* is the index
+    that it would have without that. Idempotency keys and children use the number, because it never changes or repeats.
+    """
+
+    #: When the latest commit was made, and the names of all the steps that commits have made final.
+    committed_at: datetime | None = None
+    committed_steps: tuple[str, ...] = ()
+    #: How many visits have been dropped.
+    dropped: int = 0
+    #: The numbers of the visits that were kept because they still need a clean-up. They are the first in the plan.
+    kept: tuple[int, ...] = ()
+    #: A dropped visit was a group, so the machine has descendants although its shape may show none.
+    had_groups: bool = False
+    #: The last date for which each transition with `at` has fired. The dict is never changed in place.
+    fired: dict[str, datetime] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
@@ -286,6 +321,8 @@ class Recheck:
     findings: tuple[Finding, ...] = ()
     #: The name of an event that had to be handled, and was ignored or is dead.
     unhandled_event: str = ""
+    #: A sentence about a step that the engine can no longer act on, such as one that finished late after a commit.
+    warning: str = ""
     #: The indexes of the steps whose undo a recheck has made owed again.
     reopened: tuple[int, ...] = ()
     #: The row's version and its last history entry before the latest rechecks. An operator's confirmation from then on
@@ -319,6 +356,13 @@ class Progress:
     irreversible_confirmed: bool = False
     #: How many times each step's undo has been owed anew, by index. The dict is never changed in place.
     undo_rounds: dict[int, int] = field(default_factory=dict)
+    #: How many new keys operators have given to each step's `execute`, by index, and to the hooks.
+    execute_rounds: dict[int, int] = field(default_factory=dict)
+    hook_round: int = 0
+    #: While `Result.needs_operator` has stopped the saga, these are the fields that it named. Otherwise it is None.
+    operator_fields: tuple[str, ...] | None = None
+    #: Every step has succeeded, and those with `always_undo` are being undone or have been.
+    cleaning_up: bool = False
     #: Released workers would run this saga wrongly, so it is stored in a way that makes them hand it back.
     needs_new_worker: bool = False
 
@@ -329,6 +373,7 @@ class Progress:
     children: Children = field(default_factory=Children)
     wait: Wait = field(default_factory=Wait)
     transition: CurrentTransition = field(default_factory=CurrentTransition)
+    machine: Machine = field(default_factory=Machine)
     hook: Hook = field(default_factory=Hook)
     doubt: Doubt = field(default_factory=Doubt)
     recheck: Recheck = field(default_factory=Recheck)
@@ -346,6 +391,20 @@ class Progress:
         index = max(self.marks.rfind(mark) for mark in marks)
         return None if index < 0 else index
 
+    def number_of(self, index: int) -> int:
+        """Returns the number of the step at this index. `Machine` explains how the two differ."""
+        kept = self.machine.kept
+        return kept[index] if index < len(kept) else index + self.machine.dropped
+
+    def index_of(self, number: int) -> int | None:
+        """Returns None if a commit has dropped the step with this number."""
+        kept, index = self.machine.kept, number - self.machine.dropped
+        return kept.index(number) if number in kept else index if index >= len(kept) else None
+
+    @property
+    def number(self) -> int:
+        return self.number_of(self.index)
+
     @property
     def step(self) -> str:
         """The current step's name, or an empty string if there is none."""
@@ -359,7 +418,7 @@ class Progress:
 
     @property
     def has_groups(self) -> bool:
-        return self.shape.has_groups
+        return self.shape.has_groups or self.machine.had_groups
 
     @property
     def ancestry(self) -> Ancestry | None:
@@ -431,6 +490,17 @@ class Progress:
         return self.irreversible_index is not None and not self.awaits_irreversible_answer
 
     @property
+    def has_committed(self) -> bool:
+        return self.machine.committed_at is not None
+
+    @property
+    def can_expire(self) -> bool:
+        """Whether the saga turns back at its deadline. The only failed sagas that do are those that asked for it."""
+        is_going = self.state in ACTIVE or (self.operator_fields is not None and not self.undoing)
+        is_sealed = self.irreversible_index is not None or bool(self.children.reservations)
+        return self.deadline is not None and is_going and not (self.backward or is_sealed)
+
+    @property
     def holds_reservation(self) -> bool:
         """Whether a child's ancestors have to wait for the outcome of its irreversible step."""
         return self.as_child.reserved or self.awaits_irreversible_answer
@@ -441,6 +511,8 @@ class Progress:
         for finding in self.recheck.findings:
             if not finding.is_dismissed:
                 return self.plan[finding.index], finding.kind.describe(self.plan[finding.index])
+        if self.recheck.warning:
+            return "", self.recheck.warning
         event = self.recheck.unhandled_event
         return ("", f"The event {event} was not handled.") if event else None
 
@@ -449,18 +521,17 @@ class Progress:
         return self.hook.attempt if self.hook.name else self.action.attempt
 
     @property
-    def undo_round(self) -> int:
-        """This is part of the idempotency key, so that an undo that is owed anew is not taken for a repeat."""
-        if self.recheck.question is not None:
-            return self.undo_rounds.get(self.called_index, 0) if self.direction is Direction.COMPENSATE else 0
-        if self.hook.name:
-            return sum(self.undo_rounds.values())
-        return self.undo_rounds.get(self.index, 0) if self.undoing else 0
+    def key_round(self) -> int:
+        """This is part of the idempotency key, so that an action that is owed anew is not taken for a repeat."""
+        if (direction := self.direction) is Direction.HOOK:
+            return sum(self.undo_rounds.values()) + self.hook_round
+        rounds = self.execute_rounds if direction is Direction.EXECUTE else self.undo_rounds
+        return rounds.get(self.called_index, 0)
 
     @property
     def position(self) -> tuple[Direction, str, int, int, bool]:
         """Identifies the current action. An outcome counts only at the position where its attempt began."""
-        return self.direction, self.action_name, self.called_index, self.undo_round, self.recheck.question is not None
+        return self.direction, self.action_name, self.called_index, self.key_round, self.recheck.question is not None
 
 
 #: The attributes of `Progress` that hold a group of fields, and their classes. They come after all the others.
@@ -472,6 +543,7 @@ GROUPS: dict[str, type] = {
     "children": Children,
     "wait": Wait,
     "transition": CurrentTransition,
+    "machine": Machine,
     "hook": Hook,
     "doubt": Doubt,
     "recheck": Recheck,

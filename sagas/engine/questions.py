@@ -52,6 +52,8 @@ def next_try(now: datetime, unanswered: int, settles_at: datetime, gives_up_at: 
 def direction_to_recheck(p: Progress, index: int) -> Direction | None:
     """Returns which question fits a step's standing, or None if the step is not asked about."""
     mark, is_failed = p.mark(index), p.state == SagaState.FAILED
+    if index == p.index and p.operator_fields is not None and not p.undoing:
+        return None
     is_stuck_in_doubt = is_failed and mark == Mark.IN_DOUBT and index == p.index and not p.undoing
     if mark in (Mark.UNDONE, Mark.FAILED) or (is_failed and mark == Mark.STUCK and index in p.doubt.undos):
         direction = Direction.COMPENSATE
@@ -82,6 +84,7 @@ def recheck_or(update: ProgressUpdate, rules: SagaRules, release: Action) -> Act
         result=recheck.result,
         findings=recheck.findings,
         unhandled_event=recheck.unhandled_event,
+        warning=recheck.warning,
         reopened=recheck.reopened,
         quiet_since=recheck.quiet_since,
     )

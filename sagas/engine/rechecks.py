@@ -135,7 +135,7 @@ def why_not_dismiss(p: Progress) -> str:
 def dismiss(update: ProgressUpdate) -> None:
     recheck = update.progress.recheck
     recheck.findings = tuple(each._replace(is_dismissed=True) for each in recheck.findings)
-    recheck.unhandled_event = ""
+    recheck.unhandled_event = recheck.warning = ""
 
 
 def _go_on(update: ProgressUpdate, rules: SagaRules) -> Action:

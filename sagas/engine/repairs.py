@@ -6,6 +6,7 @@ Each `why_not_*` function returns the reason why a repair is refused, or an empt
 from sagas.definition.rules import StepRules
 from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, Direction, Reason, SagaState
+from sagas.engine import questions
 from sagas.engine.outcomes import succeed
 from sagas.engine.planner import CANCELLED, honour_cancel
 from sagas.engine.progress import OWED, Mark, Progress
@@ -41,6 +42,7 @@ def retry(update: ProgressUpdate) -> None:
         update.fresh_attempts()
         return
     update.resume()
+    p.wait.dates = {}  # The context may have been corrected.
     if p.backward:
         p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
         update.go_to_next_undo()
@@ -49,6 +51,47 @@ def retry(update: ProgressUpdate) -> None:
     elif p.mark(p.index) == Mark.FAILED:
         p.set_mark(p.index, Mark.NOT_REACHED)
         p.wait.elapsed = False  # A wait that ran out begins again.
+
+
+def stuck_undos(p: Progress) -> list[int]:
+    """Returns the indexes of the steps whose undo a retry would run first."""
+    if p.state != SagaState.FAILED or not p.undoing:
+        return []
+    stuck = [index for index, mark in enumerate(p.marks) if mark == Mark.STUCK]
+    return sorted({*stuck, p.index}) if p.mark(p.index) in OWED else stuck
+
+
+def why_not_edit(p: Progress) -> str:
+    """This applies both to a change of the context and to a new key."""
+    if p.state != SagaState.FAILED:
+        return _why_not_stuck(p)
+    is_joining = p.children.joining and p.node.kind is not Kind.PARALLEL
+    if p.node.is_group and p.mark(p.index) in (*OWED, Mark.STUCK) and not is_joining:
+        return f"its step {p.step} is a group whose children exist already. Correct the child that is stuck"
+    if undos := [index for index in stuck_undos(p) if index in p.doubt.undos]:
+        return doubt_about(f"the undo of {p.plan[undos[0]]}")
+    if p.step and not (p.undoing or is_joining) and questions.is_in_doubt(p):
+        return doubt_about(p.step)
+    return why_not_retry(p)
+
+
+def doubt_about(action: str) -> str:
+    return (
+        f"{action} is in doubt, so an earlier request may have gone through with the old values and key. "
+        "Retry it as it is, or settle it by hand and mark it done"
+    )
+
+
+def give_new_key(update: ProgressUpdate) -> None:
+    """Gives the stuck action a new idempotency key. A group has none, and neither has a state machine's phase."""
+    p = update.progress
+    p.needs_new_worker = True
+    if p.state != SagaState.FAILED:
+        p.hook_round += 1
+    elif p.undoing:
+        p.undo_rounds = {**p.undo_rounds, **{index: p.undo_rounds.get(index, 0) + 1 for index in stuck_undos(p)}}
+    elif p.step:
+        p.execute_rounds = {**p.execute_rounds, p.index: p.execute_rounds.get(p.index, 0) + 1}
 
 
 def blocking_event(p: Progress) -> int | None:
@@ -72,6 +115,7 @@ def mark_done(update: ProgressUpdate, step: StepRules | None) -> None:
     if p.recheck.cursor is not None:
         p.recheck.done_by_hand = (*p.recheck.done_by_hand, (p.step, done_by_hand(p)))
     update.resume()
+    p.wait.dates = {}
     if p.step and (not p.backward or p.mark(p.index) in (*OWED, Mark.STUCK)):
         succeed(update, step)
     if p.backward:
@@ -103,6 +147,8 @@ def why_not_cancel(p: Progress) -> str:
         return "it has already turned back"
     if p.optional.reopened:
         return "it has completed, and is only undoing an optional step that finished late"
+    if p.cleaning_up:
+        return "all its steps have succeeded, and it is cleaning up"
     if p.irreversible_index is not None and p.is_past_irreversible and not only_doubt_prevents_cancel(p):
         return f"its step {p.plan[p.irreversible_index]} cannot be undone"
     if p.cancel_requested and p.state != SagaState.FAILED:
@@ -131,6 +177,8 @@ def why_not_restart(p: Progress) -> str:
         return only_for_roots(p)
     if p.state != SagaState.COMPENSATED:
         return f"it is {p.state}, not compensated"
+    if p.has_committed:
+        return "what it has committed still stands, and a restart would do that again"
     if p.hook.name:
         return f"its hook {p.hook.name} has not succeeded yet"
     return ""

@@ -35,6 +35,8 @@ class ChildCounts:
     completed: bool = False
     #: The label and the error of the first failed child.
     failure: str = ""
+    #: `Result.needs_operator` has stopped that child.
+    needs_operator: bool = False
 
 
 class ChildCommand(Enum):
@@ -44,6 +46,8 @@ class ChildCommand(Enum):
     RECALL = auto()
     #: Turn back the last `count` of the completed children.
     UNDO = auto()
+    #: Have all the branches undo their `always_undo` steps.
+    CLEAN_UP = auto()
     WAIT = auto()
 
 
@@ -54,7 +58,10 @@ def advance_children(
 
     Returns None if the saga's own progress has changed instead, so that it has to be planned again.
     """
-    return _undoing(update, rules, counts, most) if update.progress.undoing else _going_forward(update, counts, most)
+    p = update.progress
+    if p.cleaning_up and p.mark(p.index) == Mark.DONE and rules.steps[p.step].holds_clean_up:
+        return _cleaning_up(update, counts)
+    return _undoing(update, rules, counts, most) if p.undoing else _going_forward(update, counts, most)
 
 
 def _stops_the_rest(p: Progress, counts: ChildCounts) -> bool:
@@ -64,7 +71,8 @@ def _stops_the_rest(p: Progress, counts: ChildCounts) -> bool:
 
 def _going_forward(update: ProgressUpdate, counts: ChildCounts, most: int) -> tuple[ChildCommand, int] | None:
     p = update.progress
-    if p.children.first_error and not p.children.reservations and (p.irreversible_index is None or p.node.optional):
+    can_give_up = p.irreversible_index is None or p.node.optional or p.transition.failure_phase
+    if p.children.first_error and not p.children.reservations and can_give_up:
         give_up(update, p.children.first_error, keep_unwinding=False)
         return None
     is_stopped = p.children.first_error or p.cancel_requested or _stops_the_rest(p, counts)
@@ -78,6 +86,7 @@ def _going_forward(update: ProgressUpdate, counts: ChildCounts, most: int) -> tu
     if p.children.first_error or counts.failure:
         update.fail(p.children.first_error or counts.failure)
         p.children.blocked = True
+        update.stop_for_operator(() if counts.needs_operator else None)
     else:
         p.children.joining = True
         update.stop_waiting()
@@ -105,6 +114,29 @@ def _undoing(
     else:
         succeed(update, None)
     return None
+
+
+def _cleaning_up(update: ProgressUpdate, counts: ChildCounts) -> tuple[ChildCommand, int] | None:
+    p = update.progress
+    if not p.children.released:
+        p.children.released = len(p.node.branches)
+        return ChildCommand.CLEAN_UP, p.children.released
+    if counts.active:
+        return ChildCommand.WAIT, 0
+    if counts.failure:
+        update.fail(counts.failure)
+        p.children.blocked = True
+    else:
+        p.optional.cleaned_groups = (*p.optional.cleaned_groups, p.index)
+        update.end_optional_undo()
+    return None
+
+
+def clean_up(update: ProgressUpdate) -> None:
+    """Has a branch undo its `always_undo` steps, because its saga has succeeded."""
+    update.progress.cleaning_up = True
+    if update.progress.state == SagaState.COMPLETED:
+        update.resume()
 
 
 def recall(update: ProgressUpdate, parent: Progress, *, held: bool) -> None:
@@ -141,6 +173,7 @@ def concerns_ancestors(before: Progress, after: Progress) -> bool:
         before.backward != after.backward
         or before.holds_reservation != after.holds_reservation
         or before.irreversible_index != after.irreversible_index
+        or before.has_committed != after.has_committed
         or (before.state != after.state and not (before.state in ACTIVE and after.state in ACTIVE))
     )
 
@@ -149,7 +182,13 @@ def affects_relatives(before: Progress, after: Progress) -> bool:
     """Says whether other sagas of the tree have to change in the same commit."""
     if after.ancestry is not None:
         return concerns_ancestors(before, after)
-    return after.state != before.state and after.state in (SagaState.COMPLETED, SagaState.RESOLVED) and after.has_groups
+    return settles_descendants(before, after)
+
+
+def settles_descendants(before: Progress, after: Progress) -> bool:
+    """Says whether a root has just completed, been resolved or committed, so that its descendants stay as they are."""
+    has_ended = after.state != before.state and after.state in (SagaState.COMPLETED, SagaState.RESOLVED)
+    return (has_ended or after.machine.dropped != before.machine.dropped) and after.has_groups
 
 
 def reserve_irreversible(update: ProgressUpdate, ancestors: list[Progress]) -> bool:
@@ -184,7 +223,8 @@ def tell_ancestor(update: ProgressUpdate, child: str, before: Progress, after: P
         p.children.reservations = (
             tuple(each for each in p.children.reservations if each != child) + (child,) * after.holds_reservation
         )
-    if not before.is_past_irreversible and after.is_past_irreversible and not after.backward:
+    has_passed_irreversible = not before.is_past_irreversible and after.is_past_irreversible and not after.backward
+    if has_passed_irreversible or (after.has_committed and not before.has_committed):
         # No operator can rule on the ancestor that the step had no effect, because other descendants may be past an
         # irreversible step too.
         p.irreversible_index, p.irreversible_confirmed = (
@@ -195,7 +235,9 @@ def tell_ancestor(update: ProgressUpdate, child: str, before: Progress, after: P
 
 def tell_parent(update: ProgressUpdate, before: Progress, after: Progress) -> None:
     assert after.ancestry is not None
-    p, (group, _) = update.progress, after.ancestry.path[-1]
+    p = update.progress
+    if (group := p.index_of(after.ancestry.path[-1][0])) is None:
+        return  # A commit has dropped the group. If the child gets stuck, its tree needs attention all the same.
     is_current = p.index == group and p.mark(group) == Mark.IN_DOUBT and not p.undoing
     if (
         after.backward

@@ -5,7 +5,7 @@ from datetime import datetime
 from enum import StrEnum
 
 from sagas.definition.states import HOOKS, Reason, SagaState
-from sagas.engine.progress import OWED, Doubt, Exposure, LockState, Mark, Progress, RunMode
+from sagas.engine.progress import OWED, CurrentTransition, Doubt, Exposure, LockState, Mark, Progress, RunMode
 
 
 class Remark(StrEnum):
@@ -19,6 +19,9 @@ class Remark(StrEnum):
     PHASE = "phase"
     GROUP_UNDONE = "group_undone"
     MISMATCH = "mismatch"
+    COMMITTED = "committed"
+    ON_FAILURE = "on_failure"
+    CLEANING_UP = "cleaning_up"
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +48,7 @@ class ProgressUpdate:
 
     def enter(self, state: SagaState) -> None:
         if state != self.progress.state:
-            self.progress.state, self.progress.recheck.question = state, None
+            self.progress.state, self.progress.recheck.question, self.progress.operator_fields = state, None, None
             self.states.append(state)
 
     def fresh_attempts(self) -> None:
@@ -59,7 +62,7 @@ class ProgressUpdate:
     def stop_waiting(self) -> None:
         p = self.progress
         p.wait.since = p.wait.until = None
-        p.wait.timers_passed, p.wait.declined = 0, ()
+        p.wait.timers_passed, p.wait.declined, p.wait.dates = 0, (), {}
         if p.state == SagaState.WAITING:
             self.enter(SagaState.RUNNING)
 
@@ -80,6 +83,14 @@ class ProgressUpdate:
         """Begins to undo the optional step at `index`. The saga goes forward again at `then`."""
         self.go_to(index)
         self.progress.optional.resume_index = then
+
+    def end_optional_undo(self) -> None:
+        p = self.progress
+        assert p.optional.resume_index is not None
+        self.go_to(p.optional.resume_index)
+        if p.optional.interrupted_wait is not None:
+            p.wait.since, p.wait.until, p.wait.timers_passed, p.wait.dates = p.optional.interrupted_wait
+            p.optional.interrupted_wait, p.action.applies = None, bool(p.step)
 
     def doubt(self) -> None:
         """Records that the current step's `execute`, or its undo, may have taken effect."""
@@ -115,15 +126,14 @@ class ProgressUpdate:
         if p.optional.resume_index is not None and p.mark(p.index) == Mark.STUCK:
             p.set_mark(p.index, Mark.IN_DOUBT)
         p.backward, p.cancel_requested, p.optional.pending_undos, p.optional.hook_has_run = True, False, (), False
-        p.reason = reason
+        p.reason, p.cleaning_up, p.optional.interrupted_wait = reason, False, None
         p.last_error = p.original_error = error
         self.forget_transition()
         self.resume()
         self.go_to_next_undo()
 
     def forget_transition(self) -> None:
-        p = self.progress
-        p.transition.phase, p.transition.state, p.transition.trigger = "", None, ""
+        self.progress.transition = CurrentTransition()
 
     def go_to_next_undo(self) -> None:
         index = self.progress.last_marked(*OWED)
@@ -156,6 +166,11 @@ class ProgressUpdate:
     def fail(self, error: str) -> None:
         self.progress.last_error = error
         self.finish(SagaState.FAILED)
+
+    def stop_for_operator(self, fields: tuple[str, ...] | None) -> None:
+        """Records that the saga has just failed for a `Result.needs_operator`, unless `fields` is None."""
+        if fields is not None and self.progress.state == SagaState.FAILED:
+            self.progress.operator_fields, self.progress.needs_new_worker = fields, True
 
     def drop_hook(self) -> None:
         p = self.progress

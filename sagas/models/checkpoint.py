@@ -144,5 +144,5 @@ def _notes(update: ProgressUpdate) -> Iterable[Entry]:
             "outcome": note.remark.value,
             "step": note.step,
             "started_at": update.now,
-            "detail" if note.remark is Remark.PHASE else "error": storable(note.text),
+            "detail" if note.remark in (Remark.PHASE, Remark.ON_FAILURE) else "error": storable(note.text),
         }

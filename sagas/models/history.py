@@ -62,6 +62,9 @@ class HistoryEntry(models.Model):
         PHASE = "phase", _("Phase entered")
         GROUP_UNDONE = "group_undone", _("Children undone")
         MISMATCH = "mismatch", _("Mismatch")
+        COMMITTED = "committed", _("Committed")
+        ON_FAILURE = "on_failure", _("Went on after a failure")
+        CLEANING_UP = "cleaning_up", _("Clean-up begun")
 
     # There is no constraint, because an entry is only written with its saga's row, and the check slows each checkpoint.
     saga = models.ForeignKey(SagaInstance, models.CASCADE, related_name="history", db_constraint=False)

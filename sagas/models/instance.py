@@ -159,6 +159,10 @@ def is_late() -> models.Q:
     return models.Q(expected_by__lt=_clock.now(), completed_at=None)
 
 
+def is_dismissable() -> models.Q:
+    return (models.Q(mismatch__isnull=False) | is_late()) & models.Q(failure=None)
+
+
 def _is_troubled() -> models.Q:
     """Matches the sagas that need attention themselves, and not only for a descendant."""
     overdue = models.Q(due_at__lt=_clock.now() - config().OVERDUE_AFTER)
@@ -269,6 +273,9 @@ class SagaInstance(models.Model, OfContext[C_co]):
     carried_json = ExactTextField(null=True)
 
     objects = SagaQuerySet.as_manager()
+
+    #: This is True only on the instance that is returned by the call that made the saga. It is not stored.
+    was_created = False
 
     class Meta:
         verbose_name = _("saga")

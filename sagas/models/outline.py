@@ -1,9 +1,10 @@
 """Describes how far a saga has come, without errors or context, so that a customer may see it."""
 
-from typing import Literal, TypeAlias, TypedDict
+from typing import Literal, NotRequired, TypeAlias, TypedDict
 
 from sagas.definition import registry
 from sagas.definition.labels import label_for
+from sagas.definition.layout import is_always_undone
 from sagas.definition.shape import PLAIN, Kind
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine.progress import OWED, Mark, Progress
@@ -19,6 +20,8 @@ StepStatus: TypeAlias = Literal[
     "undone",
     "undo_failed",
     "nothing_to_undo",
+    "cleaning_up",
+    "cleaned_up",
 ]
 
 _STATUS_OF_MARK: dict[Mark, StepStatus] = {
@@ -31,6 +34,7 @@ _STATUS_OF_MARK: dict[Mark, StepStatus] = {
     Mark.NOTHING_TO_UNDO: "nothing_to_undo",
     Mark.STUCK: "undo_failed",
 }
+_STATUS_IN_CLEAN_UP: dict[StepStatus, StepStatus] = {"undoing": "cleaning_up", "undone": "cleaned_up"}
 
 
 class StepProgress(TypedDict):
@@ -46,6 +50,10 @@ class SagaProgress(TypedDict):
     done: int
     total: int
     steps: list[StepProgress]
+    #: The labels of the steps that a state machine has committed, and that `steps` therefore no longer lists.
+    committed: NotRequired[list[str]]
+    #: The earliest date, in ISO 8601, for which a state machine's phase is waiting.
+    next_date: NotRequired[str]
 
 
 def outline(saga_type: str, p: Progress, *, held: bool) -> SagaProgress:
@@ -64,13 +72,22 @@ def outline(saga_type: str, p: Progress, *, held: bool) -> SagaProgress:
     for step in steps:
         if held and step["status"] == "under_way":
             step["status"] = "waiting"
+        elif p.cleaning_up and step["name"] in known and is_always_undone(known[step["name"]]):
+            step["status"] = _STATUS_IN_CLEAN_UP.get(step["status"], step["status"])
+        elif p.cleaning_up and step["status"] == "undoing" and p.node.is_group:
+            step["status"] = "cleaning_up"
     if p.backward:
         done = sum(step["status"] == "done" for step in steps)
-    elif p.state == SagaState.COMPLETED or p.optional.reopened:
+    elif p.state == SagaState.COMPLETED or p.optional.reopened or p.cleaning_up:
         done = len(steps)
     else:
         done = sum(index < p.index for index in indexes)
-    return SagaProgress(state=p.state.value, done=done, total=len(steps), steps=steps)
+    found = SagaProgress(state=p.state.value, done=done, total=len(steps), steps=steps)
+    if p.has_committed:
+        found["committed"] = [label_for(name, known.get(name)) for name in p.machine.committed_steps]
+    if p.wait.dates:
+        found["next_date"] = min(p.wait.dates.values()).isoformat()
+    return found
 
 
 def not_taken(p: Progress) -> set[int]:

@@ -20,7 +20,7 @@ from pydantic_core import from_json, to_json
 from sagas._text import error_signature
 from sagas.definition.context import SagaInfo
 from sagas.definition.shape import NO_SHAPE, Shape
-from sagas.definition.states import ACTIVE, Direction, Reason, SagaState
+from sagas.definition.states import ACTIVE, ENDED, Direction, Reason, SagaState
 from sagas.engine.progress import (
     GROUPS,
     Ancestry,
@@ -85,6 +85,16 @@ def _by_index(values: dict[str, Any]) -> dict[int, Any]:
 
 
 _time = datetime.fromisoformat
+
+
+def _dates(values: dict[str, str]) -> dict[str, datetime]:
+    return {key: _time(value) for key, value in values.items()}
+
+
+def _interrupted_wait(stored: list[Any]) -> tuple[Any, ...]:
+    since, until, timers_passed, dates = stored
+    return _time(since), until and _time(until), timers_passed, _dates(dates)
+
 
 STORED_KEYS = {
     "marks": StoredKey("marks"),
@@ -164,8 +174,27 @@ EXTENSION_KEYS = {
     "unhandled_event": StoredKey("recheck.unhandled_event"),
     "reopened_undos": StoredKey("recheck.reopened", tuple),
     "quiet_since": StoredKey("recheck.quiet_since", tuple),
+    "warning": StoredKey("recheck.warning"),
+    "execute_rounds": StoredKey("execute_rounds", _by_index),
+    "hook_round": StoredKey("hook_round"),
+    "operator_fields": StoredKey("operator_fields", tuple),
+    "cleaning_up": StoredKey("cleaning_up"),
+    "cleaned_groups": StoredKey("optional.cleaned_groups", tuple),
+    "interrupted_wait": StoredKey("optional.interrupted_wait", _interrupted_wait),
+    "dates": StoredKey("wait.dates", _dates),
+    "commits": StoredKey("transition.commits"),
+    "failure_phase": StoredKey("transition.failure_phase"),
+    "first_index": StoredKey("transition.first_index"),
+    "transition_failed": StoredKey("transition.has_failed"),
+    "committed_at": StoredKey("machine.committed_at", _time),
+    "committed_steps": StoredKey("machine.committed_steps", tuple),
+    "dropped": StoredKey("machine.dropped"),
+    "kept": StoredKey("machine.kept", tuple),
+    "had_groups": StoredKey("machine.had_groups"),
+    "fired": StoredKey("machine.fired", _dates),
 }
-#: `needs_new_worker` also adds this to the name of each step in `plan_json`. Released workers then find no such step.
+#: `needs_new_worker` also adds this to the name of each step in `plan_json`, and once more as a last step. Released
+#: workers then find no such step, even in a state machine that is between two transitions.
 NEW_WORKER_SUFFIX = " (needs django-rq-sagas 0.3)"
 #: Each of these modes is stored as a key of its own with the value true.
 RUN_MODE_KEYS = {RunMode.ALONE: "alone", RunMode.STUCK: "vacating"}
@@ -204,7 +233,7 @@ _PROGRESS, _EXTENSION = _JsonColumn(STORED_KEYS), _JsonColumn(EXTENSION_KEYS)
 # A row is read several times for each event, and its plan and shape grow with a state machine's visits.
 @lru_cache(maxsize=8)
 def _plan_from(text: str) -> tuple[str, ...]:
-    return tuple(name.removesuffix(NEW_WORKER_SUFFIX) for name in from_json(text))
+    return tuple(name.removesuffix(NEW_WORKER_SUFFIX) for name in from_json(text) if name != NEW_WORKER_SUFFIX)
 
 
 @lru_cache(maxsize=8)
@@ -229,7 +258,8 @@ def progress_of(row: Any) -> Progress:
     if row.extension_json:
         _EXTENSION.read_into(p, extension := from_json(row.extension_json))
         if extension.get("at") != _action_of(p):  # Released code has moved the saga, as a cancel or a recovery does.
-            p.doubt, p.recheck.question = Doubt(undos=p.doubt.undos), None
+            p.doubt, p.recheck.question, p.operator_fields = Doubt(undos=p.doubt.undos), None, None
+            p.marks = p.marks[: len(p.plan)]
     for mode, key in RUN_MODE_KEYS.items():
         if stored.get(key):
             p.action.run_mode = mode
@@ -272,14 +302,16 @@ def columns_for(row: Any, before: Progress, after: Progress, now: datetime) -> d
         "cause": _cause(row.saga_type, after) if after.state == SagaState.COMPENSATED else None,
     }
     if after.plan is not before.plan or after.needs_new_worker != before.needs_new_worker:
-        suffix = NEW_WORKER_SUFFIX if after.needs_new_worker else ""
-        wanted["plan_json"] = to_json([name + suffix for name in after.plan] if suffix else after.plan).decode()
+        marked = [name + NEW_WORKER_SUFFIX for name in (*after.plan, "")] if after.needs_new_worker else None
+        wanted["plan_json"] = to_json(marked or after.plan).decode()
     if after.shape != before.shape:
         wanted["shape_json"] = to_json(after.shape.data).decode()
     if after.action.is_stuck != (row.stuck_since is not None):
         wanted["stuck_since"] = now if after.action.is_stuck else None
     if after.state != before.state:
         wanted["completed_at"] = None if after.state in ACTIVE else now
+        if after.state in ENDED:
+            wanted["expected_by"] = None
     held = vars(row)
     return {name: value for name, value in wanted.items() if held[name] != value}
 
@@ -316,7 +348,7 @@ def _digest(*parts: str) -> str:
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]
 
 
-def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool]) -> SagaInfo:
+def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool], sent_by: str = "") -> SagaInfo:
     """Builds what user code sees as `ctx.saga`."""
     reason, original_error = p.visible_cause
     return SagaInfo(
@@ -331,8 +363,10 @@ def info_of(row: Any, p: Progress, poll_cancel: Callable[[], bool]) -> SagaInfo:
         reason=reason,
         last_error=original_error if p.last_error == p.original_error else p.last_error,
         original_error=original_error,
-        _index=p.called_index,
+        sent_by=sent_by,
+        _index=p.number_of(p.called_index),
         _direction=p.direction,
-        _round=p.undo_round,
+        _round=p.key_round,
+        _execute_round=p.execute_rounds.get(p.called_index, 0),
         _poll_cancel=poll_cancel,
     )

@@ -25,6 +25,7 @@ from sagas.engine.update import ProgressUpdate
 from sagas.errors import InvalidArgument, NotApplicable, SagaNotFound, StaleVersion
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.checkpoint import Checkpoint, Entry
+from sagas.models.instance import is_dismissable
 from sagas.models.progress import progress_of
 from sagas.runtime.enqueue.notify import announce
 from sagas.runtime.logs import log
@@ -80,6 +81,10 @@ def is_overdue(row: SagaInstance, now: datetime) -> bool:
     return stuck or (row.due_at is not None and row.due_at < now - config().OVERDUE_AFTER)
 
 
+def is_late(row: SagaInstance, now: datetime) -> bool:
+    return row.expected_by is not None and row.expected_by < now and row.state in ACTIVE
+
+
 def _why_not_retry(row: SagaInstance, p: Progress) -> str:
     why_not = repairs.why_not_retry(p)
     return "" if why_not and troubled_below(row, p).filter(failure__isnull=False).exists() else why_not
@@ -90,6 +95,7 @@ def _why_not_escalate(row: SagaInstance, p: Progress) -> str:
         row.failure is not None
         or row.mismatch is not None
         or is_overdue(row, _clock.now())
+        or is_late(row, _clock.now())
         or troubled_below(row, p).exists()
     ):
         return ""
@@ -107,11 +113,10 @@ def _why_not_recheck(row: SagaInstance, p: Progress) -> str:
 
 
 def _why_not_dismiss(row: SagaInstance, p: Progress) -> str:
-    why_not = rechecks.why_not_dismiss(p)
-    is_flagged_below = (
-        row.failure is None and descendants_of(row, p).filter(mismatch__isnull=False, failure=None).exists()
+    why_not = "" if is_late(row, _clock.now()) else rechecks.why_not_dismiss(p)
+    return (
+        "" if why_not and row.failure is None and descendants_of(row, p).filter(is_dismissable()).exists() else why_not
     )
-    return "" if why_not and is_flagged_below else why_not
 
 
 def _why_not_send(row: SagaInstance, p: Progress) -> str:
@@ -222,7 +227,7 @@ def _schedule(row: SagaInstance, update: ProgressUpdate) -> dict[str, Any]:
     if p.state not in ACTIVE and not (
         owes_hook(p) or p.must_free_locks or p.lacks_locks or p.recheck.cursor is not None
     ):
-        return {"due_at": None}
+        return {"due_at": p.deadline if p.can_expire else None}
     blueprint = registry.blueprints.get(row.saga_type)
     queue = row.queue if blueprint is None else blueprint.queue_of(p.called_step)
     return {"due_at": update.now, "queue": queue}

@@ -15,9 +15,20 @@ from sagas.engine import rechecks
 from sagas.errors import InvalidArgument, NotApplicable
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.bulk import BulkAction
+from sagas.models.instance import is_dismissable
 from sagas.models.progress import progress_of
 from sagas.models.recheck import Recheck
-from sagas.operations._base import Actor, Target, name_of, not_found, operating, saga_id, stored_note
+from sagas.operations._base import (
+    Actor,
+    Operation,
+    Target,
+    is_late,
+    name_of,
+    not_found,
+    operating,
+    saga_id,
+    stored_note,
+)
 from sagas.runtime.enqueue.notify import after_commit
 from sagas.runtime.enqueue.wakeups import wake
 from sagas.store import sagas as store
@@ -96,7 +107,7 @@ def stop_audit(audit_id: UUID, actor: Actor) -> bool:
 def dismiss(
     saga: Target | SagaEvent, *, note: str = "", actor: Actor = None, expected_version: int | None = None
 ) -> SagaInstance | SagaEvent:
-    """Clear the attention that a recheck or an unhandled event has raised, in a saga and its descendants.
+    """Clear the attention that a recheck, an unhandled event or `expected_within` has raised, in a saga and below it.
 
     The note must say why nothing has to be done. The same answer does not raise the attention again. An event that has
     no saga is dismissed by passing the event itself.
@@ -107,15 +118,19 @@ def dismiss(
         return _dismiss_event(saga, name_of(actor), note)
     with database.atomic():
         with operating("dismiss", saga, actor, note, expected_version) as operation:
-            rechecks.dismiss(operation.update)
-            row = operation.row
-            SagaEvent.objects.unhandled().filter(saga=row).update(must_be_handled=None)
-        flagged = descendants_of(row, progress_of(row)).filter(mismatch__isnull=False, failure=None)
-        for pk in list(flagged.values_list("pk", flat=True)):
+            _dismiss_own(operation)
+        row = operation.row
+        for pk in list(descendants_of(row, progress_of(row)).filter(is_dismissable()).values_list("pk", flat=True)):
             with operating("dismiss", pk, actor, note, None) as below:
-                rechecks.dismiss(below.update)
-                SagaEvent.objects.unhandled().filter(saga=pk).update(must_be_handled=None)
+                _dismiss_own(below)
     return row
+
+
+def _dismiss_own(operation: Operation) -> None:
+    rechecks.dismiss(operation.update)
+    SagaEvent.objects.unhandled().filter(saga=operation.row).update(must_be_handled=None)
+    if is_late(operation.row, operation.update.now):
+        operation.columns["expected_by"] = None
 
 
 def _dismiss_event(event: SagaEvent, actor: str, note: str) -> SagaEvent:

@@ -14,11 +14,12 @@ from sagas.errors import InvalidArgument, NotApplicable
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.checkpoint import HandledEvent
 from sagas.models.progress import progress_of
-from sagas.operations._base import Actor, Operation, Target, lock_with_ancestors, operating
+from sagas.operations._base import Actor, Target, lock_with_ancestors, operating
+from sagas.operations._editing import correct, edited, store_edit
 from sagas.runtime.enqueue.starting import new_row, store_new
 from sagas.runtime.trees import retrying
 from sagas.serialization import codec
-from sagas.serialization.document import Document, changes, to_json
+from sagas.serialization.document import Document, to_json
 from sagas.store import events
 from sagas.store import sagas as store
 from sagas.store.trees import KeyHeld, troubled_below
@@ -26,13 +27,28 @@ from sagas.store.trees import KeyHeld, troubled_below
 _MOST_RETRIED_AT_ONCE = 20
 
 
-def retry(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
+@scrub_locals
+def retry(
+    saga: Target,
+    *,
+    context: Mapping[str, Any] | None = None,
+    new_key: bool = False,
+    actor: Actor = None,
+    note: str = "",
+    expected_version: int | None = None,
+) -> SagaInstance:
     """Resume a failed saga where it stopped, or run a hook that was given up on, with fresh attempts.
 
-    Stuck descendants of the saga are retried too. If there are many, workers retry them afterwards.
+    `context` gives new values for some of the context's fields. `new_key` gives the stuck action a new idempotency key,
+    and an edit implies it. Both are refused while that action is in doubt.
+
+    A retry without either also retries the saga's stuck descendants. If there are many, workers do that afterwards.
     """
-    below = partial(_retry_below, actor=actor, note=note)
+    is_correction = bool(context) or new_key
+    below = None if is_correction else partial(_retry_below, actor=actor, note=note)
     with operating("retry", saga, actor, note, expected_version, below) as operation:
+        if is_correction:
+            correct(operation, context or None, new_key=new_key)
         if not repairs.why_not_retry(operation.update.progress):
             repairs.retry(operation.update)
     return operation.row
@@ -74,7 +90,7 @@ def mark_done(
         if p.state == SagaState.FAILED and not p.backward and any(each.undoing for each in above):
             raise NotApplicable(f"Cannot mark {operation.row} done: it is about to be undone with its parent.")
         if context:
-            _update_context(operation, context)
+            store_edit(operation, edited(registry.lookup(operation.row.saga_type), operation.row.context_json, context))
         blueprint = registry.blueprints.get(operation.row.saga_type)
         step = blueprint.rules.steps.get(operation.update.progress.step) if blueprint else None
         if (event := repairs.blocking_event(operation.update.progress)) is not None:
@@ -83,14 +99,6 @@ def mark_done(
         operation.entry["detail"] = repairs.done_by_hand(operation.update.progress)
         repairs.mark_done(operation.update, step)
     return operation.row
-
-
-def _update_context(operation: Operation, values: Mapping[str, Any]) -> None:
-    model = registry.lookup(operation.row.saga_type).context_type
-    stored = Document.parse(operation.row.context_json)
-    seen, after = codec.update(model, stored, values)
-    operation.columns["context_json"] = codec.merge(model, stored, seen, after).text
-    operation.entry["changes_json"] = to_json(changes(seen, after))
 
 
 def resolve(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
@@ -116,14 +124,28 @@ def cancel(saga: Target, *, actor: Actor = None, note: str = "", expected_versio
 
 
 @scrub_locals
-def restart(saga: Target, *, actor: Actor = None, note: str = "", expected_version: int | None = None) -> SagaInstance:
-    """Start a new saga with the input of a compensated one. Returns the new saga, which takes over the key."""
+def restart(
+    saga: Target,
+    *,
+    context: Mapping[str, Any] | None = None,
+    actor: Actor = None,
+    note: str = "",
+    expected_version: int | None = None,
+) -> SagaInstance:
+    """Start a new saga with the input of a compensated one. Returns the new saga, which takes over the key.
+
+    `context` gives new values for some fields of that input.
+    """
     with database.atomic():
         with operating("restart", saga, actor, note, expected_version) as operation:
             old = operation.row
             blueprint = registry.lookup(old.saga_type)
-            codec.load(blueprint.context_type, Document.parse(old.input_json))
-            new = new_row(blueprint, old.input_json, old.key, capture=lambda: old.carried_json)
+            input_json = old.input_json
+            if context:
+                edit = edited(blueprint, input_json, context)
+                input_json, operation.entry["changes_json"] = edit.after.text, to_json(edit.changes)
+            codec.load(blueprint.context_type, Document.parse(input_json))
+            new = new_row(blueprint, input_json, old.key, capture=lambda: old.carried_json)
             new.restarted_from, new.about_ref = old, old.about_ref
             operation.columns["holds_key"] = None
             operation.entry["detail"] = str(new.pk)

@@ -17,6 +17,7 @@ def send_awaited(
         blueprint = registry.lookup(row.saga_type)
         if type(event) not in blueprint.awaited(row.current_step, row.phase):
             raise NotApplicable(f"{row} is not waiting for {event.event_name}.")
-        sending.send(blueprint, row.key, event, None, wait_id=events.wait_id(row, operation.update.progress))
+        wait_id = events.wait_id(row, operation.update.progress)
+        sending.send(blueprint, row.key, event, None, wait_id=wait_id, sent_by=operation.entry["actor"])
         operation.entry["detail"] = event.event_name
     return row

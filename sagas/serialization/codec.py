@@ -207,6 +207,17 @@ def update(model: type[BaseModel], stored: Document, values: Mapping[str, Any]) 
     return seen, round_trip(updated, seen)[0]
 
 
+def first_set_difference(given: Any, stored: Any, path: Path = ()) -> Path | None:
+    """Returns the path of the first value that differs, leaving out the fields of `given` that were never set."""
+    new, old = parts_of(given), parts_of(stored)
+    if isinstance(given, BaseModel) and type(given) is type(stored):
+        new = {name: item for name, item in new.items() if name in given.model_fields_set}
+    elif isinstance(given, set | frozenset) or not new or type(given) is not type(stored) or new.keys() != old.keys():
+        return None if given == stored else path
+    found = (first_set_difference(item, old.get(key, ABSENT), (*path, key)) for key, item in new.items())
+    return next((difference for difference in found if difference is not None), None)
+
+
 def _dumps(value: BaseModel, field: str) -> bool:
     try:
         from_json(value.model_dump_json(include={field}, **_DUMP))

@@ -7,11 +7,14 @@ value, and no message contains a value.
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from enum import Enum
 from functools import partial
 from typing import Any
 
 from pydantic import BaseModel
 
+from sagas._conf import config
 from sagas.errors import InvalidContext
 from sagas.serialization import codec
 from sagas.serialization.document import ABSENT, Document, value_at
@@ -84,6 +87,8 @@ def _clash(start: _Version, first: _Version, second: _Version, field: str) -> st
             return f"gave `{field}` different values"
         if _has_grown_list(parts_of(start.value).get(field), parts_of(first.value).get(field)):
             return f"both added to a list in `{field}`"
+        if config().STRICT and _has_changed_number(parts_of(start.value).get(field), parts_of(first.value).get(field)):
+            return f"both changed a number in `{field}`"
         is_understood = not first.differs(second, field)
     elif field in start.known.data:
         is_understood = False
@@ -107,6 +112,18 @@ def _has_grown_list(before: Any, after: Any) -> bool:
     # A list under a new key counts as having grown from an empty one.
     old = {key: [] for key, item in new.items() if isinstance(item, list)} | dict(old)
     return any(_has_grown_list(old.get(key), item) for key, item in new.items())
+
+
+def _has_changed_number(before: Any, after: Any) -> bool:
+    """Two equal additions give two equal totals, and taking either one would lose an addition."""
+    if isinstance(before, int | float | Decimal) and not isinstance(before, bool | Enum):
+        return bool(before != after)
+    if isinstance(before, set | frozenset):
+        return False
+    old, new = parts_of(before), parts_of(after)
+    if isinstance(before, Mapping):  # A number under a new key counts as having grown from zero.
+        old = {key: 0 for key, item in new.items() if type(item) in (int, float, Decimal)} | dict(old)
+    return any(_has_changed_number(old.get(key), item) for key, item in new.items())
 
 
 def replay_branches(

@@ -100,7 +100,7 @@ class TreeStore:
 
     def count_children(self, row: SagaInstance, p: Progress) -> ChildCounts:
         """Counts the group's children. The cost does not grow with those that have ended or may not begin yet."""
-        children = children_of(row, p.index)
+        children = children_of(row, p.number)
         under_way = children.filter(state__in=_UNFINISHED)
         if not p.undoing:
             under_way = under_way.filter(position__lt=p.children.released)
@@ -123,6 +123,7 @@ class TreeStore:
             any_turning_back=bool(counts["any_turning_back"]),
             completed=p.undoing and children.filter(state=SagaState.COMPLETED).exists(),
             failure="" if stuck is None else describe_failure(stuck),
+            needs_operator=stuck is not None and progress_of(stuck).operator_fields is not None,
         )
 
     def children_to_join(self, row: SagaInstance, p: Progress) -> list[SagaInstance]:
@@ -130,13 +131,13 @@ class TreeStore:
 
         A child that a late result has reopened, to undo an optional step, still counts as completed.
         """
-        children = children_of(row, p.index).order_by("position")
+        children = children_of(row, p.number).order_by("position")
         if p.undoing:
             return list(children)
         return list(children.filter(reason=None).exclude(state=SagaState.RESOLVED).defer("input_json"))
 
     def next_to_start(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
-        waiting = children_of(row, p.index).filter(state=SagaState.PENDING)
+        waiting = children_of(row, p.number).filter(state=SagaState.PENDING)
         return self._locked(
             waiting.filter(position__range=(p.children.released - count, p.children.released - 1)).order_by("position")
         )
@@ -146,11 +147,14 @@ class TreeStore:
 
         They are returned in reverse order, so that the last of them turns back first.
         """
-        any_to_turn_back = children_of(row, p.index).filter(~_TOLD, state__in=_UNFINISHED, reason=None)
+        any_to_turn_back = children_of(row, p.number).filter(~_TOLD, state__in=_UNFINISHED, reason=None)
         return self._locked(any_to_turn_back.order_by("position")[:count])[::-1]
 
     def last_completed(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
-        return self._locked(children_of(row, p.index).filter(state=SagaState.COMPLETED).order_by("-position")[:count])
+        return self._locked(children_of(row, p.number).filter(state=SagaState.COMPLETED).order_by("-position")[:count])
+
+    def branches(self, row: SagaInstance, p: Progress) -> list[SagaInstance]:
+        return self._locked(children_of(row, p.number).order_by("-position"))
 
     def holding_hooks(self, root: SagaInstance) -> Iterable[list[SagaInstance]]:
         below = SagaInstance.objects.filter(root=root, reason=None)
@@ -165,9 +169,9 @@ class TreeStore:
             yield self.lock(ids[first : first + PART])
 
 
-def children_of(row: SagaInstance, index: int) -> QuerySet[SagaInstance]:
-    """Returns the children of one group, except any that a retry has replaced."""
-    return SagaInstance.objects.filter(parent=row, parent_index=index, position__isnull=False)
+def children_of(row: SagaInstance, number: int) -> QuerySet[SagaInstance]:
+    """Returns the children of the group with this `Progress.number`, except any that a retry has replaced."""
+    return SagaInstance.objects.filter(parent=row, parent_index=number, position__isnull=False)
 
 
 def label_of(child: SagaInstance) -> str:

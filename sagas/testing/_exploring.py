@@ -1,5 +1,7 @@
 """`explore`, which runs a saga once for each fault that it can meet."""
 
+import sys
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,10 +13,12 @@ from django.db import DEFAULT_DB_ALIAS, transaction
 
 from sagas._facade import SagaType
 from sagas._text import describe_exception
+from sagas.definition.blueprint import Blueprint, child_of, with_descendants
 from sagas.definition.declaration import C
 from sagas.definition.event import Event
 from sagas.definition.shape import Kind as StepKind
 from sagas.definition.states import Direction
+from sagas.errors import InvalidArgument
 from sagas.models import SagaInstance
 from sagas.models.routing import write_alias
 from sagas.runtime.logs import logger
@@ -24,6 +28,8 @@ from sagas.testing._tracing import trace
 _FORWARD = (Kind.FAILS, Kind.DOUBT_BEFORE, Kind.DOUBT_AFTER, Kind.TWICE, Kind.CANCEL)
 _BACKWARD = (Kind.FAILS, Kind.DOUBT_AFTER, Kind.TWICE)
 _MOST_SHOWN = 5
+_ROUNDS = 3
+_QUIET_SECONDS = 2
 
 
 def explore(
@@ -34,6 +40,7 @@ def explore(
     events: Sequence[Event] = (),
     databases: Iterable[str] = (DEFAULT_DB_ALIAS,),
     thorough: bool = False,
+    rounds: int | None = None,
 ) -> list[str]:
     """Run the saga once for each fault that it can meet, and check the invariant after each.
 
@@ -45,36 +52,68 @@ def explore(
     `thorough` adds a plain exception after each effect, a request that arrives after its undo, and a hook
     that is delivered twice.
 
+    A state machine that loops is cancelled once it has entered one phase more than `rounds` times. By default that is 3
+    for a machine that has a commit or a date, or that would otherwise never end.
+
     Returns the names of the cases. Raises `AssertionError`, with the fault and trace of each that failed.
     """
     __tracebackhide__ = True
     names: list[str] = []
     failures: list[str] = []
-    aliases = {write_alias(), *databases}
+    aliases, counter = {write_alias(), *databases}, _CaseCounter(saga.name)
+    if rounds is not None and (type(rounds) is not int or rounds < 1):
+        raise InvalidArgument(f"`rounds` must be a whole number, 1 or more, not {rounds!r}.")
+    rounds = rounds or (_ROUNDS if _is_long_lived(saga._blueprint()) else None)
 
     def run(*faults: Fault, backwards: bool) -> Scenario:
         name = (", then ".join(map(str, faults)) or "no fault") + ", with the last child first" * backwards
         with _rolled_back(aliases), _unlogged():
-            scenario = Scenario(saga.start(make_context()), faults, events, backwards=backwards)
+            scenario = Scenario(saga.start(make_context()), faults, events, backwards=backwards, rounds=rounds)
             problem = scenario.play()
             story = trace(scenario.saga)
             if problem := problem or _violation(invariant, scenario.saga):
                 failures.append(f"Case: {name}\nThe saga is {scenario.saga.state}. {problem}\n{story}")
         names.append(name)
+        counter.show(len(names))
         return scenario
 
     search = _Search(thorough=thorough)
     for backwards in False, True:
         plain = run(backwards=backwards)
+        if plain.is_endless and rounds is None:
+            rounds, names[-1:], failures[-1:] = _ROUNDS, [], []
+            plain = run(backwards=backwards)
         if not failures:
             search.from_plain(plain, partial(run, backwards=backwards))
         if failures or not plain.has_choice:
             break
+    counter.close()
     if failures:
         more = [f"And {len(failures) - _MOST_SHOWN} more."] if len(failures) > _MOST_SHOWN else []
         heading = f"{saga.name}: {len(failures)} of {len(names)} cases failed."
         raise AssertionError("\n\n".join([heading, *failures[:_MOST_SHOWN], *more]))
     return names
+
+
+def _is_long_lived(blueprint: Blueprint) -> bool:
+    below = filter(None, map(child_of, with_descendants(blueprint.steps.values())))
+    return any(way.commit or way.at for each in (blueprint, *below) if each.graph for way in each.graph.transitions)
+
+
+class _CaseCounter:
+    """Shows on a terminal how many cases have run, once the run has taken a while."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._quiet_until, self._is_shown = name, time.monotonic() + _QUIET_SECONDS, False
+
+    def show(self, count: int) -> None:
+        if time.monotonic() >= self._quiet_until and sys.stderr.isatty():
+            print(f"\rExploring {self._name}: {count:,} cases", end="", file=sys.stderr, flush=True)
+            self._is_shown = True
+
+    def close(self) -> None:
+        if self._is_shown:
+            print(file=sys.stderr)
 
 
 class _Search:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from enum import Enum
 
-from django.db.models import Q
+from django.db.models import Count, Q
 
 from sagas import _clock, operations
 from sagas.definition import registry
@@ -17,7 +17,7 @@ from sagas.definition.result import Result
 from sagas.definition.rules import StepRules
 from sagas.definition.states import ENDED, Direction, SagaState
 from sagas.errors import NotApplicable, StepTimeout
-from sagas.models import SagaInstance
+from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.limits import AdmissionState
 from sagas.models.progress import progress_of
 from sagas.models.recheck import Recheck
@@ -95,7 +95,13 @@ def _is_listening(row: SagaInstance) -> bool:
 
 class Scenario:
     def __init__(
-        self, saga: SagaInstance, faults: Sequence[Fault], events: Sequence[Event], *, backwards: bool
+        self,
+        saga: SagaInstance,
+        faults: Sequence[Fault],
+        events: Sequence[Event],
+        *,
+        backwards: bool,
+        rounds: int | None,
     ) -> None:
         """With `backwards`, the last of the children that can run goes first."""
         self.saga = saga
@@ -103,6 +109,9 @@ class Scenario:
         self.rests: list[Rest] = []
         #: This becomes True if children could have run in another order.
         self.has_choice = False
+        #: This becomes True if a state machine was still going round when the run was given up.
+        self.is_endless = False
+        self._rounds = rounds
         self.asks = asks_providers(registry.lookup(saga.saga_type))
         #: For each action whose answer lags, the time at which it was first asked about.
         self._first_asked: dict[Visit, datetime] = {}
@@ -128,7 +137,11 @@ class Scenario:
                 due = min(filter(None, [*(row.due_at for row in rows), *rechecks]), default=None)
                 pause = max(due - _clock.now(), timedelta()) if due else timedelta()
                 waiting = [row for row in rows if _is_listening(row)]
-                if any(map(self._wait_is_answered, waiting)):
+                if waiting and self._has_done_its_rounds():
+                    if not self._cancel():
+                        return ""  # It can neither end nor be undone, so the invariant judges it as it stands.
+                    pause = timedelta()
+                elif any(map(self._wait_is_answered, waiting)):
                     pause = timedelta()
                 elif due is not None:
                     continue
@@ -147,7 +160,14 @@ class Scenario:
                     operations.retry(saga, actor="explore")
                 else:
                     return "It needs an operator, and a retry with no fault left does not fix it."
+        self.is_endless = any(row.phase for row in rows)
         return f"It has not ended after {_MOST_PAUSES} pauses."
+
+    def _has_done_its_rounds(self) -> bool:
+        if self._rounds is None:
+            return False
+        entered = HistoryEntry.objects.filter(saga__in=self._tree, outcome=HistoryEntry.Outcome.PHASE).order_by()
+        return entered.values("saga", "detail").annotate(times=Count("pk")).filter(times__gt=self._rounds).exists()
 
     def _wait_is_answered(self, row: SagaInstance) -> bool:
         blueprint = registry.lookup(row.saga_type)

@@ -18,7 +18,8 @@ from sagas.db import database
 
 @dataclass(eq=False)
 class Jump:
-    length: timedelta
+    #: How far saga time is ahead after this jump and all the earlier ones.
+    total: timedelta
     #: If the jump was made inside a transaction, this is that transaction's connection.
     db: BaseDatabaseWrapper | None
 
@@ -26,21 +27,22 @@ class Jump:
         """Does nothing. A jump is callable only so that it can be an `on_commit` callback."""
 
     def holds(self) -> bool:
-        return self.db is None or any(entry[1] is self for entry in self.db.run_on_commit)
+        return self.db is None or any(entry[1] is self for entry in reversed(self.db.run_on_commit))
 
 
 _jumps: list[Jump] = []
 
 
 def _offset() -> timedelta:
-    _jumps[:] = [jump for jump in _jumps if jump.holds()]
-    return sum((jump.length for jump in _jumps), timedelta())
+    while _jumps and not _jumps[-1].holds():  # A rollback drops the latest jumps first.
+        _jumps.pop()
+    return _jumps[-1].total if _jumps else timedelta()
 
 
 def move_on(length: timedelta) -> None:
     if length > timedelta():
         db = database.connection()
-        _jumps.append(Jump(length, db if db.in_atomic_block else None))
+        _jumps.append(Jump(_offset() + length, db if db.in_atomic_block else None))
         db.on_commit(_jumps[-1])
         _clock.offset = _offset
 

@@ -253,7 +253,8 @@ def test_an_event_that_must_be_handled_needs_attention_if_it_is_not(how):
     assert (list(SagaEvent.objects.unhandled()), purge.purgeable_events(_clock.now()).count()) == ([event], 0)
     assert saga is None or needs_attention(saga)
     operations.dismiss(saga or event, note="Refunded by hand.")
-    assert not (SagaEvent.objects.unhandled().exists() or SagaInstance.objects.needs_attention().exists())
+    assert not SagaEvent.objects.unhandled().exists()
+    assert not SagaInstance.objects.needs_attention().exists()
 
 
 def test_an_audit_counts_its_results(bank, command, admin_client):

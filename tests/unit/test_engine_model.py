@@ -126,7 +126,7 @@ class World(RuleBasedStateMachine):
         return result
 
     def take(self, action):
-        self.held = None if action.do is Do.RELEASE else (action.do, self.p.position, self.p.undo_round)
+        self.held = None if action.do is Do.RELEASE else (action.do, self.p.position, self.p.key_round)
         self.due = action.until
         index = self.p.index
         if action.do in (Do.CHECK_CONDITION, Do.CHECK_WAIT, Do.EXECUTE):

@@ -59,7 +59,7 @@ class Recheck(Verb):
 
 
 class Dismiss(Repair):
-    """Clear the attention that a recheck or an unhandled event has raised. This needs --note."""
+    """Clear the attention that a recheck, an unhandled event or a soft deadline has raised. This needs --note."""
 
     name = "dismiss"
 

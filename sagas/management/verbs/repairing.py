@@ -45,10 +45,30 @@ def login() -> str:
         return "manage.py"
 
 
-class Retry(Repair):
+class Edit(Repair):
+    """The base of the repairs that can change the context."""
+
+    @classmethod
+    def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
+        super().add_arguments(parser)
+        parser.add_argument("--context", default="{}", metavar="JSON", help="New values for some fields.")
+
+    def arguments(self) -> dict[str, Any]:
+        return {"context": parse_object(self.options.context, "--context")}
+
+
+class Retry(Edit):
     """Resume a failed saga where it stopped, with fresh attempts."""
 
     name = "retry"
+
+    @classmethod
+    def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
+        super().add_arguments(parser)
+        parser.add_argument("--new-key", action="store_true", help="Give the stuck action a new idempotency key.")
+
+    def arguments(self) -> dict[str, Any]:
+        return {**super().arguments(), "new_key": self.options.new_key}
 
 
 class Escalate(Repair):
@@ -71,18 +91,10 @@ class Escalate(Repair):
         return {"assignee": assignee, "ticket": self.options.ticket}
 
 
-class MarkDone(Repair):
+class MarkDone(Edit):
     """Record that the stuck action was done by hand, and let the saga go on."""
 
     name = "mark-done"
-
-    @classmethod
-    def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
-        super().add_arguments(parser)
-        parser.add_argument("--context", default="{}", metavar="JSON", help="New values for some fields.")
-
-    def arguments(self) -> dict[str, Any]:
-        return {"context": parse_object(self.options.context, "--context")}
 
 
 class Resolve(Repair):
@@ -97,7 +109,7 @@ class Cancel(Repair):
     name = "cancel"
 
 
-class Restart(Repair):
+class Restart(Edit):
     """Start a new saga with the input of a compensated one."""
 
     name = "restart"

@@ -1,4 +1,4 @@
-"""One attempt: user code is called, and whatever it does is turned into a report."""
+"""One attempt: user code is called, and whatever it does is turned into an `AttemptResult`."""
 
 import logging
 import random
@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from sagas import _clock
 from sagas._conf import config
 from sagas._durations import to_timedelta
-from sagas._text import format_traceback, storable
+from sagas._text import format_traceback, storable, suggest
 from sagas.db import errors as db_errors
 from sagas.db import leaks
 from sagas.definition.context import SagaContext
@@ -20,6 +20,8 @@ from sagas.definition.declaration import Middleware, StepCall
 from sagas.definition.event import Event
 from sagas.definition.groups import If
 from sagas.definition.result import Result
+from sagas.definition.retry import Retry
+from sagas.definition.states import Direction
 from sagas.definition.step import BaseStep, Step, WaitFor
 from sagas.engine.actions import Answered, Failed, Outcome, Pending, Stalled, Succeeded
 from sagas.engine.outcomes import policy_for
@@ -48,7 +50,7 @@ class _Unusable(Exception):
 
 
 class Attempt:
-    """The current action of a subject.
+    """One try at a saga's current action.
 
     `guard` is entered around user code. `escapes` are let through to the caller, as if this process had died.
     """
@@ -67,6 +69,8 @@ class Attempt:
         self.started_at = _clock.now()
         self.watch = Stopwatch()
         self.timed_out = self.met_standby = self.left_loop_running = False
+        #: The operator who sent the event that the user's code is given.
+        self.sent_by = ""
         self._guard = guard
         self._escapes = escapes
         self._outer_error = sys.exception()
@@ -130,16 +134,13 @@ class Attempt:
     def _run(self, event: Event | None) -> AttemptResult:
         input, p = self.input, self.progress
         try:
-            context = input.fresh_context()
+            context = input.fresh_context(self.sent_by)
             step_result = self._through_middleware(context, event)
             if step_result.is_pending:
                 return self._pending(step_result, context)
             if not step_result.ok:
                 log(logging.WARNING, input.row, p, "%s %s reported a failure", p.direction, p.action_name)
-                delay = None if step_result.delay is None else _duration(step_result.delay, "Result.failure(delay=)")
-                return self._failed(
-                    storable(step_result.message), retryable=step_result.retry, delay=delay, is_refusal=True
-                )
+                return self._refused(step_result, context)
             if self.step is None:
                 return self.result(Succeeded(), _Outcome.SUCCEEDED)
             return self._keeping(context, Succeeded(), _Outcome.SUCCEEDED)
@@ -151,13 +152,38 @@ class Attempt:
         except BaseException as error:
             return self.raised(error)
 
+    def _refused(self, step_result: Result, context: SagaContext) -> AttemptResult:
+        p, message, fields = self.progress, step_result.message, step_result.operator_fields
+        known = type(context).model_fields
+        if unknown := [name for name in fields or () if name not in known]:
+            # The mistake is reported in the message, because failing the step would undo the saga.
+            message += f" (The context has no field {unknown[0]!r}.{suggest(unknown[0], known)})"
+            fields = tuple(name for name in fields or () if name in known)
+        delay = None if step_result.delay is None else _duration(step_result.delay, "Result.failure(delay=)")
+        result = self._failed(
+            storable(message),
+            retryable=step_result.retry,
+            delay=delay,
+            is_refusal=True,
+            operator_fields=fields,
+            policy=self._outage_policy(),
+        )
+        keeps_changes = p.transition.failure_phase and p.direction is Direction.EXECUTE and not p.node.is_group
+        return self._with_context(result, context) if keeps_changes and fields is None else result
+
+    def _outage_policy(self) -> Retry | None:
+        return self.input.blueprint.outage_policy(self.step, undoing=self.progress.direction is not Direction.EXECUTE)
+
     def _keeping(self, context: SagaContext, outcome: Outcome, word: HistoryEntry.Outcome) -> AttemptResult:
+        return self._with_context(self.result(outcome, word), context)
+
+    def _with_context(self, result: AttemptResult, context: SagaContext) -> AttemptResult:
         try:
-            after, loaded = self.input.context.round_trip(context)
+            result.context, result.loaded = self.input.context.round_trip(context)
         except InvalidContext as error:
-            raise _Unusable(f"{self.progress.step} left a context that cannot be stored. {error}") from error
-        result = self.result(outcome, word, changes_json=self.input.context.describe_changes(after))
-        result.context, result.loaded = after, loaded
+            raise _Unusable(f"{self.progress.called_step} left a context that cannot be stored. {error}") from error
+        assert result.entry is not None
+        result.entry["changes_json"] = self.input.context.describe_changes(result.context)
         return result
 
     def _pending(self, step_result: Result, context: SagaContext) -> AttemptResult:
@@ -243,6 +269,8 @@ class Attempt:
         except BaseException as broken:
             log(logging.ERROR, row, p, "the retry predicate raised, so there is no retry", error=broken)
             retryable = False
+        if (policy := self._outage_policy()) is not None and errors.is_outage(error, self._outer_error):
+            retryable, fields["policy"] = True, policy
         self._maybe_effect |= self._leaves_doubt(error)
         self._met_outage |= self._is_outage(error)
         log(logging.ERROR, row, p, "%s %s raised", p.direction, p.action_name or p.phase, error=error)
@@ -270,7 +298,15 @@ class Attempt:
         return self.progress.called_step in self.input.blueprint.gates and errors.is_outage(error, self._outer_error)
 
     def _failed(
-        self, error: str, *, retryable: bool, delay: timedelta | None = None, is_refusal: bool = False, **fields: Any
+        self,
+        error: str,
+        *,
+        retryable: bool,
+        delay: timedelta | None = None,
+        is_refusal: bool = False,
+        operator_fields: tuple[str, ...] | None = None,
+        policy: Retry | None = None,
+        **fields: Any,
     ) -> AttemptResult:
         in_doubt = self._maybe_effect and self.progress.action.exposure != Exposure.NONE
         word = _Outcome.TIMED_OUT if self.timed_out else _Outcome.IN_DOUBT if in_doubt else _Outcome.FAILED
@@ -285,6 +321,8 @@ class Attempt:
             outage=outage,
             was_probe=was_probe,
             is_definite=is_refusal and not self._maybe_effect,
+            operator_fields=operator_fields,
+            policy=policy,
         )
         return self.result(outcome, word, error=error, **fields)
 

@@ -10,6 +10,7 @@ from xml.sax import SAXParseException
 from django.db import InterfaceError, OperationalError
 from pydantic import ValidationError
 
+from sagas._conf import config
 from sagas._text import describe_exception, storable
 from sagas._tracebacks import causes, frames, module_of
 from sagas.definition.retry import Retry
@@ -28,8 +29,9 @@ def leaves_doubt(
     """`named` is what `in_doubt_on` names, or None for the default rule."""
     if not isinstance(error, Exception):
         return True
+    has_default_rule = named is None or config().STRICT
     return any(
-        isinstance(each, StepTimeout | Cancelled) or (_by_default(each) if named is None else isinstance(each, named))
+        isinstance(each, (StepTimeout, Cancelled, named or ())) or (has_default_rule and _by_default(each))
         for each in causes(error, outer)
     )
 

@@ -79,10 +79,10 @@ class AttemptInput(NamedTuple):
     poll_cancel: Callable[[], bool] = bool
     is_durable: bool = True
 
-    def fresh_context(self) -> SagaContext:
+    def fresh_context(self, sent_by: str = "") -> SagaContext:
         self.context.follow(self.row)
         context = self.context.fresh()
-        attach(context, partial(info_of, self.row, self.progress, self.poll_cancel))
+        attach(context, partial(info_of, self.row, self.progress, self.poll_cancel, sent_by))
         return context
 
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 
 from sagas import _clock
+from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint, child_of
 from sagas.definition.states import HOOKS, SagaState
 from sagas.engine.progress import OWED, Ancestry, AsChild, Progress
@@ -35,7 +37,7 @@ def new_child(parent: SagaInstance, p: Progress, blueprint: Blueprint, position:
         id=saga_id,
         parent_id=parent.id,
         root_id=parent.root_id or parent.id,
-        parent_index=p.index,
+        parent_index=p.number,
         position=position,
         created_at=now,
         context_json=spec.input_json,
@@ -43,7 +45,7 @@ def new_child(parent: SagaInstance, p: Progress, blueprint: Blueprint, position:
         trace_json=parent.trace_json,
         carried_json=parent.carried_json,
     )
-    ancestry = Ancestry((*above.ancestors, str(parent.id)), (*above.path, (p.index, position)), "", p.node.tolerant)
+    ancestry = Ancestry((*above.ancestors, str(parent.id)), (*above.path, (p.number, position)), "", p.node.tolerant)
     ancestry = replace(ancestry, types=tuple(dict.fromkeys((*above.types, parent.saga_type))))
     if (own := child_of(blueprint.steps[p.step])) is None:
         plan, shape = p.node.branches[position]
@@ -66,7 +68,13 @@ def new_child(parent: SagaInstance, p: Progress, blueprint: Blueprint, position:
                 hook_deferred=HOOKS[SagaState.COMPLETED] in own.rules.hooks,
             ),
         )
-    progress = replace(progress, needs_new_worker=own.rules.has_questions)
+    progress = replace(progress, needs_new_worker=own.rules.needs_new_worker)
     row.saga_type, row.queue = own.name, own.queue_of(progress.step)
     vars(row).update(columns_for(row, Progress(), progress, now))
     return row
+
+
+def expected_by(child: SagaInstance, begins_at: datetime) -> datetime | None:
+    """Returns the soft deadline of a child that may begin now. A branch has none of its own."""
+    blueprint = None if child.owner_id else registry.blueprints.get(child.saga_type)
+    return begins_at + blueprint.expected_within if blueprint and blueprint.expected_within else None

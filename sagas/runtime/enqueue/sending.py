@@ -6,7 +6,7 @@ from sagas.definition import registry
 from sagas.definition.blueprint import Blueprint
 from sagas.definition.event import Event, is_event_type
 from sagas.definition.names import Key, clean_key
-from sagas.errors import InvalidEvent
+from sagas.errors import InvalidEvent, KeyReused
 from sagas.models import SagaEvent
 from sagas.models.checkpoint import HandledEvent
 from sagas.runtime.attempts.carriers import key_here
@@ -38,11 +38,11 @@ def _new_row(event: Event, key: Key, event_id: Key | None, *, as_stored: bool = 
 
 
 def send(
-    blueprint: Blueprint, key: Key, event: Event, event_id: Key | None, *, wait_id: str | None = None
+    blueprint: Blueprint, key: Key, event: Event, event_id: Key | None, *, wait_id: str | None = None, sent_by: str = ""
 ) -> SagaEvent:
     """Stores an event for one saga type. With `wait_id`, only that wait can take it, and `key` is the stored key."""
     row = _new_row(event, key, event_id, as_stored=wait_id is not None)
-    row.wait_id = wait_id
+    row.wait_id, row.sent_by = wait_id, sent_by or None
     if row.name not in blueprint.events:
         known = ", ".join(blueprint.events) or "no events"
         raise InvalidEvent(f"{blueprint.name} does not listen for {row.name}. It listens for {known}.")
@@ -62,7 +62,10 @@ def send(
 def _start_on(blueprint: Blueprint, row: SagaEvent, event: Event) -> None:
     if store.holder(blueprint.name, row.key) is not None:
         return
-    saga, created = start(blueprint, blueprint.saga.context_from(event), row.key)
+    try:
+        saga, created = start(blueprint, blueprint.saga.context_from(event), row.key)
+    except KeyReused:  # Another event has just started the saga.
+        return
     if blueprint.graph is not None:
         awaited = blueprint.awaited("", blueprint.graph.initial)
     else:

@@ -19,7 +19,7 @@ from sagas.engine.actions import Do
 from sagas.engine.planner import advance
 from sagas.engine.progress import Progress
 from sagas.engine.update import ProgressUpdate
-from sagas.errors import InvalidArgument, InvalidContext
+from sagas.errors import InvalidArgument, InvalidContext, KeyReused
 from sagas.models import SagaInstance
 from sagas.models.about import reference_to
 from sagas.models.ids import new_id
@@ -28,6 +28,7 @@ from sagas.models.progress import columns_for
 from sagas.runtime.attempts import carriers, tracing
 from sagas.runtime.enqueue.notify import announce_state, wake_when_due
 from sagas.serialization import codec
+from sagas.serialization.document import Document, dotted
 from sagas.store import sagas as store
 from sagas.store.portable import COLUMNS
 
@@ -59,6 +60,8 @@ def new_row(
         "context_json": input_json,
         "input_json": input_json,
     }
+    if blueprint.expected_within:
+        values["expected_by"] = due + blueprint.expected_within
     if blueprint.has_locks:
         values.update(place=AdmissionState.APPROACHING.value, queued_at=due)
     row = SagaInstance(*values.values())  # type: ignore[misc]
@@ -75,7 +78,7 @@ def _first_columns(blueprint: Blueprint, due: datetime) -> dict[str, Any]:
         plan=blueprint.plan,
         shape=blueprint.shape,
         phase=blueprint.graph.initial if blueprint.graph else "",
-        needs_new_worker=blueprint.rules.has_questions,
+        needs_new_worker=blueprint.rules.needs_new_worker,
         deadline=None if blueprint.timeout is None else due + blueprint.timeout,
     )
     # The first action is planned here, so that only the claim has to be stored before that action runs.
@@ -104,11 +107,33 @@ def store_new(blueprint: Blueprint, rows: Sequence[SagaInstance]) -> list[SagaIn
         with database.guarded():
             holders.update((holder.key, holder) for holder in store.insert(batch))
     new = [row for row in rows if holders[row.key] is row]
+    if config().STRICT and len(new) < len(rows):
+        for row in rows:
+            if holders[row.key] is not row:
+                _refuse_other_input(blueprint, row, holders[row.key])
     for row in new:
+        row.was_created = True
         announce_state(row, None, SagaState.PENDING)
     if new:
         wake_when_due(new[0])
     return [holders[row.key] for row in rows]
+
+
+def _refuse_other_input(blueprint: Blueprint, row: SagaInstance, holder: SagaInstance) -> None:
+    """Compares a repeated start with the key's first input, which a restart may have corrected since."""
+    first = holder
+    while first.restarted_from_id and (earlier := SagaInstance.objects.filter(pk=first.restarted_from_id).first()):
+        first = earlier
+    try:
+        given, stored = (codec.load(blueprint.context_type, Document.parse(each.input_json)) for each in (row, first))
+    except InvalidContext:
+        return  # This code cannot read the first input, so it cannot tell.
+    if (path := codec.first_set_difference(given, stored)) is not None:
+        raise KeyReused(
+            f"The key {row.key!r} of {blueprint.name} was used with a different `{dotted(path)}`. "
+            "Give each operation a key of its own.",
+            holder,
+        )
 
 
 def start(

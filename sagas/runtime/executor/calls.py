@@ -43,9 +43,10 @@ def prepare(
         saga.row, saga.progress, saga.blueprint, saga.context, policy.worker_id, poll_cancel, policy.is_durable
     )
     read = partial(policy.read, lease=saga.lease)
-    event = current_event(given, read) if action.do is Do.EXECUTE else None
+    event, sent_by = current_event(given, read) if action.do is Do.EXECUTE else (None, "")
     guard = database.as_if_autocommit if is_in_test else nullcontext
     attempt = _CLASSES.get(action.do, Attempt)(given, guard, policy.escapes)
+    attempt.sent_by = sent_by
 
     if isinstance(attempt, Join):
         attempt.children = partial(read, partial(policy.writer.tree_store.children_to_join, given.row, given.progress))

@@ -11,7 +11,7 @@ from sagas._conf import config
 from sagas.definition.states import SagaState
 from sagas.engine import rechecks
 from sagas.engine.actions import Action, Do, Stalled, Succeeded, may_have_had_effect
-from sagas.engine.outcomes import apply_late_result, apply_outcome, recover, stall
+from sagas.engine.outcomes import apply_late_attempt, apply_outcome, recover, stall
 from sagas.engine.planner import advance
 from sagas.engine.progress import Exposure, RunMode
 from sagas.engine.update import ProgressUpdate
@@ -110,7 +110,7 @@ def after_stuck_attempt(saga: ClaimedSaga, attempt: Attempt, result: AttemptResu
         if began.action.exposure == Exposure.IRREVERSIBLE and may_have_had_effect(result.outcome):
             # An operator may have ruled meanwhile that the step never happened.
             succeeded = isinstance(result.outcome, Succeeded)
-            apply_late_result(update, began.index, saga.rules.steps[began.step], succeeded=succeeded)
+            apply_late_attempt(update, began, saga.rules.steps[began.step], succeeded=succeeded)
         return advance(update, saga.rules)
 
     return decide

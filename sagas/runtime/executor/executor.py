@@ -278,6 +278,8 @@ class SagaExecutor:
         """Finds out why a write was refused or got no answer. Returns None if the result should be written again."""
         saga, writer = self.saga, self.policy.writer
         version, row = saga.row.version, writer.read(partial(store.read, saga.row.id))
+        if result and row and began.recheck.question and row.context_json != saga.row.context_json:
+            result.context = result.loaded = None  # An operator's edit must not be overwritten by a recheck's answer.
         if row is not None and row.version == version:  # The row is locked.
             wait_for_lock()
             self.lease.note_failure()

@@ -12,11 +12,13 @@ from sagas._durations import LATEST
 from sagas.definition.blueprint import Blueprint, child_of, with_descendants
 from sagas.definition.names import Key
 from sagas.definition.states import SagaState
+from sagas.engine.planner import owes_hook
 from sagas.engine.progress import Progress
 from sagas.errors import DefinitionError
 from sagas.limits.pauses import PausedTypes
 from sagas.models import SagaInstance
 from sagas.models.checkpoint import Checkpoint, Claim
+from sagas.models.progress import progress_of
 from sagas.runtime.enqueue.starting import checked_input, new_row
 from sagas.runtime.executor.calls import cannot_wait
 from sagas.runtime.executor.executor import run_claimed
@@ -38,7 +40,11 @@ class InMemoryWriter:
 
     def claim(self) -> list[Claim]:
         """Waits for the saga that is due first."""
-        due = [(row.due_at, row) for row in self.memory.rows.values() if row.due_at is not None]
+        # A saga that needs an operator is due at its deadline. Its caller is told at once instead.
+        rows = [
+            row for row in self.memory.rows.values() if row.state != SagaState.FAILED or owes_hook(progress_of(row))
+        ]
+        due = [(row.due_at, row) for row in rows if row.due_at is not None]
         if not due:
             return []
         due_at, row = min(due, key=lambda each: each[0])
@@ -71,6 +77,7 @@ def run(blueprint: Blueprint, context: object, key: Key | None, about: object = 
     # A reading of the pauses that never goes stale is never made, so no pause holds this saga.
     run_claimed(writer.claim, ExecutionPolicy(writer=writer, paused_types=PausedTypes(math.inf), is_durable=False))
     _link_rows(writer.memory)
+    root.was_created = True
     return root
 
 

@@ -36,7 +36,9 @@ def run(blueprint: Blueprint, context: object, key: Key | None, about: object = 
         _run_tree(row, blueprint.queue)
     else:
         SagaExecutor(Claim(row, row.created_at), policy).run()
-    return policy.read(partial(SagaInstance.objects.get, pk=row.pk))
+    fresh = policy.read(partial(SagaInstance.objects.get, pk=row.pk))
+    fresh.was_created = True
+    return fresh
 
 
 def _run_tree(root: SagaInstance, queue: str) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextvars import copy_context
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -40,7 +40,11 @@ from sagas.store import events
 #: Runs a query on the connection that the worker uses for its own queries.
 Read: TypeAlias = Callable[[Callable[[], Any]], Any]
 
+#: A transition that is taken `after` a duration or `at` a date, behind the time at which it is due.
+_Timer: TypeAlias = tuple[datetime, Transition[Any]]
+
 _EVENTS_AT_ONCE = 50
+_EARLIEST = datetime(1000, 1, 1, tzinfo=UTC)
 
 
 class _UserCodeRaised(Exception):
@@ -68,20 +72,23 @@ def check_wait(attempt: Attempt, read: Read) -> AttemptResult:
     return result
 
 
-def current_event(input: AttemptInput, read: Read) -> Event | None:
-    """Returns the event that the current step is to receive. Raises `InvalidEvent` if this code cannot load it."""
+def current_event(input: AttemptInput, read: Read) -> tuple[Event | None, str]:
+    """Returns the event that the current step is to receive, and the operator who sent it.
+
+    Raises `InvalidEvent` if this code cannot load it.
+    """
     p = input.progress
     step = input.blueprint.steps.get(p.step)
     if p.wait.event is None or not isinstance(step, WaitFor):
-        return None
+        return None, ""
     row = read(partial(SagaEvent.objects.get, pk=p.wait.event))
     event_type = input.blueprint.events.get(row.name, event_type_of(step))
-    return codec.load(event_type, Document.parse(row.payload_json))
+    return codec.load(event_type, Document.parse(row.payload_json)), row.sent_by or ""
 
 
-def _call(attempt: Attempt, call: Callable[..., Any], function: Any, *args: Any) -> Any:
+def _call(attempt: Attempt, call: Callable[..., Any], function: Any, *args: Any, sent_by: str = "") -> Any:
     try:
-        return isolated(copy_context(), call, function, attempt.input.fresh_context(), *args)
+        return isolated(copy_context(), call, function, attempt.input.fresh_context(sent_by), *args)
     except BaseException as error:
         raise _UserCodeRaised(attempt.raised(error)) from error
 
@@ -131,11 +138,13 @@ def _sleep(attempt: Attempt, step: Sleep[Any]) -> AttemptResult:
 def _look_in_phase(attempt: Attempt, graph: PhaseGraph, read: Read) -> AttemptResult:
     """Takes the first event that the phase permits, or else a timer that has run out.
 
-    While a timer of zero length is still to be tried, the machine may only be passing through the phase. It then
+    While a timer that was due on entry is still to be tried, the machine may only be passing through the phase. It then
     ignores no event, and leaves that to the next phase in which it waits.
     """
     p, deferred = attempt.progress, {event.event_name for event in graph.deferred}
-    is_passing = any(not timer.after for timer in graph.timers(p.phase)[p.wait.timers_passed :])
+    dates = _dates(attempt, graph)
+    timers = _timers(attempt, graph, dates)
+    is_passing = any(due <= _since(attempt) for due, _ in timers)
     declined, has_left_events = list(p.wait.declined), False
     for row in _pending_events(attempt, read):
         verdict = _judge(attempt, graph, row)
@@ -148,11 +157,11 @@ def _look_in_phase(attempt: Attempt, graph: PhaseGraph, read: Read) -> AttemptRe
             break  # No later event may overtake this one.
         else:
             return _handle(attempt, row, EventIgnored(tuple(declined)), verdict)
-    outcome = _take_timer(attempt, graph)
+    outcome = _take_timer(attempt, graph, timers)
     if isinstance(outcome, StillWaiting):
         # If the guards of those timers all refused, the machine waits here after all, and judges the events at once.
         until = attempt.started_at if has_left_events else outcome.until
-        outcome = replace(outcome, until=until, declined=tuple(declined))
+        outcome = replace(outcome, until=until, declined=tuple(declined), dates=dates)
     return AttemptResult(outcome)
 
 
@@ -174,7 +183,8 @@ def _judge(attempt: Attempt, graph: PhaseGraph, row: SagaEvent) -> AttemptResult
         )
     try:
         for transition in candidates:
-            if transition.guard is None or _call(attempt, attempt.question, transition.guard, event):
+            guard = transition.guard
+            if guard is None or _call(attempt, attempt.question, guard, event, sent_by=row.sent_by or ""):
                 return _handle(attempt, row, _fire(transition, row))
     except _UserCodeRaised as raised:
         if isinstance(raised.result.outcome, Failed):
@@ -183,16 +193,51 @@ def _judge(attempt: Attempt, graph: PhaseGraph, row: SagaEvent) -> AttemptResult
     return f"No guard in the phase {phase!r} accepted it."
 
 
-def _take_timer(attempt: Attempt, graph: PhaseGraph) -> TransitionTaken | StillWaiting:
+def _dates(attempt: Attempt, graph: PhaseGraph) -> dict[str, datetime]:
+    """Returns the date of each of the phase's transitions with `at`. They are worked out once for each visit."""
+
+    def checked(transition: Transition[Any], function: Any, context: Any) -> datetime:
+        value = attempt.call(function, context)
+        if not isinstance(value, datetime) or value.utcoffset() is None:
+            given = "a time with no time zone" if isinstance(value, datetime) else f"a {type(value).__name__}"
+            raise DefinitionError(f"The `at` of {transition!r} gave {given}. It must give an aware datetime.")
+        return min(max(value, _EARLIEST), LATEST).astimezone(UTC)
+
+    known = attempt.progress.wait.dates
+    dated = {graph.date_key(each): each for each in graph.timers(attempt.progress.phase) if each.at}
+    return {key: known.get(key) or _call(attempt, partial(checked, each), each.at) for key, each in dated.items()}
+
+
+def _timers(attempt: Attempt, graph: PhaseGraph, dates: dict[str, datetime]) -> list[_Timer]:
+    """Returns the timers that are still to be tried, in order. Of two at one time, the one with a guard is first."""
+    found = [
+        (dates[graph.date_key(each)] if each.after is None else _since(attempt) + each.after, each)
+        for each in graph.timers(attempt.progress.phase)
+    ]
+    return sorted(found, key=lambda timer: (timer[0], timer[1].guard is None))[attempt.progress.wait.timers_passed :]
+
+
+def _take_timer(attempt: Attempt, graph: PhaseGraph, timers: list[_Timer]) -> TransitionTaken | StillWaiting:
     since, passed = _since(attempt), attempt.progress.wait.timers_passed
-    for timer in graph.timers(attempt.progress.phase)[passed:]:
-        until = since + (timer.after or timedelta())
-        if until > attempt.started_at:
-            return StillWaiting(since, until, passed)
+    for due, timer in timers:
+        if due > attempt.started_at:
+            return StillWaiting(since, due, passed)
         if timer.guard is None or _call(attempt, attempt.question, timer.guard):
-            return _fire(timer, None)
+            return _fire(timer, None) if timer.at is None else _fire_for_date(attempt, graph, timer, due)
         passed += 1
     return StillWaiting(since, None, passed)
+
+
+def _fire_for_date(attempt: Attempt, graph: PhaseGraph, timer: Transition[Any], date: datetime) -> TransitionTaken:
+    """Only the last date is remembered, so an earlier one counts as a repeat too."""
+    key = graph.date_key(timer)
+    if (last := attempt.progress.machine.fired.get(key)) is not None and date <= last:
+        error = (
+            f"The `at` of {timer!r} gave {date.isoformat()}, but the transition has fired for "
+            f"{'that date' if date == last else 'a later date'} already. Its step must move the date on."
+        )
+        raise _UserCodeRaised(attempt.unusable(error))
+    return replace(_fire(timer, None), fired=(key, date))
 
 
 def _fire(transition: Transition[Any], event: SagaEvent | None) -> TransitionTaken:
@@ -203,6 +248,8 @@ def _fire(transition: Transition[Any], event: SagaEvent | None) -> TransitionTak
         steps=lay_out([transition.step] if transition.step else []),
         phase="" if leaves else stored_name(transition.to),
         state=SagaState(transition.to.value) if leaves else None,
+        commits=transition.commit,
+        failure_phase="" if transition.on_failure is None else stored_name(transition.on_failure),
     )
 
 

@@ -4,7 +4,7 @@ Nothing here calls user code, so no lease is needed. If a worker holds one of th
 but its next action is left to that worker.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 
 from sagas.db import database
@@ -20,6 +20,7 @@ from sagas.engine.update import ProgressUpdate
 from sagas.models import SagaInstance
 from sagas.models.checkpoint import Checkpoint, Write
 from sagas.models.progress import progress_of
+from sagas.runtime.enqueue.children import expected_by
 from sagas.store import sagas as store
 from sagas.store.trees import PART, RowUnavailable, TreeStore
 
@@ -41,6 +42,7 @@ def is_plain_end(before: Progress, checkpoint: Checkpoint) -> bool:
         and after.state in ENDED
         and (before.backward, before.holds_reservation, before.irreversible_index)
         == (after.backward, after.holds_reservation, after.irreversible_index)
+        and before.has_committed == after.has_committed
         and not (checkpoint.children or checkpoint.admission)
     )
 
@@ -109,7 +111,7 @@ class TreeTransaction:
             if is_news or update.progress != was:
                 self._write([self._scheduled(ancestor, was, update)])
             row, before, after = ancestor, was, update.progress
-        if after.state != before.state:
+        if trees.settles_descendants(before, after):
             self._finish_descendants(row, after)
         checkpoint.others = self._written
 
@@ -128,6 +130,8 @@ class TreeTransaction:
                     self._recall(p, self.rows.going_forward(row, p, count))
                 case ChildCommand.UNDO, count:
                     self._recall(p, self.rows.last_completed(row, p, count))
+                case ChildCommand.CLEAN_UP, _:
+                    self._change_all(self.rows.branches(row, p), trees.clean_up)
         return action
 
     def proceed(self, row: SagaInstance, update: ProgressUpdate, rules: SagaRules) -> Action:
@@ -142,6 +146,8 @@ class TreeTransaction:
         for child, checkpoint in writes:
             # The times lie just in the past, and rise with the position, so that the children are claimed in order.
             checkpoint.columns["due_at"] = self._now - timedelta(microseconds=total - 1 - (child.position or 0))
+            if (moment := expected_by(child, self._now)) is not None:
+                checkpoint.columns["expected_by"] = moment
         self._write(writes)
 
     def _recall(self, parent: Progress, children: Sequence[SagaInstance]) -> None:
@@ -157,19 +163,16 @@ class TreeTransaction:
         self._write(writes)
 
     def _finish_descendants(self, root: SagaInstance, p: Progress) -> None:
-        if p.state not in (SagaState.COMPLETED, SagaState.RESOLVED) or not p.has_groups:
-            return
-        is_completed = p.state == SagaState.COMPLETED
+        is_completed = p.state != SagaState.RESOLVED  # A commit settles its descendants as completing does.
         for part in self.rows.holding_hooks(root) if is_completed else self.rows.unended(root):
-            writes = []
-            for row in part:
-                update = ProgressUpdate(was := progress_of(row), self._now)
-                if is_completed:
-                    trees.release_hook(update)
-                else:
-                    repairs.resolve(update)
-                writes.append(self._scheduled(row, was, update))
-            self._write(writes)
+            self._change_all(part, trees.release_hook if is_completed else repairs.resolve)
+
+    def _change_all(self, rows: Sequence[SagaInstance], change: Callable[[ProgressUpdate], None]) -> None:
+        writes = []
+        for row in rows:
+            change(update := ProgressUpdate(was := progress_of(row), self._now))
+            writes.append(self._scheduled(row, was, update))
+        self._write(writes)
 
     def _unscheduled(self, row: SagaInstance, was: Progress, update: ProgressUpdate) -> Write:
         return row, Checkpoint.of(row, was, update)

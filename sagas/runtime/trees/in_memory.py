@@ -63,6 +63,9 @@ class InMemoryTreeStore(TreeStore):
     def last_completed(self, row: SagaInstance, p: Progress, count: int) -> list[SagaInstance]:
         return self.in_state(row, p, SagaState.COMPLETED)[::-1][:count]
 
+    def branches(self, row: SagaInstance, p: Progress) -> list[SagaInstance]:
+        return self._groups[row.id, p.index][::-1]
+
     def holding_hooks(self, root: SagaInstance) -> Iterable[list[SagaInstance]]:
         return [[row for row in self.rows.values() if progress_of(row).as_child.hook_deferred]]
 

@@ -11,7 +11,7 @@ from sagas.db import database
 from sagas.definition.rules import SagaRules
 from sagas.definition.states import Direction
 from sagas.engine.actions import Succeeded, may_have_had_effect
-from sagas.engine.outcomes import apply_late_result
+from sagas.engine.outcomes import apply_late_attempt
 from sagas.engine.progress import Exposure, Progress
 from sagas.engine.update import ProgressUpdate
 from sagas.models import HistoryEntry, SagaInstance
@@ -40,9 +40,7 @@ def record(saga: SagaInstance, rules: SagaRules, then: Progress, result: Attempt
             (row,) = tree.rows.lock([saga.id])
             update = ProgressUpdate(progress := progress_of(row), now)
             succeeded = isinstance(result.outcome, Succeeded)
-            reopened = took_effect and apply_late_result(
-                update, then.index, rules.steps[then.step], succeeded=succeeded
-            )
+            reopened = took_effect and apply_late_attempt(update, then, rules.steps[then.step], succeeded=succeeded)
             checkpoint = Checkpoint.of(row, progress, update, [entry])
             if reopened and row.token is None:
                 checkpoint.columns["due_at"] = now

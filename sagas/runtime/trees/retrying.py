@@ -20,7 +20,7 @@ from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.checkpoint import Checkpoint, Entry
 from sagas.models.progress import progress_of
 from sagas.runtime.attempts.records import ChildSpec
-from sagas.runtime.enqueue.children import new_child
+from sagas.runtime.enqueue.children import expected_by, new_child
 from sagas.runtime.enqueue.notify import after_commit, announce, wake_when_due
 from sagas.runtime.enqueue.wakeups import wake
 from sagas.runtime.trees.commits import TreeTransaction
@@ -81,21 +81,23 @@ def _operators_entry(ancestor_id: UUID) -> Entry:
 def replace_compensated(row: SagaInstance, tree: TreeTransaction) -> None:
     """Replaces the compensated children of a saga that is past an irreversible step, and so cannot turn back.
 
-    Each replacement is a new saga, with new idempotency keys.
+    Each replacement is a new saga, with new idempotency keys. A machine that has committed is not replaced, because its
+    replacement would repeat what stands.
     """
     if not (p := progress_of(row)).children.first_error or p.state != SagaState.FAILED:
         return
     blueprint, children, update = (
         registry.lookup(row.saga_type),
-        children_of(row, p.index),
+        children_of(row, p.number),
         ProgressUpdate(p, _clock.now()),
     )
     new = []
-    for old in children.filter(state=SagaState.COMPENSATED):
+    replaced = children.filter(state=SagaState.COMPENSATED).exclude(extension_json__contains='"committed_at"')
+    for old in replaced:
         key = None if old.key.endswith(str(old.pk)) or old.owner_id else old.key
         new.append(child := new_child(row, p, blueprint, old.position or 0, ChildSpec(old.input_json, key)))
-        child.due_at, child.restarted_from = update.now, old
-    children.filter(state=SagaState.COMPENSATED).update(position=None, version=F("version") + 1)
+        child.due_at, child.restarted_from, child.expected_by = update.now, old, expected_by(child, update.now)
+    replaced.update(position=None, version=F("version") + 1)
     # A child that is still undoing itself is replaced by a later retry.
     if not children.filter(reason__isnull=False).exists():
         trees.forget_failed_children(update)
