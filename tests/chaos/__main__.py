@@ -32,6 +32,11 @@ parser.add_argument("--engine", metavar="COMMIT", help="Run the sagas package of
 parser.add_argument("--seed", type=int, default=random.randrange(10**6))
 parser.add_argument("--time-limit", type=int, default=1800, help="Seconds, after which what is unfinished is stuck.")
 parser.add_argument("--unfenced", action="store_true", help="Take the fencing out. Passes only if the judge objects.")
+parser.add_argument(
+    "--no-questions",
+    action="store_true",
+    help="Take the questions out. Passes only if the judge objects.",
+)
 parser.add_argument("--log", type=Path, help="Keep the workers' log in this file.")
 parser.add_argument("--ledger", type=Path, help="Keep a copy of the ledger in this file.")
 options = parser.parse_args()
@@ -54,6 +59,7 @@ with tempfile.TemporaryDirectory() as directory, Servers() as servers:
     os.environ.update(
         CHAOS_LEDGER=f"{directory}/ledger",
         CHAOS_LOG="WARNING" if options.log else "CRITICAL",
+        CHAOS_QUESTIONS="off" if options.no_questions else "on",
         CHAOS_SEED=str(options.seed),
         DATABASE_URL=servers.database.server.url,
         DJANGO_SETTINGS_MODULE=SETTINGS,
@@ -75,4 +81,6 @@ with tempfile.TemporaryDirectory() as directory, Servers() as servers:
 print(f"Took {time.monotonic() - began:.0f} s")
 if options.unfenced and not passed:
     sys.exit("With no fencing, the judge should have found violations.")
+if options.no_questions and not passed:
+    sys.exit("With no questions, the judge should have found each way of losing money.")
 sys.exit(not passed)

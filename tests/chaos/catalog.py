@@ -1,7 +1,9 @@
 """Every type of saga that a run starts, with how common it is and what a completed one has done."""
 
+from sagas import operations
 from tests.chaos.barriers import Transfer
 from tests.chaos.branches import Ballot, Seating
+from tests.chaos.payments import Checkout, Plan, Withdrawal
 from tests.chaos.sequences import Batch, ContinuingBatch, Payout, Release, Shipment, effects_of_children
 from tests.chaos.slow import Audit, Booking, Reading
 from tests.chaos.trees import Basket, LenientBasket
@@ -13,6 +15,8 @@ MIX = {Errand: 78, Report: 4, Order: 9, Parcel: 3, Transfer: 4, Payout: 1.6, Boo
 UNFENCED_MIX = {Order: 70, Transfer: 30}
 #: In a hundred trees.
 TREES = {Basket: 24, LenientBasket: 24, Ballot: 10, Seating: 10, Batch: 12, ContinuingBatch: 4, Shipment: 8, Release: 8}
+#: Beside each hundred of the others. Only an engine that has questions gets these.
+PAYING = {Checkout: 3, Withdrawal: 1.5, Plan: 1.5} if hasattr(operations, "recheck") else {}
 
 #: The effects of a completed saga. Those of a basket depend on its lines.
 EFFECTS = {
@@ -41,6 +45,8 @@ def mix_of(options):
     plain = UNFENCED_MIX if options.unfenced else MIX
     mix = {saga_type: share * (100 - options.trees) for saga_type, share in plain.items()}
     mix |= {saga_type: share * options.trees for saga_type, share in TREES.items()}
+    if not options.unfenced:
+        mix |= {saga_type: share * 100 for saga_type, share in PAYING.items()}
     if not options.only:
         return mix
     by_name = {saga_type.name.removeprefix("chaos."): saga_type for saga_type in mix}

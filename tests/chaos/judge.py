@@ -9,12 +9,13 @@ from tests.chaos.catalog import EFFECTS
 from tests.chaos.workload import VOIDING, Deadly
 
 #: Any run that is cut short has these.
-UNFINISHED = STUCK, NO_HOOK, PENDING, ORPHAN, LEFT = (
+UNFINISHED = STUCK, NO_HOOK, PENDING, ORPHAN, LEFT, RECHECK = (
     "lost or stuck",
     "a child's hook never ran",
     "an event was left pending",
     "a child outlived its root",
     "a lock or a slot was left behind",
+    "a recheck never ended",
 )
 
 

@@ -1,7 +1,9 @@
 """What the operator does to single sagas. Whatever is done by hand goes into the ledger, as a step's calls do."""
 
+import inspect
 import json
 import time
+from collections import Counter
 from contextlib import suppress
 from uuid import uuid4
 
@@ -12,12 +14,15 @@ from sagas import operations
 from sagas.errors import InvalidArgument, NotApplicable
 from sagas.models import SagaInstance
 from tests.chaos import counters, ledger
+from tests.chaos.payments import CHARGES
 from tests.chaos.sequences import ContinuingBatch, Crate, Piece
 from tests.chaos.workload import apply_effect, facts_of, is_from_a_provider
 
 GIVEN_UP = "MAX_RECOVERIES"
 #: The chances that a failed root is resolved, and that a failed step is done by hand. The rest are retried.
 RESOLVED, MARKED_DONE = 0.1, 0.3
+#: The chance that a retry or a restart comes with a correction, if the engine has those.
+CORRECTED = 0.5 * ("new_key" in inspect.signature(operations.retry).parameters)
 #: Seconds for which a failed child of a sequence is left alone, so that a sibling which wrongly goes on can show.
 DELAYS = {Piece.name: 0.5, Crate.name: 0.5}
 
@@ -34,6 +39,7 @@ class Operator:
         self.given_up = set()
         #: The ids of the roots that are to be restarted if they end compensated.
         self.to_restart = set()
+        self.corrections = Counter()
         self._resolved, self._failed_since = set(), {}
 
     def act(self):
@@ -76,11 +82,26 @@ class Operator:
             _do_by_hand(saga, kind)
         else:
             counters.increment(f"repairs of {root.key}")
-            # A stuck child is retried by itself in some trees, and through its root in the others.
-            operations.retry(root if root.pk.int % 2 else saga, actor="chaos")
+            if not (self.dice.random() < CORRECTED and self._correct(saga)):
+                # A stuck child is retried by itself in some trees, and through its root in the others.
+                operations.retry(root if root.pk.int % 2 else saga, actor="chaos")
+
+    def _correct(self, saga):
+        """Asks for an edit or a new key without looking, so only the engine's refusal keeps it from doing harm."""
+        edit = self._edit(saga)
+        try:
+            operations.retry(saga, actor="chaos", **edit or {"new_key": True})
+        except NotApplicable:
+            self.corrections["refused"] += 1
+            return False
+        self.corrections["edits" if edit else "new keys"] += 1
+        return True
+
+    def _edit(self, saga):
+        return {"context": {"card": self.dice.randrange(2, 10**6)}} if saga.saga_type in CHARGES else {}
 
     def _restart(self, saga):
-        new = operations.restart(saga, actor="chaos")
+        new = operations.restart(saga, actor="chaos", **self._edit(saga) if self.dice.random() < CORRECTED else {})
         self.to_restart.remove(saga.pk)
         counters.increment(f"repairs of {saga.key}")
         ledger.record(new.context.saga, "started", type=new.saga_type)

@@ -7,12 +7,13 @@ from collections import Counter
 from django.apps import apps
 
 from sagas.models import SagaInstance
-from tests.chaos import catalog, judge, verdict
+from tests.chaos import catalog, judge, money, verdict
 from tests.chaos.customers import Customers
 from tests.chaos.faults import FREEZE_IN_A_STEP, Faults, deal
 from tests.chaos.pauses import Pauses
 from tests.chaos.repairs import Operator
 from tests.chaos.traffic import Traffic
+from tests.chaos.webhooks import Webhooks
 from tests.chaos.workers import Workers
 from tests.support.waiting import eventually
 
@@ -42,6 +43,7 @@ def run(options, cluster, servers):
     workers = Workers(supervisors, len(options.concurrency), LEASE, 5 if options.unfenced else LEASE)
     operator, customers = Operator(random.Random(f"{options.seed} repairs")), Customers()
     pauses = Pauses(random.Random(f"{options.seed} pauses"))
+    webhooks = Webhooks(random.Random(f"{options.seed} webhooks"))
     traffic = Traffic(random.Random(f"{options.seed} sagas"), mix, operator, customers)
     dice = random.Random(options.seed)
     # Only a worker that comes back has to be fenced out.
@@ -68,17 +70,23 @@ def run(options, cluster, servers):
         faults.advance()
         operator.act()
         customers.act()
+        webhooks.act()
         pauses.act(may_pause=left > 0)
         is_busy = left or faults.deck or faults.under_way or workers.frozen or pauses.current or customers.are_busy()
-        if is_busy or _has_work():
+        if is_busy or webhooks.are_busy() or _has_work():
+            quiet_since = time.monotonic()
+        elif not webhooks.has_audited:
+            webhooks.audit()
             quiet_since = time.monotonic()
         time.sleep(max(0, now + TICK - time.monotonic()))
 
     cluster.close()
     customers.close()
-    of_sagas = verdict.of_sagas(faults, SETTINGS["MAX_RECOVERIES"])
+    of_sagas = verdict.of_sagas(faults, webhooks, SETTINGS["MAX_RECOVERIES"])
     found = of_sagas + verdict.of_faults(faults, LEASE + 10)
-    verdict.report(faults, found, histories=not options.unfenced)
+    verdict.report(faults, found, histories=not (options.unfenced or options.no_questions))
+    if options.no_questions:
+        return set(money.LOST_MONEY) <= {violation for _, violation in of_sagas}
     return any(violation not in judge.UNFINISHED for _, violation in of_sagas) if options.unfenced else not found
 
 
@@ -89,5 +97,6 @@ def _has_work():
         sagas.filter(due_at__isnull=False),
         apps.get_model("sagas", "Barrier").objects.exclude(due_at=None),
         sagas.filter(failure__isnull=False),
+        *([apps.get_model("sagas", "Recheck").objects.all()] if catalog.PAYING else []),
     )
     return any(rows.exists() for rows in waiting)

@@ -10,14 +10,14 @@ from django.utils import timezone
 from sagas.models import SagaInstance
 from tests.chaos import ledger
 from tests.chaos.branches import VOTERS, Ballot, Voted
-from tests.chaos.catalog import TREES
+from tests.chaos.catalog import PAYING, TREES
 from tests.chaos.slow import Booking
 from tests.chaos.workload import Approved, Arrived, Errand, Order, Parcel, Scanned
 
-CANCELLED = {Errand: 0.01, Booking: 0} | dict.fromkeys(TREES, 0.15)
+CANCELLED = {Errand: 0.01, Booking: 0} | dict.fromkeys([*TREES, *PAYING], 0.15)
 #: The chance of a restart, if it ends compensated. A parcel or a ballot would need its events again.
 RESTARTED = {Errand: 0.02, Parcel: 0, Ballot: 0, Booking: 0}
-#: Seconds within which a tree's cancel comes, so that it meets every stage.
+#: Seconds within which the cancel of a tree or a payment comes, so that it meets every stage.
 TREE_LIFE = 1.5
 
 
@@ -60,7 +60,8 @@ class Traffic:
                 if saga_type is Booking:
                     self.customers.watch(saga)
                 if self.dice.random() < CANCELLED.get(saga_type, 0.05):
-                    self._cancels[saga] = time.monotonic() + self.dice.uniform(0, TREE_LIFE) * (saga_type in TREES)
+                    is_long = saga_type in TREES or saga_type in PAYING
+                    self._cancels[saga] = time.monotonic() + self.dice.uniform(0, TREE_LIFE) * is_long
                 if self.dice.random() < RESTARTED.get(saga_type, 0.15):
                     self.operator.to_restart.add(saga.pk)
 

@@ -8,9 +8,9 @@ from django.apps import apps
 from django.db.models import Count, Q
 
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from tests.chaos import admissions, branches, judge, ledger, overlaps
+from tests.chaos import admissions, branches, judge, ledger, money, overlaps
 from tests.chaos.attempts import Attempts
-from tests.chaos.catalog import TREES
+from tests.chaos.catalog import PAYING, TREES
 from tests.chaos.models import Write
 from tests.chaos.repairs import GIVEN_UP, was_given_up
 from tests.chaos.workers import pid_of
@@ -19,13 +19,20 @@ from tests.chaos.workload import Deadly, Hanging
 ENDED = "completed", "compensated", "resolved"
 
 
-def of_sagas(faults, max_recoveries):
+def of_sagas(faults, webhooks, max_recoveries):
     """The keys of sagas that went wrong, each with how."""
     restarts = SagaInstance.objects.roots().exclude(restarted_from=None)
     restarted = SagaInstance.objects.filter(Q(pk__in=restarts) | Q(root__in=restarts)).values_list("pk", flat=True)
     entries, cut_short = ledger.by_saga(set(map(str, restarted))), faults.workers.cut_short
     of_run, writes, attempts = entries.pop(ledger.RUN, []), _writes(entries), Attempts()
-    found = [(key, each) for key in entries for each in judge.violations(entries[key], writes[key], cut_short)]
+    paying = {saga_type.name for saga_type in PAYING}
+    keyed = [key for key, own in entries.items() if not any(entry.get("type") in paying for entry in own)]
+    found = [(key, each) for key in keyed for each in judge.violations(entries[key], writes[key], cut_short)]
+    if PAYING:
+        found += money.violations(has_audited=webhooks.has_audited)
+        owed = apps.get_model("sagas", "Recheck").objects.values_list("saga__key", flat=True)
+        found += [(key, judge.RECHECK) for key in set(owed)]
+        _print("Webhooks", {f"delivered {times} times": count for times, count in sorted(webhooks.deliveries.items())})
     found += [(event.key, judge.PENDING) for event in SagaEvent.objects.filter(state="pending")]
     orphans = SagaInstance.objects.filter(root__state__in=ENDED).exclude(state__in=ENDED)
     found += [(key, judge.ORPHAN) for key in set(orphans.values_list("root__key", flat=True))]
@@ -100,6 +107,7 @@ def report(faults, found, *, histories):
     _print("Of those, trees", counts(trees, "state"))
     _print("Their descendants", counts(SagaInstance.objects.exclude(parent=None), "state"))
     _print("Faults", dict(faults.counts.most_common()))
+    _print("Retries with a correction", faults.traffic.operator.corrections)
     _print("Gates and types", counts(apps.get_model("sagas", "BarrierEntry").objects, "what"))
     _print("Events", counts(SagaEvent.objects, "state"))
     _print("History", counts(HistoryEntry.objects, "outcome"))
