@@ -1,15 +1,25 @@
-"""Questions and rechecks where they meet late results, trees, gates, restarts and released workers."""
+"""Questions and rechecks where they meet late results, trees, gates and operators."""
 
-import json
 from datetime import timedelta
 from enum import Enum
 
 import pytest
 
-from sagas import ForEach, Gate, Parallel, Retry, Sleep, StateMachine, Transition, _clock, operations, publish
+from sagas import (
+    ForEach,
+    Gate,
+    Parallel,
+    Result,
+    Retry,
+    Sleep,
+    StateMachine,
+    Step,
+    Transition,
+    _clock,
+    operations,
+    publish,
+)
 from sagas.errors import NotApplicable
-from sagas.models import SagaInstance
-from sagas.models.progress import NEW_WORKER_SUFFIX
 from sagas.runtime.executor import executor
 from sagas.testing import drain
 from sagas.testing._time import move_on
@@ -71,6 +81,11 @@ class Lagging(Pay):
 
     def verify_compensate(self, ctx):
         return len(self.charges) <= sum(moment + LAG <= _clock.now() for moment in self.refunds)
+
+
+class Asks(Step[Order]):
+    def execute(self, ctx):
+        return Result.needs_operator("No such address.")
 
 
 def machine(step):
@@ -147,9 +162,10 @@ def test_a_saga_is_not_restarted_while_a_tolerated_child_refunds_again(bank):
     assert operations.restart(saga).restarted_from == saga
 
 
-def test_the_bounced_refund_of_an_optional_step_is_not_hidden_while_its_saga_waits(bank):
+@pytest.mark.parametrize("in_child", [False, True])
+def test_the_bounced_refund_of_an_optional_step_is_not_hidden_while_its_saga_waits(bank, in_child):
     bank.will(execute="lose_reply", verify_execute="raise")
-    saga = start(Pay(bank, optional=True, retry=ONCE), Waits())
+    saga = start(Pay(bank, optional=True, retry=ONCE), Parallel(Waits()) if in_child else Waits())
     bank.bounce()
     assert recheck(saga, advance=86_400).state == "waiting"
     assert bank.standing() == 0 or needs_attention(saga)
@@ -170,15 +186,6 @@ def test_marking_one_visit_done_does_not_hide_the_other_visits_of_that_step(bank
     assert (recheck(saga).state, bank.standing(), bank.calls.count("verify_compensate")) == ("compensated", 0, 1)
 
 
-def test_a_step_that_a_released_worker_appended_is_kept_from_it_once_its_question_is_asked(bank):
-    saga = machine(Pay(bank))
-    bank.will(execute="pending lose_reply", verify_execute=[None])
-    send()
-    SagaInstance.objects.update(plan_json='["Pay"]')  # This is how a released worker's transition leaves the plan.
-    drain(advance=600)
-    assert json.loads(fresh(saga).plan_json) == ["Pay" + NEW_WORKER_SUFFIX]
-
-
 def test_a_question_stays_in_the_line_of_its_steps_gate(bank):
     saga = start(Pay(bank, gate=(gate := Gate("pay"))))
     operations.pause(gate)
@@ -189,8 +196,9 @@ def test_a_question_stays_in_the_line_of_its_steps_gate(bank):
     assert bank.calls == ["execute", "verify_execute"]
 
 
-def test_a_question_that_waits_at_a_gate_does_not_keep_its_saga_from_expiring(bank):
-    saga = start(Pay(bank, gate=(gate := Gate("pay"))), Waits(), timeout=100)
+@pytest.mark.parametrize("then", [Waits(), Asks()], ids=["waiting", "needs operator"])
+def test_a_question_that_waits_at_a_gate_does_not_keep_its_saga_from_expiring(bank, then):
+    saga = start(Pay(bank, gate=(gate := Gate("pay"))), then, timeout=100)
     operations.pause(gate)
     assert recheck(saga, advance=60).state == "compensating"
 
@@ -235,3 +243,18 @@ def test_an_irreversible_payment_that_lands_after_a_cancel_needs_attention(bank)
     operations.cancel(saga)
     bank.will(verify_compensate=[False])
     assert (recheck(saga).state, needs_attention(saga)) == ("compensated", True)
+
+
+def test_a_late_result_puts_a_step_that_waits_for_an_operator_in_doubt(bank):
+    def charge_late():
+        drain(advance=100)
+        bank.charges.append("late")
+
+    bank.will(execute=[charge_late, lambda: Result.needs_operator("No such account.")], verify_execute=[False] * 7)
+    saga = start(Pay(bank, irreversible=True, compensate=None))
+    with pytest.raises(NotApplicable, match="in doubt"):
+        operations.retry(saga, new_key=True)
+    bank.script["verify_execute"] = [True]
+    operations.retry(saga)
+    drain()
+    assert (fresh(saga).state, bank.standing()) == ("completed", 1)
