@@ -1,5 +1,6 @@
-"""Questions and rechecks where they meet late results, trees, gates and operators."""
+"""Questions and rechecks where they meet late results, trees, gates, operators and released workers."""
 
+import json
 from datetime import timedelta
 from enum import Enum
 
@@ -20,6 +21,8 @@ from sagas import (
     publish,
 )
 from sagas.errors import NotApplicable
+from sagas.models import SagaInstance
+from sagas.runtime.attempts.attempt import Crash
 from sagas.runtime.executor import executor
 from sagas.testing import drain
 from sagas.testing._time import move_on
@@ -258,3 +261,21 @@ def test_a_late_result_puts_a_step_that_waits_for_an_operator_in_doubt(bank):
     operations.retry(saga)
     drain()
     assert (fresh(saga).state, bank.standing()) == ("completed", 1)
+
+
+def test_an_undo_whose_lost_worker_released_code_recovered_stays_in_doubt(bank):
+    def refund_and_die():
+        bank.refunds.append((bank.charges[0], "first"))
+        raise Crash
+
+    bank.will(compensate=[refund_and_die], verify_compensate="raise raise raise")
+    with pytest.raises(Crash):
+        start(Pay(bank), Refuses())
+    saga = SagaInstance.objects.get()
+    # A released worker counts the loss, finds no such step, and hands the saga back.
+    counted = json.dumps(json.loads(saga.progress_json) | {"losses": 1, "recoveries": 1})
+    SagaInstance.objects.update(token=None, due_at=_clock.now(), attempt=2, progress_json=counted)
+    drain(advance=60)
+    operations.retry(saga)
+    drain()
+    assert (fresh(saga).state, bank.calls.count("compensate")) == ("compensated", 1)
