@@ -63,7 +63,7 @@ def _commit(update: ProgressUpdate, rules: SagaRules) -> None:
     p.plan, p.marks = tuple(p.plan[index] for index in kept), "".join(p.marks[index] for index in kept)
     p.shape = Shape.of({new: p.shape.node_at(old) for old, new in kept.items()})
     p.undo_rounds, p.execute_rounds = moved(p.undo_rounds), moved(p.execute_rounds)
-    p.irreversible_index, p.irreversible_confirmed = None, False
+    p.irreversible_index, p.irreversible_confirmed, p.last_error = None, False, ""
     p.doubt.undos, p.doubt.last_attempt, p.children.merged_back = (), None, ()
     update.go_to(len(p.plan))
     update.note(Remark.COMMITTED, step="")

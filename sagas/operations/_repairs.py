@@ -87,7 +87,11 @@ def mark_done(
     with operating("mark_done", saga, actor, note, expected_version) as operation:
         p = operation.update.progress
         above = map(progress_of, operation.tree.ancestors)
-        if p.state == SagaState.FAILED and not p.backward and any(each.undoing for each in above):
+        if (
+            p.state == SagaState.FAILED
+            and not p.backward
+            and any(each.undoing and not each.cleaning_up for each in above)
+        ):
             raise NotApplicable(f"Cannot mark {operation.row} done: it is about to be undone with its parent.")
         if context:
             store_edit(operation, edited(registry.lookup(operation.row.saga_type), operation.row.context_json, context))

@@ -1,16 +1,19 @@
 """The third format: an operator's event, declined events, branches on their way back, a large retry, a tripped value
-of a gate, and a paused saga that has left the line of its lock.
+of a gate, and a paused saga that has left the line of its lock. `tests.upgrade.features.store_all` made the others.
 """
 
 import enum
+import runpy
 from pathlib import Path
 
 import pytest
 from django.core.management import call_command
 
 from sagas import Event, Gate, Parallel, Retry, StateMachine, Step, Transition, WaitFor, operations
+from sagas.definition import registry
+from sagas.models import SagaInstance
 from sagas.testing import drain
-from tests.lab.journal import note, ran
+from tests.lab.journal import calls, note, ran
 from tests.lab.sagas import Go
 from tests.lab.script import Script
 from tests.lab.trees import Act, Each, Item, Undoable
@@ -64,6 +67,10 @@ def declare_all():
 @pytest.fixture
 def stored(db):
     declared = declare_all()
+    for name in [name for name in registry.blueprints if name.startswith("features.")]:
+        del registry.blueprints[name]
+    declared["features"] = runpy.run_path(str(Path(__file__).parents[1] / "upgrade/features.py"))
+    note("provider", "answers")
     call_command("loaddata", Path(__file__).with_name("third.json"), verbosity=0)
     drain(60)
     return declared
@@ -98,3 +105,11 @@ def test_a_paused_saga_takes_its_lock_once_it_is_resumed(stored):
     operations.resume(stored["paused"])
     drain()
     assert stored["paused"].find("paused").state == "completed"
+
+
+def test_questions_rechecks_corrections_clean_ups_and_commits_go_on(stored):
+    features = stored["features"]
+    assert features["outcomes"]() == features["EXPECTED"]
+    assert [call["execute_key"] for call in calls("committing")] == ["6143c837-3f3e-5e40-8110-1b5a225b4fb5"]
+    assert [call["execute_key"] for call in calls("corrected")] == ["9b92c8fe-6fc0-553c-ac88-fdfe4ca1c976"] * 2
+    assert [saga.key for saga in SagaInstance.objects.search("elm st")] == ["refunded"]

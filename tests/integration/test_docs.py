@@ -3,10 +3,9 @@
 import inspect
 import re
 import shlex
-import sys
 from datetime import timedelta
-from types import ModuleType, SimpleNamespace
-from unittest.mock import Mock
+from functools import partial
+from types import ModuleType
 
 import pytest
 from django.db import connection, transaction
@@ -18,15 +17,12 @@ from sagas import Sleep, _conf, errors, typing
 from sagas.management.commands.sagas import VERBS, Command
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.testing import assert_ran, drain
+from tests.support import manual
 from tests.support.cluster import ROOT
+from tests.support.manual import DOCS, blocks
 from tests.support.sagas import declare, fresh
 
-DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 def name_of(page):
@@ -50,18 +46,7 @@ def anchors(page):
 
 @pytest.fixture
 def run_examples(db, monkeypatch):
-    """Runs a page's examples, or its first few, and returns the module that holds their names."""
-
-    def run_examples(page, count=None):
-        module = ModuleType("example")
-        monkeypatch.setitem(sys.modules, "example", module)
-        module.payments, module.warehouse, module.courier = Mock(), Mock(), Mock()
-        module.payments.charge.return_value = SimpleNamespace(id="ch_1", declined=False)
-        for block in blocks(page, "python")[:count]:
-            exec(compile(block, page.name, "exec"), vars(module))
-        return module
-
-    return run_examples
+    return partial(manual.run_examples, monkeypatch)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ from tests.support.cluster import ROOT
 
 SAMPLE = """
 import enum
+from datetime import datetime
+from sagas import operations
 from sagas import Event, Result, Saga, SagaContext, Sleep, StateMachine, Step, Transition, WaitFor
 from sagas import ForEach, If, Parallel, SubSaga
 from collections.abc import Callable
@@ -70,6 +72,11 @@ class Tree(Saga[Order]):
         If(lambda ctx: True, then=[Repay()]),  # wrong
     ]
 
+def next_date(ctx: Order) -> datetime:
+    return ctx.saga.started_at
+def days_left(ctx: Order) -> int:
+    return ctx.days
+
 class Machine(StateMachine[Order]):
     transitions = [
         Transition(P.A, on=Paid, to=P.A, step=OnPaid()),
@@ -79,7 +86,21 @@ class Machine(StateMachine[Order]):
         Transition(P.A, on=Paid, to=P.A, guard=lost_guard),  # wrong
         Transition(P.A, on=Paid, to=P.A, step=Repay()),  # wrong
         Transition(P.A, after=1, to=P.A, step=OnPaid()),  # wrong
+        Transition(P.A, at=next_date, to=P.A, step=Charge(), commit=True, on_failure=P.A),
+        Transition(P.A, at=lambda ctx: ctx.saga.started_at, to=P.A),
+        Transition(P.A, at=days_left, to=P.A),  # wrong
+        Transition(P.A, at=next_date, after=1, to=P.A),  # wrong
+        Transition(P.A, on=Paid, to=P.A, commit="yes"),  # wrong
+        Transition(P.A, on=Paid, to=P.A, step=Charge(), on_failure="A"),  # wrong
     ]
+
+class Asked(Charge):
+    always_undo = "yes"  # wrong
+    async def verify_execute(self, ctx: Order) -> bool | None: ...
+    def verify_compensate(self, ctx: Order) -> list[str]:  # wrong
+        return []
+operations.wait(Good.start(Order(days=1)), until=lambda saga: saga.was_created)
+operations.wait("id", until=True)  # wrong
 """
 
 

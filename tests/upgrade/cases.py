@@ -10,13 +10,13 @@ from rq import Queue
 from sagas import operations
 from sagas.models import SagaInstance
 from sagas.models.limits import AdmissionState, Lock
-from tests.lab.journal import calls, ran, reached
+from tests.lab.journal import calls, note, ran, reached
 from tests.lab.sagas import Go
 from tests.support.cluster import ROOT
 from tests.support.pages import text, url
 from tests.support.sagas import ended, outcomes
 from tests.support.waiting import eventually
-from tests.upgrade import trees
+from tests.upgrade import features, trees
 from tests.upgrade.sagas import CARD, InFlight, Overlapping, start
 
 pytestmark = pytest.mark.timeout(300)
@@ -225,3 +225,26 @@ def test_trees_gates_locks_and_pauses_outlast_an_upgrade(cluster, release):
     assert (ending("holder"), ending("waiter")) == (("completed", ["A", "receive"]),) * 2
     assert (ending("paused"), versions("paused")) == (("completed", ["A"]), ["today"])
     eventually(lambda: not Lock.objects.exists())
+
+
+@pytest.mark.parametrize("export", [FIRST, SECOND], indirect=True)
+def test_a_released_worker_never_runs_what_it_does_not_know(cluster, release):
+    """This is a rollback, or the old half of a rolling deploy."""
+    call_command("migrate", verbosity=0)
+    cluster.settings["STALL_TIMEOUT"] = 1
+    cluster.environment["LAB_IMPORT"] = features.__name__
+    used_keys = features.store_all()
+    worker = release.worker("default")
+    handed_back = SagaInstance.objects.filter(state="failed", last_error__contains="needs django-rq-sagas 0.3")
+    eventually(lambda: {saga.key for saga in handed_back.all()} == {"asking", "corrected", "cleaning", "committing"})
+    cluster.kill(worker)
+    assert [key for key in features.EXPECTED if ran(key)] == []
+
+    note("provider", "answers")
+    for saga in handed_back.all():
+        operations.retry(saga)
+    cluster.worker()
+    eventually(lambda: features.outcomes() == features.EXPECTED)
+    new_calls = [call for key in features.EXPECTED for call in calls(key)]
+    assert used_keys.isdisjoint(call["idempotency_key"] for call in new_calls)
+    assert len({call["execute_key"] for call in calls("corrected")}) == 1
