@@ -122,7 +122,7 @@ class World(RuleBasedStateMachine):
         #: The keys whose payment the context knows, and the steps that were settled by hand.
         self.polled, self.by_hand = set(), set()
         for verdict in opening:
-            self.work(verdict)
+            self.work_until_the_next_call(verdict)
 
     # The runtime.
 
@@ -149,6 +149,11 @@ class World(RuleBasedStateMachine):
 
         self.take(decide)
 
+    def claim(self):
+        if not self.held and self.due:
+            self.now = max(self.now, self.due)
+            self.take(lambda update: advance(update, self.rules))
+
     def rouse(self):
         if not self.held:
             self.due = self.now
@@ -157,9 +162,7 @@ class World(RuleBasedStateMachine):
     @rule(verdict=verdicts, seconds=st.sampled_from([0, 0, 30]))
     def work(self, verdict="success", seconds=0):
         """Claims the saga if no worker has it, and makes one attempt, which takes that long."""
-        if not self.held and self.due:
-            self.now = max(self.now, self.due)
-            self.take(lambda update: advance(update, self.rules))
+        self.claim()
         if not self.held:
             return
         do, then = self.held
@@ -179,10 +182,29 @@ class World(RuleBasedStateMachine):
     def work_until_the_next_call(self, then):
         """A question is asked many times before it settles, which single attempts would seldom get through."""
         for _ in range(30):
+            self.claim()
             if self.held and self.held[0] in (Do.EXECUTE, Do.COMPENSATE):
                 break
             self.work()
         self.work(then)
+
+    @precondition(lambda self: self.held or self.due)
+    @rule(first=verdicts)
+    def a_call_is_followed_by_an_outage(self, first):
+        """The search is down until the engine gives up asking, which is how an action gets stuck in doubt."""
+        self.work_until_the_next_call(first)
+        for _ in range(3):
+            if self.p.doubt.asking_since:
+                self.work("request lost")
+
+    @precondition(lambda self: self.held or self.due)
+    @rule(verdict=st.sampled_from(["frozen before", "frozen after"]), attempts=st.integers(1, 10))
+    def a_worker_is_frozen_for_a_while(self, verdict, attempts):
+        self.work_until_the_next_call(verdict)
+        for _ in range(attempts):
+            self.work()
+        if self.frozen:
+            self.a_frozen_worker_wakes()
 
     def reopen(self, update):
         if update.progress.recheck.is_refuted:
