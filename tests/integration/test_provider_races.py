@@ -279,3 +279,27 @@ def test_an_undo_whose_lost_worker_released_code_recovered_stays_in_doubt(bank):
     operations.retry(saga)
     drain()
     assert (fresh(saga).state, bank.calls.count("compensate")) == ("compensated", 1)
+
+
+def test_ended_sagas_keep_their_turn_when_their_questions_wait_at_a_gate(bank):
+    declared = declare(Pay(bank, gate=(gate := Gate("pay", concurrency=1))), context=Order)
+    sagas = [declared.start({}) for _ in range(3)]
+    drain()
+    operations.pause(gate)
+    for saga in sagas:
+        recheck(saga, advance=1)
+    operations.resume(gate)
+    drain()
+    assert bank.calls.count("verify_execute") == 3
+
+
+def test_a_worker_that_lost_its_lease_while_it_named_the_locks_takes_none(bank):
+    turns = [lambda: drain(advance=31)]
+
+    def locks(self, ctx):
+        if turns:
+            turns.pop()()
+        return ["stock"]
+
+    saga = start(Pay(bank), Waits(), locks=locks)
+    assert (saga.state, bank.calls) == ("waiting", ["execute"])
