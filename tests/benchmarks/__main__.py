@@ -30,6 +30,8 @@ DEFAULT = {
     "uncontended": "barriers",
     "held_back": "barriers",
     "fairness": "barriers",
+    "held_account": "long_lives",
+    "many_visits": "long_lives",
     "timers": "reactions",
     "reactions": "reactions",
     "backlog": "scale",
