@@ -65,7 +65,7 @@ def _site(bench, **settings):
 
 
 def transfers_around_a_held_account(count):
-    """Returns how many did not need the account, how many of those finished, and whether the first in line was first."""
+    """Returns how many did not need the account, how many of those finished, and whether the line kept its order."""
     dice, holder = random.Random(1), Transfer.start({"accounts": [HELD], "is_wrong": True})
     assert operations.wait(holder, timeout=30).state == "failed"
     pairs = [dice.sample(range(ACCOUNTS), 2) for _ in range(count)] + [[HELD, 1], [HELD, 2]]
