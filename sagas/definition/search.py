@@ -1,17 +1,19 @@
 """A saga's `search_fields`: checking them, and reading their values from a stored context."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import Enum
 from types import NoneType, UnionType
 from typing import Annotated, Any, ForwardRef, Literal, Union, get_args, get_origin
 from uuid import UUID
 
 from pydantic import BaseModel, EmailStr, Secret, SecretBytes, SecretStr
-from pydantic_core import from_json
 
+from sagas._conf import config
 from sagas._text import suggest
 from sagas.errors import DefinitionError
+from sagas.serialization.document import MASK, Document
+from sagas.serialization.encryption import DIGEST
 
 Paths = tuple[tuple[str, ...], ...]
 
@@ -67,8 +69,21 @@ def digest_of(value: object) -> str:
     return hashlib.sha256(str(value).strip().casefold().encode(errors="surrogatepass")).hexdigest()[:32]
 
 
+class SearchTerm(str):
+    """A searched value that a query compares with keys. Sentry records a query's parameters, but masks this one."""
+
+    def __sentry_repr__(self) -> str:
+        return MASK
+
+
+def stored_digests(values: Iterable[object]) -> set[str]:
+    """Returns every form in which these values may be indexed: plain, and under each key."""
+    plain = set(map(digest_of, values))
+    return plain | {DIGEST.encrypt_with(key, digest) for key in config().ENCRYPTION_KEYS if key for digest in plain}
+
+
 def digests_in(context_json: str, paths: Paths) -> set[str]:
-    data = from_json(context_json)
+    data = Document.parse(context_json).data
     return {digest_of(value) for path in paths for value in _values_at(data, path) if str(value).strip()}
 
 

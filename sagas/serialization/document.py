@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 
 import pydantic_core
 
+from sagas.serialization import encryption
+
 Path: TypeAlias = tuple[str | int, ...]
 #: Each entry describes a model with fields that were never set. It holds their names, joined by spaces, and its path.
 Unset: TypeAlias = tuple[tuple[str, Path], ...]
@@ -18,6 +20,7 @@ _SECRETS = "$secrets"
 # This marker begins an entry of the `$secrets` list that holds a model's unset fields and then its path. Code that does
 # not know the marker drops the entry with the next change to the context. A separate key would be kept and go stale.
 _UNSET = "$unset"
+_UNREADABLE = "(unreadable)"
 ABSENT: Any = object()
 
 
@@ -44,7 +47,14 @@ class Document:
 
     @classmethod
     def parse(cls, text: str) -> "Document":
-        data = pydantic_core.from_json(text)
+        """Reads stored text. Raises a `SagaError` if it is erased or damaged, or if this process lacks its key."""
+        if text.startswith(encryption.ERASED):
+            raise encryption.erased()
+        text = encryption.DOCUMENT.decrypt(text)
+        try:
+            data = pydantic_core.from_json(text)
+        except ValueError:
+            raise encryption.damaged() from None
         if (entries := data.pop(_SECRETS, None)) is None:
             return cls(text, data)
         secrets = tuple(tuple(entry) for entry in entries if entry[0] != _UNSET)
@@ -56,7 +66,12 @@ class Document:
 
     @property
     def text(self) -> str:
-        """The text that goes into the database, which includes the list of secrets and unset fields."""
+        """The text that goes into the database. If it is encrypted, it is different each time."""
+        if encryption.writing_key() is None:
+            return self._with_secrets()
+        return encryption.DOCUMENT.encrypt(self._with_secrets(), encryption.refused_fields(self.data.items()))
+
+    def _with_secrets(self) -> str:
         if not (self.secrets or self.unset) or not self.data:
             return self.plain
         entries = [*self.secrets, *((_UNSET, names, *path) for names, path in self.unset)]
@@ -67,6 +82,23 @@ class Document:
         for path in self.secrets:
             data = _masking(data, path)
         return data
+
+
+def shown(text: str) -> dict[str, Any]:
+    """Returns the fields of stored text for a page, with secrets masked. If it cannot be read, the result says why."""
+    try:
+        return Document.parse(text).masked()
+    except encryption.Unreadable as error:
+        return {} if text.startswith(encryption.ERASED) else {_UNREADABLE: str(error)}
+
+
+def shown_changes(text: str) -> list[dict[str, Any]]:
+    """Returns the stored changes of a history entry. If they cannot be read, the result says why."""
+    try:
+        found: list[dict[str, Any]] = json.loads(encryption.CHANGES.decrypt(text) or "[]")
+    except encryption.Unreadable as error:
+        return [{"path": _UNREADABLE, "after": str(error)}]
+    return found
 
 
 def _masking(value: Any, path: Path) -> Any:

@@ -21,7 +21,7 @@ from sagas.definition.states import SagaState
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.checkpoint import Claim, Stream, Write
 from sagas.models.limits import LOCKS, AdmissionState
-from sagas.store import search
+from sagas.store import encryption, search
 
 SAGAS = SagaInstance._meta.db_table
 HISTORY = HistoryEntry._meta.db_table
@@ -54,6 +54,7 @@ def insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
 
     A saga whose key is held is skipped without an error, because an error would break the caller's transaction.
     """
+    encryption.prepare_new(rows)
     if values := search.of_new_sagas(rows):
         with atomic(savepoint=False):
             stored = _insert(db, rows) or set(
@@ -131,7 +132,19 @@ def take(db: BaseDatabaseWrapper, rows: list[SagaInstance], now: datetime, lease
 
 def _update(db: BaseDatabaseWrapper, row: SagaInstance, columns: dict[str, Any]) -> tuple[str, list[Any]]:
     values = _prepared(db, SagaInstance, columns) + _prepared(db, SagaInstance, {"id": row.id, "version": row.version})
-    return f"UPDATE {SAGAS} SET {' = %s, '.join(columns)} = %s WHERE id = %s AND version = %s", values
+    names = [db.ops.quote_name(name) if name == "key" else name for name in columns]  # MySQL reserves that word.
+    return f"UPDATE {SAGAS} SET {' = %s, '.join(names)} = %s WHERE id = %s AND version = %s", values
+
+
+def update(db: BaseDatabaseWrapper, changes: Sequence[tuple[SagaInstance, dict[str, Any]]]) -> None:
+    """Writes columns of rows that the caller has locked. Rows that get the same columns share a statement."""
+    statements: dict[str, list[list[Any]]] = {}
+    for row, columns in changes:
+        statement, values = _update(db, row, columns)
+        statements.setdefault(statement, []).append(values)
+    with db.cursor() as cursor:
+        for statement, parameters in statements.items():
+            cursor.executemany(statement, parameters)
 
 
 def _unlocked(db: BaseDatabaseWrapper, ids: Collection[UUID]) -> Collection[UUID]:
@@ -147,6 +160,7 @@ def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> li
 
     Without `wait`, a row that is locked is not written either.
     """
+    encryption.prepare_writes(writes)
     written, entries = [], []
     with short_transaction(), db.cursor() as cursor:
         free = {row.id for row, _ in writes}

@@ -17,7 +17,7 @@ from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.checkpoint import Claim, Stream, Write
 from sagas.models.limits import LOCKS, AdmissionState
 from sagas.models.recheck import SearchValue
-from sagas.store import search
+from sagas.store import encryption, search
 from sagas.store.portable import BLANK_ENTRY, COLUMNS, HISTORY, SAGAS, fields_of
 
 _CLAIMED = [name for name in COLUMNS if name != "input_json"]
@@ -63,6 +63,7 @@ def _type(model: type[Model], name: str) -> str:
 
 
 def insert(db: BaseDatabaseWrapper, rows: Sequence[SagaInstance]) -> set[UUID]:
+    encryption.prepare_new(rows)
     records = [{name: value for name in COLUMNS if (value := vars(row)[name]) is not None} for row in rows]
     with db.cursor() as cursor:
         if values := search.of_new_sagas(rows):
@@ -123,6 +124,7 @@ def claim(
 
 
 def write(db: BaseDatabaseWrapper, writes: Sequence[Write], *, wait: bool) -> list[bool]:
+    encryption.prepare_writes(writes)
     (row, checkpoint), new_values = writes[0], search.of_writes(writes)
     with db.cursor() as cursor:
         if len(writes) == 1 and len(checkpoint.entries) <= 1 and not new_values:

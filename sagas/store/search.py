@@ -9,7 +9,9 @@ from sagas.definition import registry
 from sagas.definition.search import Paths, digest_of, digests_in
 from sagas.models import SagaInstance
 from sagas.models.checkpoint import Write
+from sagas.models.erased import IS_ERASED, is_erased
 from sagas.models.recheck import SearchValue
+from sagas.serialization.encryption import DIGEST, Unreadable
 
 _BATCH = 500
 
@@ -19,6 +21,10 @@ class NewValue(NamedTuple):
     saga_id: UUID
     root_id: UUID
     digest: str
+
+
+def _new_value(row: SagaInstance, digest: str) -> NewValue:
+    return NewValue(row.id, row.root_id or row.id, DIGEST.encrypt(digest))
 
 
 def _paths_of(row: SagaInstance) -> Paths:
@@ -31,15 +37,22 @@ def of_new_sagas(rows: Sequence[SagaInstance]) -> list[NewValue]:
     if not (paths := _paths_of(rows[0])):
         return []
     return [
-        NewValue(row.id, row.root_id or row.id, digest)
+        _new_value(row, digest)
         for row in rows
-        for digest in digests_in(row.context_json, paths) | ({digest_of(row.key)} - {digest_of(row.id)})
+        for digest in _digests_of_new(row, paths) | ({digest_of(row.key)} - {digest_of(row.id)})
     ]
+
+
+def _digests_of_new(row: SagaInstance, paths: Paths) -> set[str]:
+    try:
+        return digests_in(row.context_json, paths)
+    except Unreadable:  # A retry has copied the input of a child that it replaces, and that is indexed already.
+        return set()
 
 
 def of_writes(writes: Sequence[Write]) -> list[NewValue]:
     return [
-        NewValue(row.id, row.root_id or row.id, digest)
+        _new_value(row, digest)
         for row, checkpoint in writes
         if "context_json" in checkpoint.columns and (paths := _paths_of(row))
         for digest in digests_in(checkpoint.columns["context_json"], paths) - digests_in(row.context_json, paths)
@@ -56,11 +69,20 @@ def reindex(saga_types: Sequence[str]) -> Iterator[int]:
     for saga_type in saga_types:
         remaining = sagas = SagaInstance.objects.filter(saga_type=saga_type).only(*columns).order_by("pk")
         while rows := list(remaining[:_BATCH]):
-            wanted = {(each.root_id, each.digest) for each in of_new_sagas(rows)}
-            for row in rows:
-                wanted.update((row.root_id or row.id, each) for each in digests_in(row.input_json, _paths_of(row)))
-            with atomic():
-                known = SearchValue.objects.filter(saga__in={root for root, _ in wanted}).values_list("saga", "digest")
-                insert([NewValue(root, root, digest) for root, digest in wanted.difference(known)])
+            if readable := [row for row in rows if not is_erased(row)]:
+                _index(readable)
             yield len(rows)
             remaining = sagas.filter(pk__gt=rows[-1].pk)
+
+
+def _index(rows: Sequence[SagaInstance]) -> None:
+    values = of_new_sagas(rows)
+    values += [_new_value(row, digest) for row in rows for digest in digests_in(row.input_json, _paths_of(row))]
+    wanted = {(each.root_id, each.digest) for each in values}
+    with atomic():
+        # The lock keeps a tree from being erased between this look and the insert.
+        roots = SagaInstance.objects.filter(pk__in={root for root, _ in wanted}).exclude(IS_ERASED).order_by("pk")
+        kept = set(roots.select_for_update().values_list("pk", flat=True))
+        stored = SearchValue.objects.filter(saga__in=kept).values_list("saga", "digest")
+        known = {(root, DIGEST.rotate_if_readable(digest)) for root, digest in stored}
+        insert([NewValue(root, root, digest) for root, digest in wanted - known if root in kept])

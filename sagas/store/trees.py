@@ -19,7 +19,7 @@ from sagas.engine.trees import ChildCounts
 from sagas.models import SagaInstance
 from sagas.models.checkpoint import Write
 from sagas.models.progress import progress_of
-from sagas.store import events
+from sagas.store import encryption, events
 from sagas.store import sagas as store
 
 _BATCH = 500
@@ -63,6 +63,7 @@ class TreeStore:
             found.update((str(row.pk), row) for row in store.locking(rows, skip_locked=not self._wait))
         if len(found) < len(ids):
             raise RowUnavailable
+        encryption.encrypt_parents(found.values())
         return [found[str(pk)] for pk in ids]
 
     def _locked(self, rows: QuerySet[SagaInstance]) -> list[SagaInstance]:
@@ -79,6 +80,7 @@ class TreeStore:
     def add(self, children: Sequence[SagaInstance], now: datetime) -> None:
         """Inserts new children. A key that a compensated saga holds is taken over, as in a restart."""
         if children and children[0].owner_id is not None:
+            encryption.prepare_new(children)
             store.insert_branches(children)
             return
         for batch in store.batches(children):

@@ -1,6 +1,7 @@
 """What a saga carries from the code that started it: captured once, and restored around its own code.
 
-`carried_json` is null, or holds the `values` by their carriers' names and the `prefix` of the tree's keys.
+`carried_json` is null, or holds the `values` by their carriers' names and the `prefix` of the tree's keys. With
+encryption, the prefix can still be read without a key.
 """
 
 import json
@@ -16,6 +17,7 @@ from sagas.errors import ConfigurationError, SagaError
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
 from sagas.runtime.logs import log
+from sagas.serialization import encryption
 
 #: It leaves room for a saga's id in a key.
 _LONGEST_PREFIX = 200
@@ -33,7 +35,7 @@ def capture() -> str | None:
     text = json.dumps({"values": values, "prefix": _current_prefix()}, separators=(",", ":"))
     if len(text) > (most := config().MAX_CONTEXT_BYTES):
         raise ConfigurationError(f"The carriers captured {len(text):,} bytes, and MAX_CONTEXT_BYTES is {most:,}.")
-    return text
+    return encryption.CARRIED.encrypt(text)
 
 
 def _ask(name: str, method: Callable[[], Any]) -> Any:
@@ -85,6 +87,19 @@ def key_under(carried_json: str | None, key: Key) -> str:
     return _prefixed(json.loads(carried_json)["prefix"] if carried_json else "", key)
 
 
+def carried_values(carried_json: str | None) -> dict[str, Any]:
+    """Returns the values by their carriers' names. Raises `NotRestored` if they cannot be read."""
+    if not carried_json:
+        return {}
+    if carried_json == encryption.ERASED_CARRIED:
+        raise NotRestored(str(encryption.erased()))
+    try:
+        values: dict[str, Any] = json.loads(encryption.CARRIED.decrypt(carried_json))["values"]
+    except encryption.Unreadable as error:
+        raise NotRestored(f"This worker cannot read what the saga carries. {error}") from None
+    return values
+
+
 @contextmanager
 def carrying(row: SagaInstance, spoilt: Callable[[str], None] | None = None) -> Iterator[None]:
     """Around any of the saga's code. Raises `NotRestored` in place of running the block.
@@ -93,7 +108,7 @@ def carrying(row: SagaInstance, spoilt: Callable[[str], None] | None = None) -> 
     outcome either: that is logged, and `spoilt` is told.
     """
     carriers = dict(config().CARRY)
-    values = json.loads(row.carried_json)["values"] if row.carried_json else {}
+    values = carried_values(row.carried_json)
     for name in values:
         if name not in carriers:
             raise NotRestored(f"The saga carries a value for {name!r}, which is not in this worker's SAGAS['CARRY'].")
