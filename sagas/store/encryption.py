@@ -18,7 +18,7 @@ from sagas._conf import config
 from sagas.db import database
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.bulk import BulkAction
-from sagas.models.checkpoint import Write
+from sagas.models.checkpoint import Entry, Write
 from sagas.models.recheck import SearchValue
 from sagas.serialization.encryption import CARRIED, CHANGES, DIGEST, DOCUMENT, ERASED, Format, Unreadable, writing_key
 
@@ -48,8 +48,12 @@ def prepare_writes(writes: Sequence[Write]) -> None:
         for _, checkpoint in writes:
             _rotate_columns(checkpoint.columns)
             for entry in checkpoint.entries:
-                if changes := entry.get("changes_json"):
-                    entry["changes_json"] = CHANGES.rotate_if_readable(changes)
+                prepare_entry(entry)
+
+
+def prepare_entry(entry: Entry) -> None:
+    if changes := entry.get("changes_json"):
+        entry["changes_json"] = CHANGES.rotate_if_readable(changes)
 
 
 def _rotate_columns(columns: dict[str, Any]) -> None:

@@ -34,11 +34,10 @@ def parts_of(root: SagaInstance, *, lock: bool = False) -> Iterator[list[SagaIns
     unlocked = SagaInstance.objects.defer("context_json", "input_json", "carried_json").order_by("pk")
     sagas = store.locking(unlocked) if lock else unlocked
     yield [root]
-    if root.shape_json is not None:
-        # The ids are read first, because no index has a tree's rows in order. They take about 100 bytes each.
-        ids = sorted(SagaInstance.objects.filter(root=root).values_list("pk", flat=True))
-        for first in range(0, len(ids), _PART):
-            yield list(sagas.filter(pk__in=ids[first : first + _PART]))
+    # The ids are read first, because no index has a tree's rows in order. They take about 100 bytes each.
+    ids = sorted(SagaInstance.objects.filter(root=root).values_list("pk", flat=True))
+    for first in range(0, len(ids), _PART):
+        yield list(sagas.filter(pk__in=ids[first : first + _PART]))
 
 
 def why_not_erase(root: SagaInstance, p: Progress, *, lock: bool = False) -> str:

@@ -3,19 +3,20 @@
 import json
 import re
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
 from django.core import checks
 from django.core.management import CommandError
-from django.db import connection
+from django.db import connection, transaction
 from django.test.utils import CaptureQueriesContext
 from django.urls import reverse
 from django.views.debug import ExceptionReporter
 
 from sagas import Step, operations
 from sagas._conf import config
-from sagas.errors import ConfigurationError, InvalidContext, SagaError
+from sagas.errors import ConfigurationError, InvalidContext, KeyReused, SagaError
 from sagas.models import SagaEvent, SagaInstance
 from sagas.runtime.attempts.carriers import carried_values
 from sagas.serialization.document import Document
@@ -25,8 +26,10 @@ from sagas.testing import drain
 from tests.lab.journal import calls, ran
 from tests.lab.private import MARKER, Confirmed, Order, Person, Sets, carrier, marked, new_key, start_order
 from tests.lab.sagas import Plain
+from tests.support.database import only_on
 from tests.support.pages import text, url
 from tests.support.sagas import declare, fresh, outcomes, scripted
+from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.django_db
 OLD, NEW = new_key(), new_key()
@@ -86,12 +89,17 @@ def test_encryption_costs_no_query(keys):
     assert queries() == without
 
 
-def test_an_operators_change_is_encrypted(keys):
+def test_an_operators_changes_are_encrypted(keys):
     keys(NEW)
     saga = start_order("k", "Ship", "undo Move")
     drain()
-    operations.mark_done(saga, context={"address": marked("edit")})
-    assert saga.history.last().changes[0]["after"] == marked("edit")
+    operations.retry(saga, context={"address": marked("retry")})
+    drain()
+    operations.mark_done(saga, context={"address": marked("done")})
+    drain()
+    new = operations.restart(saga, context={"address": marked("restart")})
+    edits = [entry.changes[0]["after"] for each in (saga, new) for entry in each.history.filter(kind="operation")]
+    assert edits == [marked(name) for name in ("retry", "done", "restart", "restart")]
     assert not [value for value in stored() if MARKER in value]
 
 
@@ -130,6 +138,28 @@ def test_a_rotation_goes_on_where_it_was_stopped(keys, command, monkeypatch):
     assert [fresh(saga).context.script for saga in sagas] == [{"A": ["ok"]}] * 5
 
 
+@only_on("postgresql", "mysql")
+@pytest.mark.django_db(transaction=True)
+def test_a_rotation_waits_for_a_locked_row_and_keeps_its_write(keys):
+    def rotate():
+        try:
+            return sum(batch.rewritten for batch in encryption.rotate(SagaInstance))
+        finally:
+            connection.close()
+
+    keys(OLD)
+    locked, free = Plain.start_many([scripted(A="ok")] * 2)
+    written = Document.of({"done": ["meanwhile"]}, ()).text
+    keys(NEW, OLD)
+    with ThreadPoolExecutor(1) as pool, transaction.atomic():
+        SagaInstance.objects.filter(pk=locked.pk).update(context_json=written)
+        rotation = pool.submit(rotate)
+        eventually(lambda: fresh(free).context_json != free.context_json)
+        assert not rotation.done()
+    keys(NEW)
+    assert (rotation.result(), fresh(locked).context.done) == (2, ["meanwhile"])
+
+
 def test_what_a_worker_copies_after_a_rotation_gets_the_new_key(keys, command):
     class Rotates(Step[Person]):
         def execute(self, ctx):
@@ -151,6 +181,16 @@ def test_a_restart_of_a_plain_saga_is_encrypted(keys):
     new = fresh(operations.restart(saga))
     assert MARKER not in new.input_json + new.context_json + new.carried_json
     assert new.context.email == marked("input")
+
+
+def test_a_repeated_start_is_compared_with_the_plain_input(keys, configure):
+    keys(OLD)
+    configure(STRICT=True)
+    saga = start_order("k", confirmed=False)
+    keys(NEW, OLD)
+    assert start_order("k", confirmed=False) == saga
+    with pytest.raises(KeyReused):
+        Order.start({"email": "another"}, key="k")
 
 
 def test_reindexing_adds_nothing_twice(keys, command):

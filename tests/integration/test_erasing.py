@@ -12,15 +12,21 @@ from django.test.utils import CaptureQueriesContext
 from django.urls import reverse
 
 from sagas import ForEach, operations
+from sagas.definition import registry
+from sagas.engine.actions import Succeeded
 from sagas.errors import InvalidContext, NotApplicable, StaleVersion
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.erased import is_erased
+from sagas.models.progress import progress_of
 from sagas.models.recheck import Recheck
 from sagas.operations._erasing import describe_erasure
+from sagas.runtime.attempts.records import AttemptResult
+from sagas.runtime.trees import late_results
 from sagas.testing import drain
 from tests.lab import provider
+from tests.lab.journal import ran
 from tests.lab.private import MARKER, Confirmed, Order, Parcel, Person, carrier, marked, new_key, start_order
-from tests.lab.sagas import Hooked
+from tests.lab.sagas import Hooked, Plain
 from tests.support.pages import LIST, text, url
 from tests.support.sagas import declare, fresh, outcomes, scripted
 
@@ -41,7 +47,7 @@ def undone(configure):
 
 
 @pytest.mark.slow
-def test_an_erased_saga_keeps_its_outline_and_its_pages(undone, admin_client, command):
+def test_an_erased_saga_keeps_its_outline_and_its_pages(undone, admin_client, command, configure):
     kept = "pk", "saga_type", "key", "state", "reason", "created_at", "completed_at"
     before, progress = list(SagaInstance.objects.order_by("pk").values(*kept)), undone.progress()
     saga = operations.erase(undone, actor="ann", note="Request 7")
@@ -61,7 +67,8 @@ def test_an_erased_saga_keeps_its_outline_and_its_pages(undone, admin_client, co
         _ = saga.context
     with pytest.raises(NotApplicable, match="has been erased"):
         operations.restart(saga)
-    assert start_order("k", confirmed=False) == saga
+    configure(STRICT=True)
+    assert Order.start({"email": "another"}, key="k") == saga
     command("reindex")
     assert not SagaInstance.objects.search(marked("input")).exists()
 
@@ -157,6 +164,18 @@ def test_owed_rechecks_are_dropped_and_new_ones_ask_nothing(command):
     assert (bank.calls, Recheck.objects.count(), outcomes(saga)[-1]) == ([], 0, "erase")
     assert not SagaInstance.objects.needs_attention().exists()
     assert json.loads(command("recheck", "--type", "test.saga", "--since", "30d", "--json"))["sagas"] == 0
+
+
+def test_a_late_result_that_reopens_an_erased_saga_needs_an_operator():
+    saga = Plain.start(scripted(B="fail"), key="k")
+    began = progress_of(saga)
+    drain()
+    operations.erase(saga)
+    entry = {"kind": "attempt", "outcome": "succeeded", "step": "A", "started_at": saga.created_at}
+    late_results.record(saga, registry.lookup(Plain.name).rules, began, AttemptResult(Succeeded(), entry))
+    drain(advance=timedelta(minutes=10))
+    assert (fresh(saga).state, ran("k")) == ("failed", ["A", "B", "undo A"])
+    assert "has been erased" in fresh(saga).last_error
 
 
 def test_a_saga_that_its_provider_contradicts_is_refused_until_that_is_dismissed():
