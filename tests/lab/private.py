@@ -75,6 +75,7 @@ class AwaitConfirmation(WaitFor[Person, Confirmed]):
 class Parcel(Saga[Person]):
     name = "private.parcel"
     search_fields = ["email"]
+    retry = Retry(attempts=1)
     steps = [Sets("Pack", address="child")]
 
 

@@ -97,6 +97,7 @@ def test_a_released_worker_does_not_join_encrypted_branches_or_restore_encrypted
 
     cluster.kill(worker)
     cluster.settings.update(ENCRYPTION_KEYS=[key], CARRY=["tests.lab.private.carrier"])
+    cluster.environment["LAB_IMPORT"] += " tests.lab.private"
     cluster.worker()
     assert (ended(tree).context.left_answer, ended(tree).state, ended(carrying).state) == ("ann", *["completed"] * 2)
     assert not HistoryEntry.objects.filter(direction="compensate").exists()
