@@ -1,7 +1,7 @@
 """The `SAGAS` setting, validated."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from datetime import timedelta
 from functools import cache
 from typing import Any
@@ -12,7 +12,9 @@ from django.dispatch import receiver
 from django.utils.module_loading import import_string
 
 from sagas._durations import to_timedelta
+from sagas._keys import Key, parse_keys
 from sagas._text import suggest
+from sagas._tracebacks import scrub_locals
 from sagas.errors import ConfigurationError
 
 
@@ -42,7 +44,7 @@ class Config:
     ALERTS: tuple[Callable[..., Any] | str, ...] = ()
     BASE_URL: str = ""
     TRACING: bool = False
-    ENCRYPTION_KEYS: tuple[Any, ...] = field(default=(), repr=False)
+    ENCRYPTION_KEYS: tuple[Key | None, ...] = ()
 
 
 MAX_CONCURRENCY = 4_096
@@ -61,6 +63,7 @@ VERSIONED_DEFAULTS: dict[str, dict[str, Any]] = {
 
 
 @cache
+@scrub_locals  # An error about any setting would otherwise show the keys among the local variables.
 def config() -> Config:
     """The settings in force. Unknown names are left to the system checks."""
     given = getattr(settings, "SAGAS", {})
@@ -83,8 +86,8 @@ def _parse(name: str, value: Any) -> Any:
     label, default = f"SAGAS[{name!r}]", getattr(Config, name)
     if name == "DEFAULTS":
         return value
-    if name == "ENCRYPTION_KEYS" and not isinstance(value, list | tuple):
-        raise ConfigurationError(f"{label} must be a list of keys, not a {type(value).__name__}.")
+    if name == "ENCRYPTION_KEYS":
+        return parse_keys(value)
     if name == "IN_DOUBT_ON":
         return None if value is None else _exception_types(value)
     if isinstance(default, timedelta):

@@ -24,7 +24,7 @@ from sagas.reporting.export import events_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
 from sagas.reporting.trees import Drawing
-from sagas.serialization.document import Document
+from sagas.serialization.document import shown
 from sagas.store.trees import descendants_of, label_of, troubled_below
 
 _MOST_ENTRIES = 200
@@ -72,9 +72,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "timeline_is_cut": len(latest) > _MOST_ENTRIES,
         "events": [{"row": each, "payload": _display.json_value(each.payload)} for each in events[:_MOST_EVENTS][::-1]],
         "events_are_cut": len(events) > _MOST_EVENTS,
-        "fields": [
-            (name, _display.json_value(value)) for name, value in Document.parse(row.context_json).masked().items()
-        ],
+        "fields": [(name, _display.json_value(value)) for name, value in shown(row.context_json).items()],
         "took": _display.span(row.completed_at - row.created_at) if row.completed_at else "",
         "about": link_back(admin.admin_site, request, row),
         "download_url": admin.url("download", row.pk),

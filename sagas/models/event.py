@@ -9,7 +9,7 @@ from sagas.definition.names import MAX_ACTOR_LENGTH, MAX_KEY_LENGTH, MAX_NAME_LE
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
 from sagas.models.instance import SagaInstance
 from sagas.models.routing import PrimaryQuerySet
-from sagas.serialization.document import Document
+from sagas.serialization.document import shown
 
 
 class EventQuerySet(PrimaryQuerySet["SagaEvent"]):
@@ -73,4 +73,4 @@ class SagaEvent(models.Model):
     @property
     def payload(self) -> dict[str, Any]:
         """The event's fields as JSON values, with secrets masked."""
-        return Document.parse(self.payload_json).masked()
+        return shown(self.payload_json)

@@ -1,6 +1,5 @@
 """The table that holds the history of each saga."""
 
-import json
 from typing import Any
 
 from django.db import models
@@ -10,6 +9,7 @@ from sagas.definition.names import MAX_ACTOR_LENGTH, MAX_NAME_LENGTH
 from sagas.models.fields import ExactCharField, ExactTextField
 from sagas.models.instance import SagaInstance
 from sagas.models.routing import PrimaryQuerySet
+from sagas.serialization.document import shown_changes
 
 
 class HistoryEntry(models.Model):
@@ -53,6 +53,7 @@ class HistoryEntry(models.Model):
         SEND = "send", _("Event sent")
         RECHECK = "recheck", _("Recheck asked for")
         DISMISS = "dismiss", _("Dismissed")
+        ERASE = "erase", _("Erased")
         # The engine's notes.
         CANCEL_TOO_LATE = "cancel_too_late", _("Too late to cancel")
         EXPIRED = "expired", _("Expired")
@@ -102,5 +103,4 @@ class HistoryEntry(models.Model):
     @property
     def changes(self) -> list[dict[str, Any]]:
         """What was changed in the context. Each item has a `path`, a `before` and an `after`, with secrets masked."""
-        changes: list[dict[str, Any]] = json.loads(self.changes_json or "[]")
-        return changes
+        return shown_changes(self.changes_json)

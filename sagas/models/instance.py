@@ -16,7 +16,7 @@ from sagas._text import key_variants
 from sagas.definition import registry
 from sagas.definition.context import SagaInfo, attach
 from sagas.definition.names import MAX_KEY_LENGTH, MAX_NAME_LENGTH
-from sagas.definition.search import digest_of
+from sagas.definition.search import SearchTerm, stored_digests
 from sagas.definition.states import ACTIVE, ENDED, Reason, SagaState
 from sagas.models.about import MAX_REFERENCE_LENGTH, reference_to
 from sagas.models.fields import ExactCharField, ExactTextField, SparseIndex
@@ -92,12 +92,12 @@ class SagaQuerySet(PrimaryQuerySet["SagaInstance"]):
         """`found` is what a saga with that key or id stands for: its own id, or its root's."""
         if not (keys := key_variants("" if value is None else str(value))):
             return self.none()
-        named = models.Q(key__in={*keys, keys[-1].lower(), keys[-1].upper()})
+        named = models.Q(key__in=set(map(SearchTerm, [*keys, keys[-1].lower(), keys[-1].upper()])))
         with suppress(ValueError):
             named |= models.Q(pk=UUID(keys[-1]))
         by_name = type(self)(self.model).filter(named).annotate(found=found).values("found")
         indexed = self.model._meta.apps.get_model("sagas", "SearchValue").objects.filter(
-            digest__in=set(map(digest_of, keys))
+            digest__in=stored_digests(keys)
         )
         return self.filter(pk__in=_FewIds(by_name.union(indexed.values("saga"), all=True)))
 

@@ -44,7 +44,7 @@ class SearchValue(models.Model):
     """One value that a search field of a saga has held."""
 
     #: A digest has a fixed length, so a value of any length can be indexed.
-    digest = ExactCharField(max_length=32)
+    digest = ExactCharField(max_length=80)
     #: The root of the tree that holds the value.
     saga = models.ForeignKey(SagaInstance, models.CASCADE, related_name="+", db_constraint=False)
 

@@ -5,6 +5,7 @@ fresh instance. `actor` is a user or a name, and goes into the history with `not
 has changed since that version is left alone. An operation that does not apply raises `NotApplicable`, which says why.
 """
 
+from sagas.operations._erasing import erase
 from sagas.operations._escalation import escalate
 from sagas.operations._pausing import pause, resume
 from sagas.operations._rechecks import dismiss, recheck
@@ -15,6 +16,7 @@ __all__ = [
     "await_saga",
     "cancel",
     "dismiss",
+    "erase",
     "escalate",
     "mark_done",
     "pause",

@@ -25,6 +25,7 @@ from sagas.engine.update import ProgressUpdate
 from sagas.errors import InvalidArgument, NotApplicable, SagaNotFound, StaleVersion
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.checkpoint import Checkpoint, Entry
+from sagas.models.erased import is_erased
 from sagas.models.instance import is_dismissable
 from sagas.models.progress import progress_of
 from sagas.runtime.enqueue.notify import announce
@@ -32,6 +33,7 @@ from sagas.runtime.logs import log
 from sagas.runtime.trees.commits import TreeTransaction
 from sagas.store import events
 from sagas.store import sagas as store
+from sagas.store.erasure import why_not_erase
 from sagas.store.rechecks import is_unchanged_since
 from sagas.store.trees import RowUnavailable, TreeStore, descendants_of, troubled_below
 
@@ -103,11 +105,15 @@ def _why_not_escalate(row: SagaInstance, p: Progress) -> str:
 
 
 def _why_not_restart(row: SagaInstance, p: Progress) -> str:
+    if is_erased(row):
+        return "its data has been erased"
     return repairs.why_not_restart(p) or ("" if row.holds_key else "it has been restarted already")
 
 
 def _why_not_recheck(row: SagaInstance, p: Progress) -> str:
     """The admin offers a recheck only where it can do something. `operations.recheck` itself is never refused."""
+    if is_erased(row):
+        return "its data has been erased"
     blueprint = registry.blueprints.get(row.saga_type)
     return "" if p.action.polls or (blueprint and asks_providers(blueprint)) else "none of its steps has a question"
 
@@ -139,6 +145,7 @@ WHY_NOT: dict[str, Callable[[SagaInstance, Progress], str]] = {
     "send": _why_not_send,
     "recheck": _why_not_recheck,
     "dismiss": _why_not_dismiss,
+    "erase": why_not_erase,
 }
 
 

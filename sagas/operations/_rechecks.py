@@ -15,6 +15,7 @@ from sagas.engine import rechecks
 from sagas.errors import InvalidArgument, NotApplicable
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.bulk import BulkAction
+from sagas.models.erased import IS_ERASED
 from sagas.models.instance import is_dismissable
 from sagas.models.progress import progress_of
 from sagas.models.recheck import Recheck
@@ -64,6 +65,7 @@ def begin_audit(
 ) -> BulkAction | None:
     """Asks for a recheck of each of these sagas' trees, in constant memory. Returns None if there are none."""
     database.sync_clock()
+    sagas = sagas.exclude(IS_ERASED)
     trees: Any = (
         sagas.annotate(tree=Coalesce("root_id", "id")).order_by("tree").values_list("tree", flat=True).distinct()
     )

@@ -8,7 +8,7 @@ from sagas.models.progress import progress_of
 from sagas.reporting.holds import locks_of
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
-from sagas.serialization.document import Document
+from sagas.serialization.document import shown
 from sagas.store.trees import descendants_of, label_of, troubled_below
 
 MOST_CHILDREN = 100
@@ -93,8 +93,8 @@ def full(row: SagaInstance) -> dict[str, Any]:
         **brief(row),
         "summary": str(summarize(row, p, steps)),
         "steps": [{"name": step.name, "status": step.status} for step in steps],
-        "input": Document.parse(row.input_json).masked(),
-        "context": Document.parse(row.context_json).masked(),
+        "input": shown(row.input_json),
+        "context": shown(row.context_json),
         "history": [_entry(entry) for entry in row.history.all()],
         "events": [event(each) for each in events_of(row)],
         "children": _children(row, p),

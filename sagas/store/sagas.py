@@ -21,7 +21,7 @@ from sagas.limits import admission
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.checkpoint import Checkpoint, Claim, Entry, Stream, Write
 from sagas.models.recheck import Recheck
-from sagas.store import events, portable, postgresql, rechecks
+from sagas.store import encryption, events, portable, postgresql, rechecks
 
 #: One statement stores at most this many rows, and not much more than this many characters of input.
 _BATCH, _BATCH_TEXT = 1_000, 1_000_000
@@ -192,6 +192,7 @@ def _write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
 
 def record(row: SagaInstance, entry: Entry) -> None:
     """Adds to the history of a saga that the caller has just created or has locked."""
+    encryption.prepare_entry(entry)
     HistoryEntry.objects.create(saga_id=row.pk, **entry)
 
 

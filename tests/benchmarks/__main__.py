@@ -19,6 +19,7 @@ DEFAULT = {
     "headline": "headline",
     "context": "headline",
     "orm": "headline",
+    "encryption": "encrypted",
     "one_at_a_time": "databases",
     "sqlite": "databases",
     "mariadb": "databases",

@@ -11,7 +11,7 @@ from redis.exceptions import RedisError
 from sagas._text import printable
 from sagas._tracebacks import scrub_locals
 from sagas.errors import SagaError
-from sagas.management.verbs import inspecting, pausing, purging, rechecking, repairing, starting, working
+from sagas.management.verbs import inspecting, pausing, personal_data, purging, rechecking, repairing, starting, working
 from sagas.management.verbs.base import Verb
 from sagas.runtime.worker import spawning
 
@@ -33,6 +33,8 @@ VERBS: list[type[Verb]] = [
     working.Worker,
     working.Sweep,
     purging.Purge,
+    personal_data.Erase,
+    personal_data.RotateKeys,
     rechecking.Reindex,
     inspecting.Health,
     inspecting.Diagram,

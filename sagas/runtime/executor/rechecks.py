@@ -22,6 +22,7 @@ from sagas.engine.progress import Progress, RecheckResult
 from sagas.engine.update import ProgressUpdate
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
 from sagas.models.checkpoint import Checkpoint, Write
+from sagas.models.erased import is_erased
 from sagas.models.progress import progress_of
 from sagas.models.recheck import Recheck
 from sagas.runtime.enqueue.notify import announce
@@ -96,7 +97,7 @@ def _tell_sagas(recheck: Recheck, now: datetime) -> None:
         pause = _WHEN_LOCKED if is_known else SPACING
         _save(recheck, began_at=recheck.began_at, told_up_to=recheck.told_up_to or UUID(int=0), due_at=now + pause)
         return
-    _write(_requests(recheck, rows, now))
+    _write(_requests(recheck, [row for row in rows if not is_erased(row)], now))
     if len(ids) == PART:
         _save(recheck, began_at=recheck.began_at, told_up_to=ids[-1], due_at=now)
     else:
