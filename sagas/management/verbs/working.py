@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sagas import _internals
 from sagas._conf import MAX_CONCURRENCY, config, require_queue
+from sagas.alerts._sending import send_in_background, send_once
 from sagas.db.pool import DEFAULT_CONNECTIONS
 from sagas.definition import registry
 from sagas.errors import ConfigurationError, InvalidArgument
@@ -104,6 +105,14 @@ class Worker(Verb):
                 raise InvalidArgument(f"--heartbeat: cannot write {options.heartbeat}: {error.strerror}.") from None
         sizes = f"Processes: {options.processes}. Concurrency: {chosen.concurrency}."
         self._tell(f"Working on {', '.join(chosen.queues)}. {sizes}")
+        if not options.burst:
+            send_in_background()
+        self._work(chosen, is_typed=is_typed)
+        if options.burst:
+            send_once()
+
+    def _work(self, chosen: process.WorkerOptions, *, is_typed: bool) -> None:
+        options = self.options
         # A single burst runs in this process, where a test can see it, unless the process may have to be replaced.
         if options.burst and options.processes == 1 and not (is_typed and chosen.concurrency > 1):
             process.work(chosen, ProcessState())
@@ -121,7 +130,7 @@ def _concurrency(text: str) -> int:
 
 
 class Sweep(Verb):
-    """Wake the queues that have due work. This is needed only if you run RQ's own workers."""
+    """Wake the queues that have due work, and send alerts. This is needed only if you run RQ's own workers."""
 
     name = "sweep"
 
@@ -134,7 +143,11 @@ class Sweep(Verb):
         if self.options.watch:
             signal.signal(signal.SIGTERM, signal.default_int_handler)
             with suppress(KeyboardInterrupt):
+                send_in_background()
                 sweeper.Sweeper().run()
         else:
-            woken = sweeper.sweep_once()
+            try:
+                woken = sweeper.sweep_once()
+            finally:
+                send_once()  # Alerts need no Redis, and matter most when it is down.
             self.answer({"woken": woken}, f"Woke {', '.join(woken)}." if woken else "Nothing is due.")
