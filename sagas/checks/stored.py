@@ -1,4 +1,7 @@
-"""A check for `check --database`, which finds unfinished sagas that the present code could not continue."""
+"""A check for `check --database`, which finds unfinished sagas that the present code could not continue.
+
+It looks only for names that are gone, because `migrate` runs it too. `sagas preflight` also loads what is stored.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -10,9 +13,7 @@ from django.db import DatabaseError
 from sagas._conf import queue_names
 from sagas.db import database
 from sagas.definition import registry
-from sagas.definition.shape import PLAIN, Node
-from sagas.definition.states import ACTIVE, SagaState
-from sagas.engine.progress import OWED, Mark
+from sagas.deploys.stored import UNFINISHED, needed_phase, needed_steps
 from sagas.models import SagaInstance
 from sagas.models.progress import PROGRESS_COLUMNS, progress_of
 
@@ -29,7 +30,7 @@ def check_stored(*, databases: Sequence[str] | None = None, **kwargs: Any) -> li
     db = database.connection()
     if db.alias not in (databases or ()) or SagaInstance._meta.db_table not in db.introspection.table_names():
         return []
-    unfinished = SagaInstance.objects.filter(state__in=[*ACTIVE, SagaState.FAILED])
+    unfinished = SagaInstance.objects.filter(state__in=UNFINISHED)
     try:
         rows = unfinished.only("saga_type", "queue", *PROGRESS_COLUMNS).iterator()
         lacking = Counter(gap for row in rows for gap in set(_gaps(row)))
@@ -41,13 +42,6 @@ def check_stored(*, databases: Sequence[str] | None = None, **kwargs: Any) -> li
     ]
 
 
-def _with_branches(step: str, node: Node) -> Iterator[str]:
-    yield step
-    for plan, shape in node.branches:
-        for index, name in enumerate(plan):
-            yield from _with_branches(name, shape.get(index, PLAIN))
-
-
 def _gaps(row: SagaInstance) -> Iterator[tuple[str, str]]:
     if row.queue not in queue_names():
         yield "sagas.W010", f"the queue {row.queue!r}"
@@ -56,12 +50,8 @@ def _gaps(row: SagaInstance) -> Iterator[tuple[str, str]]:
         yield "sagas.W008", f"the saga type {row.saga_type!r}"
         return
     p = progress_of(row)
-    for index, step in enumerate(p.plan):
-        ahead = not p.backward and index >= p.index
-        undoable = p.irreversible_index is None and p.mark(index) in (*OWED, Mark.STUCK)
-        for name in _with_branches(step, p.shape.get(index, PLAIN)) if ahead or undoable else ():
-            if name not in blueprint.steps:
-                yield "sagas.W009", f"the step {name!r} of {row.saga_type}"
-    phase = p.transition.phase or p.phase
-    if phase and not p.backward and phase not in blueprint.rules.phases:
+    for name, _ in needed_steps(p):
+        if name not in blueprint.steps:
+            yield "sagas.W009", f"the step {name!r} of {row.saga_type}"
+    if (phase := needed_phase(p)) and phase not in blueprint.rules.phases:
         yield "sagas.W009", f"the phase {phase!r} of {row.saga_type}"

@@ -1,0 +1,291 @@
+"""Describes what a context or an event accepts, and finds where a new description accepts less than an old one.
+
+A description is the part of pydantic's JSON Schema that decides whether a value loads, plus the user's validators.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PydanticUserError, ValidationError, model_validator
+from pydantic.alias_generators import to_camel
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+
+_LOWER = ("minimum", "exclusive_minimum", "min_length", "min_items", "min_properties")
+_UPPER = ("maximum", "exclusive_maximum", "max_length", "max_items", "max_properties", "max_digits", "decimal_places")
+_EXACT = ("format", "pattern", "multiple_of", "time_zone")
+_TYPES = {str: "string", int: "integer", float: "number", bool: "boolean", type(None): "null"}
+
+
+class Schema(BaseModel):
+    """Titles, descriptions and defaults are left out, so that rewording them changes no description."""
+
+    model_config = ConfigDict(alias_generator=to_camel)
+
+    ref: str | None = Field(default=None, alias="$ref")
+    type: str | None = None
+    enum: list[Any] | None = None
+    any_of: list[Self] = []
+    properties: dict[str, Self] | None = None
+    required: list[str] = []
+    additional_properties: bool | Self = False
+    property_names: Self | None = None
+    items: bool | Self = True
+    prefix_items: list[Self] = []
+
+    format: str | None = None
+    pattern: str | None = None
+    time_zone: str | None = None
+    multiple_of: int | float | None = None
+    minimum: int | float | None = None
+    exclusive_minimum: int | float | None = None
+    maximum: int | float | None = None
+    exclusive_maximum: int | float | None = None
+    min_length: int | None = None
+    max_length: int | None = None
+    min_items: int | None = None
+    max_items: int | None = None
+    min_properties: int | None = None
+    max_properties: int | None = None
+    max_digits: int | None = None
+    decimal_places: int | None = None
+
+    #: A validator of the user's sees the value before its type does, and so may convert an old form.
+    converts: bool = False
+    #: The names of the user's validators that see the value after its type has accepted it.
+    validators: list[str] = []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _use_one_spelling(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        given = dict(given)
+        if "const" in given:
+            given["enum"] = [given["const"]]
+        if "oneOf" in given:
+            given["anyOf"] = given["oneOf"]
+        if isinstance(given.get("required"), list):
+            given["required"] = sorted(given["required"], key=str)
+        if given.get("format") == "password":  # A secret is stored as any other text is.
+            del given["format"]
+        return given
+
+    def parts(self) -> Iterator["Schema"]:
+        """Yields this schema and all that are nested in it."""
+        yield self
+        nested = [*self.any_of, *self.prefix_items, *(self.properties or {}).values()]
+        for each in *nested, self.items, self.additional_properties, self.property_names:
+            if isinstance(each, Schema):
+                yield from each.parts()
+
+
+class ModelSchema(BaseModel):
+    """The schema of a context or an event, and those of the models and enums that it refers to."""
+
+    root: Schema
+    definitions: dict[str, Schema] = {}
+
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        for schema in self.root, *self.definitions.values():
+            for part in schema.parts():
+                self.resolve(part)
+        return self
+
+    def resolve(self, schema: Schema) -> Schema:
+        """Follows a reference. What is said beside the reference is kept."""
+        for _ in range(len(self.definitions) + 1):
+            if schema.ref is None:
+                return schema
+            if (target := self.definitions.get(schema.ref)) is None:
+                break
+            beside = {name: getattr(schema, name) for name in schema.model_fields_set - {"ref"}}
+            schema = target.model_copy(update=beside)
+        raise ValueError(f"the reference {schema.ref!r} leads nowhere")
+
+
+def _users_function(schema: Any) -> str:
+    """Returns the name of a validator, or an empty string for those that pydantic's own types have."""
+    function = schema["function"]["function"]
+    function = getattr(function, "func", function)
+    is_built_in = str(getattr(function, "__module__", "")).startswith("pydantic")
+    return "" if is_built_in else getattr(function, "__name__", type(function).__name__)
+
+
+class _Generator(GenerateJsonSchema):
+    def function_before_schema(self, schema: Any) -> JsonSchemaValue:
+        return self._converting(schema, self.generate_inner(schema["schema"]))
+
+    def function_wrap_schema(self, schema: Any) -> JsonSchemaValue:
+        return self._converting(schema, self.generate_inner(schema["schema"]))
+
+    def function_plain_schema(self, schema: Any) -> JsonSchemaValue:
+        return self._converting(schema, {"type": "custom"})
+
+    def _converting(self, schema: Any, inner: JsonSchemaValue) -> JsonSchemaValue:
+        return {**inner, "converts": True} if _users_function(schema) else inner
+
+    def function_after_schema(self, schema: Any) -> JsonSchemaValue:
+        inner = self.generate_inner(schema["schema"])
+        return (
+            {**inner, "validators": [*inner.get("validators", ()), name]}
+            if (name := _users_function(schema))
+            else inner
+        )
+
+    def default_schema(self, schema: Any) -> JsonSchemaValue:
+        return self.generate_inner(schema["schema"])
+
+    def decimal_schema(self, schema: Any) -> JsonSchemaValue:
+        """pydantic's own schema for a decimal differs between its versions."""
+        bounds = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+        digits = {to_camel(name): schema[name] for name in ("max_digits", "decimal_places") if name in schema}
+        return {"type": "decimal", **digits, **{bounds[name]: float(schema[name]) for name in bounds if name in schema}}
+
+    def datetime_schema(self, schema: Any) -> JsonSchemaValue:
+        zone = {"timeZone": str(schema["tz_constraint"])} if "tz_constraint" in schema else {}
+        return {**super().datetime_schema(schema), **zone}
+
+    def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> JsonSchemaValue:
+        return {"type": "custom"}
+
+
+@lru_cache(maxsize=256)
+def schema_of(model: type[BaseModel]) -> ModelSchema:
+    try:
+        root = model.model_json_schema(by_alias=False, ref_template="{model}", schema_generator=_Generator)
+        return ModelSchema.model_validate({"definitions": root.pop("$defs", {}), "root": root})
+    except (PydanticUserError, ValidationError, KeyError):
+        # The user has given some type a JSON Schema of their own, which this format cannot hold.
+        fields = {name: {"type": "custom"} for name in model.model_fields}
+        required = [name for name, field in model.model_fields.items() if field.is_required()]
+        return ModelSchema.model_validate({"root": {"type": "object", "properties": fields, "required": required}})
+
+
+def may_convert(model: type[BaseModel]) -> bool:
+    described = schema_of(model)
+    return described.resolve(described.root).converts
+
+
+class Change(NamedTuple):
+    """A way in which a value that was stored under the old schema may not load under the new one."""
+
+    path: str
+    what: str
+    is_warning: bool = False
+    is_rename: bool = False
+
+
+def changes(old: ModelSchema, new: ModelSchema) -> list[Change]:
+    return list(dict.fromkeys(_Comparison(old, new).compare(old.root, new.root, "")))
+
+
+class _Comparison:
+    def __init__(self, old: ModelSchema, new: ModelSchema) -> None:
+        self._old, self._new = old, new
+        #: The pairs that are being compared further up. A model that contains itself would never end otherwise.
+        self._open: set[tuple[int, int]] = set()
+
+    def compare(self, old: Schema, new: Schema, path: str) -> list[Change]:
+        if (pair := (id(old), id(new))) in self._open:
+            return []
+        self._open.add(pair)
+        old, new = self._old.resolve(old), self._new.resolve(new)
+        found = list(self._compare_resolved(old, new, path))
+        self._open.remove(pair)
+        if new.converts:
+            migrated = [each for each in found if not each.is_rename]
+            return [
+                each if each.is_warning else Change(each.path, f"{each.what}, but a validator may migrate it", True)
+                for each in migrated
+            ]
+        return found
+
+    def _compare_resolved(self, old: Schema, new: Schema, path: str) -> Iterator[Change]:
+        for name in new.validators:
+            if name not in old.validators:
+                yield Change(path, f"has the new validator {name}, which may refuse a stored value", is_warning=True)
+        if old.any_of:
+            checked = new.model_copy(update={"validators": []})
+            for member in old.any_of:
+                yield from self.compare(member, checked, path)
+        elif new.any_of:
+            yield from self._compare_with_union(old, new, path)
+        elif new.enum is not None and old.enum is not None:
+            if lost := [value for value in old.enum if value not in new.enum]:
+                yield Change(path, f"no longer accepts {', '.join(map(repr, lost))}")
+        elif new.enum is not None:
+            yield Change(path, f"now accepts only {', '.join(map(repr, new.enum))}")
+        elif not _is_wider(old.type, new.type):
+            yield Change(path, f"no longer accepts {_type_name(old)}")
+        else:
+            yield from _tighter_limits(old, new, path)
+            if new.type == "array":
+                yield from self._compare_items(old, new, path)
+            elif new.type == "object":
+                yield from self._compare_fields(old, new, path)
+
+    def _compare_with_union(self, old: Schema, new: Schema, path: str) -> list[Change]:
+        """Reports the differences from the member that comes closest."""
+        if old.enum is not None and len(old.enum) > 1:
+            singles = [Schema(enum=[value], type=_TYPES.get(type(value))) for value in old.enum]
+            return [change for single in singles for change in self._compare_with_union(single, new, path)]
+        alike = [each for each in new.any_of if self._new.resolve(each).type == old.type]
+        results = [self.compare(old, each, path) for each in (*alike, *new.any_of)]
+        closest = min(results[: len(alike)] or results, key=lambda found: sum(not each.is_warning for each in found))
+        return min((found for found in results if all(each.is_warning for each in found)), key=len, default=closest)
+
+    def _compare_items(self, old: Schema, new: Schema, path: str) -> Iterator[Change]:
+        def item(schema: Schema, index: int) -> Schema:
+            return schema.prefix_items[index] if index < len(schema.prefix_items) else _or_any(schema.items)
+
+        fixed = len(old.prefix_items) or max(len(new.prefix_items), 1)
+        for index in range(fixed):
+            yield from self.compare(item(old, index), item(new, index), f"{path}[]")
+
+    def _compare_fields(self, old: Schema, new: Schema, path: str) -> Iterator[Change]:
+        before, after, prefix = old.properties or {}, new.properties or {}, f"{path}." if path else ""
+        if new.properties is None:  # It is a dict.
+            for value in before.values() if old.properties else [_or_any(old.additional_properties)]:
+                yield from self.compare(value, _or_any(new.additional_properties), f"{path}[]")
+            if new.property_names is not None:
+                yield from self.compare(old.property_names or Schema(), new.property_names, f"{path} (a key)")
+        for name, schema in after.items():
+            if name in before:
+                yield from self.compare(before[name], schema, prefix + name)
+                if name in new.required and name not in old.required:
+                    yield Change(prefix + name, "has lost its default, which older sagas may rely on", is_warning=True)
+            elif name in new.required:
+                yield Change(prefix + name, "is new and has no default")
+            elif old.properties is None:
+                yield from self.compare(_or_any(old.additional_properties), schema, prefix + name)
+        lost, gained = sorted(before.keys() - after.keys()), sorted(after.keys() - before.keys() - set(new.required))
+        if lost and gained:
+            yield Change(path, f"has lost {', '.join(lost)}, and has gained {', '.join(gained)}", True, is_rename=True)
+
+
+def _or_any(schema: Schema | bool) -> Schema:
+    return schema if isinstance(schema, Schema) else Schema()
+
+
+def _is_wider(old: str | None, new: str | None) -> bool:
+    """A decimal is stored as text, and loads from a number too."""
+    wider = {("integer", "number"), ("integer", "decimal"), ("number", "decimal"), ("decimal", "string")}
+    return new is None or old == new or (old, new) in wider
+
+
+def _type_name(schema: Schema) -> str:
+    return "every value" if schema.type is None else "None" if schema.type == "null" else f"the type {schema.type}"
+
+
+def _tighter_limits(old: Schema, new: Schema, path: str) -> Iterator[Change]:
+    for name in *_LOWER, *_UPPER, *_EXACT:
+        was, now = getattr(old, name), getattr(new, name)
+        if was is None and name in ("minimum", "maximum"):
+            was = getattr(old, f"exclusive_{name}")
+        is_kept = now is None or (
+            was is not None and (now <= was if name in _LOWER else now >= was if name in _UPPER else now == was)
+        )
+        if not is_kept:
+            yield Change(path, f"now has the {name.replace('_', ' ')} {now!r}")

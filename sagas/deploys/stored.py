@@ -1,0 +1,291 @@
+"""Loads the stored sagas and events as a worker would, and finds what would stop it. It runs no step, and only reads.
+
+A saga is held to every way that it may still go. So it needs a step that it has done, because it may have to undo it.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+from django.db import Error
+from django.db.models import Model, Q, QuerySet
+from pydantic import BaseModel
+
+from sagas._text import describe_exception
+from sagas.definition import registry
+from sagas.definition.blueprint import Blueprint, child_of, event_type_of
+from sagas.definition.groups import ForEach, SubSaga
+from sagas.definition.shape import Kind, Node
+from sagas.definition.states import ACTIVE, ENDED, SagaState
+from sagas.definition.step import WaitFor, overrides
+from sagas.deploys import problems, schemas
+from sagas.deploys.problems import Findings, Problem
+from sagas.engine.progress import OWED, Mark, Progress
+from sagas.errors import SagaError
+from sagas.models import SagaEvent, SagaInstance
+from sagas.models.instance import IS_OVER
+from sagas.models.progress import PROGRESS_COLUMNS, progress_of
+from sagas.models.recheck import Recheck
+from sagas.runtime.attempts.carriers import carrying
+from sagas.serialization import codec
+from sagas.serialization.document import Document
+
+M = TypeVar("M", bound=Model)
+
+UNFINISHED = (*sorted(ACTIVE), SagaState.FAILED)
+_IDS_AT_ONCE, _ROWS_AT_ONCE = 10_000, 100
+_UNDOABLE = (*OWED, Mark.STUCK)
+
+
+# What a saga's plan still needs.
+
+
+def needed_steps(p: Progress) -> Iterator[tuple[str, Kind]]:
+    """Yields the name and the stored kind of each step that the saga may yet run or undo."""
+    passed_over = {
+        index
+        for start, owner in p.shape.second_arms
+        if p.mark(owner) == Mark.DONE
+        for index in range(start, start + p.shape[owner].otherwise)
+    }
+    for index, name in enumerate(p.plan):
+        node, mark = p.shape.node_at(index), p.mark(index)
+        is_ahead = not p.backward and index >= p.index and mark != Mark.SKIPPED and index not in passed_over
+        may_be_undone = mark in _UNDOABLE and node.kind is not Kind.IF and not p.is_past_irreversible
+        if is_ahead or may_be_undone or index in p.optional.pending_undos:
+            yield from _with_branches(name, node)
+
+
+def _with_branches(name: str, node: Node) -> Iterator[tuple[str, Kind]]:
+    yield name, node.kind
+    for plan, shape in node.branches:
+        for index, inner in enumerate(plan):
+            yield from _with_branches(inner, shape.node_at(index))
+
+
+def needed_phase(p: Progress) -> str:
+    """Returns the phase that a machine is in or is entering, or an empty string if it will never wait in one."""
+    is_leaving = p.backward or p.state in ENDED or p.transition.state is not None
+    return "" if is_leaving else p.transition.phase or p.phase
+
+
+def _plan_problems(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
+    for name, kind in needed_steps(p):
+        if (rules := blueprint.rules.steps.get(name)) is None:
+            yield problems.missing_step(blueprint.name, name)
+        elif rules.kind != kind:
+            yield problems.changed_kind(blueprint.name, name, kind.value, rules.kind.value)
+    if (phase := needed_phase(p)) and phase not in blueprint.rules.phases:
+        yield problems.missing_phase(blueprint.name, phase)
+
+
+def _unasked_steps(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
+    """A recheck passes over a step that is gone. Nothing stored says whether that step had a question."""
+    for index, name in enumerate(p.plan):
+        if name not in blueprint.steps and p.mark(index) in (Mark.DONE, Mark.UNDONE):
+            cause = f"The step {name!r} of {blueprint.name} is gone, so a recheck that is owed cannot ask about it."
+            yield Problem("step", cause, "If it had a question, keep it in `retired_steps`.", is_warning=True)
+
+
+# What a saga has stored.
+
+
+def _loading_problems(kind: str, what: str, model: type[BaseModel], text: str) -> Iterator[Problem]:
+    try:
+        document = Document.parse(text)
+    except SagaError as error:
+        yield Problem(kind, f"The {what} cannot be read.", "Mend what the error names.", error=str(error))
+        return
+    try:
+        codec.serialize_loaded(codec.load(model, document))
+    except SagaError as error:
+        yield Problem(kind, f"The {what} does not load.", problems.FIELD_FIX, error=str(error))
+        return
+    unread, unfilled = document.data.keys() - model.model_fields, model.model_fields.keys() - document.data
+    if unread and unfilled and model.model_config.get("extra") != "allow" and not schemas.may_convert(model):
+        cause = f"The {what} has lost {', '.join(sorted(unread))}, and has gained {', '.join(sorted(unfilled))}."
+        yield Problem(kind, cause, problems.RENAME_FIX, is_warning=True)
+
+
+def _context_problems(blueprint: Blueprint, row: SagaInstance) -> list[Problem]:
+    """A worker loads a context with its carriers restored, because a validator may need them."""
+    try:
+        with carrying(row):
+            what = f"context of {blueprint.name}"
+            return list(_loading_problems("context", what, blueprint.context_type, row.context_json))
+    except SagaError as error:
+        fix = "Keep each carrier in SAGAS['CARRY'] under its old name, and able to restore its old values."
+        return [Problem("carrier", f"What {blueprint.name} carries cannot be restored.", fix, error=str(error))]
+
+
+def _payload_problems(event: SagaEvent, event_type: type[BaseModel]) -> Iterator[Problem]:
+    return _loading_problems("event", f"event {event.name} of {event.saga_type}", event_type, event.payload_json)
+
+
+class _Relative(NamedTuple):
+    saga_type: str
+    progress: Progress
+
+
+class _Batch:
+    """Some sagas, with the little that has to be known of their trees, their rechecks and their events."""
+
+    def __init__(self, rows: list[SagaInstance], served: Collection[str]) -> None:
+        self._served = served
+        self._relatives: dict[Any, _Relative] = {}
+        if above := {pk for row in rows for pk in (row.parent_id, row.root_id) if pk}:
+            for each in SagaInstance.objects.filter(pk__in=above).only("saga_type", *PROGRESS_COLUMNS):
+                if (p := _progress_if_readable(each)) is not None:
+                    self._relatives[each.pk] = _Relative(each.saga_type, p)
+        self._progress = {row.pk: _progress_if_readable(row) for row in rows}
+        taken = [p.wait.event for p in self._progress.values() if p is not None and p.wait.event is not None]
+        self._events = SagaEvent.objects.in_bulk(taken)
+        #: The queues of the owed rechecks, by the id of the tree or of the one saga that they ask about.
+        self._rechecks: dict[Any, set[str]] = {}
+        owed = Recheck.objects.filter(saga__in={row.root_id or row.pk for row in rows}, due_at__isnull=False)
+        for root, only, queue in owed.values_list("saga", "undos_of", "queue").distinct():
+            self._rechecks.setdefault(("saga", only) if only else ("tree", root), set()).add(queue)
+
+    def problems_of(self, row: SagaInstance) -> Iterator[Problem]:
+        p, blueprint = self._progress[row.pk] or progress_of(row), registry.blueprints.get(row.saga_type)
+        keys = ("saga", row.pk), ("tree", row.root_id or row.pk)
+        recheck_queues = {queue for key in keys for queue in self._rechecks.get(key, ())}
+        may_run = p.state not in ENDED or self._may_be_undone(row, p)
+        owes_work = p.state not in ENDED or bool(p.hook.name or row.due_at or row.barrier)
+        collector = self._collector_of(row, p)
+        # A child that has yet to begin, or that is recalled, is put on the queue that the code names then.
+        is_on_queue = owes_work and (row.due_at is not None or p.state != SagaState.PENDING)
+        for queue in recheck_queues | ({row.queue} if is_on_queue else set()):
+            yield from problems.queue_problems(queue, self._served)
+        if blueprint is None:
+            if may_run or owes_work or collector or recheck_queues:
+                yield problems.missing_saga(row.saga_type)
+            return
+        is_asked = bool(recheck_queues) and blueprint.rules.has_questions
+        if may_run:
+            yield from _plan_problems(blueprint, p)
+            yield from self._taken_event_problems(blueprint, p)
+        elif recheck_queues and p.needs_new_worker:
+            yield from _unasked_steps(blueprint, p)
+        if collector is not None:
+            parent, step = collector
+            if (child := child_of(step)) and not issubclass(blueprint.context_type, child.context_type):
+                yield problems.changed_child(parent, step.name, row.saga_type, child.name)
+        if may_run or is_asked or collector or p.hook.name in blueprint.rules.hooks:
+            yield from _context_problems(blueprint, row)
+
+    def _may_be_undone(self, row: SagaInstance, p: Progress) -> bool:
+        """A child that has completed is undone if its tree turns back."""
+        parent, root = self._relatives.get(row.parent_id), self._relatives.get(row.root_id)
+        if p.state != SagaState.COMPLETED or parent is None or root is None or row.position is None:
+            return False
+        may_turn_back = root.progress.state not in ENDED and not root.progress.is_past_irreversible
+        return may_turn_back and parent.progress.mark(row.parent_index or 0) in _UNDOABLE
+
+    def _collector_of(self, row: SagaInstance, p: Progress) -> tuple[str, Any] | None:
+        """Returns the parent's type and its step, if that step's `collect` has yet to be given this child."""
+        if (parent := self._relatives.get(row.parent_id)) is None or p.backward or row.position is None:
+            return None
+        above, blueprint = parent.progress, registry.blueprints.get(parent.saga_type)
+        if blueprint is None or above.undoing or above.state in ENDED or above.index != row.parent_index:
+            return None
+        step = blueprint.steps.get(above.step)
+        collects = any(isinstance(step, kind) and overrides(step, kind, "collect") for kind in (SubSaga, ForEach))
+        return (parent.saga_type, step) if collects else None
+
+    def _taken_event_problems(self, blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
+        """A step that has taken its event loads it again for each attempt."""
+        event, step = self._events.get(p.wait.event), blueprint.steps.get(p.step)
+        if event is not None and isinstance(step, WaitFor) and not p.undoing:
+            yield from _payload_problems(event, blueprint.events.get(event.name, event_type_of(step)))
+
+
+def _progress_if_readable(row: SagaInstance) -> Progress | None:
+    try:
+        return progress_of(row)
+    except (ValueError, TypeError, LookupError, AttributeError):
+        return None
+
+
+def _pending_event_problems(event: SagaEvent, served: Collection[str]) -> Iterator[Problem]:
+    if (blueprint := registry.blueprints.get(event.saga_type)) is None:
+        cause = f"Events are pending for the saga type {event.saga_type!r}, which is gone."
+        yield Problem("event", cause, "They end dead. Keep the saga's class if they matter.", is_warning=True)
+        return
+    yield from problems.queue_problems(event.queue, served)
+    if event.name in blueprint.events:
+        yield from _payload_problems(event, blueprint.events[event.name])
+    else:
+        yield problems.missing_event(blueprint.name, event.name)
+
+
+# Going through all of them.
+
+
+def _in_batches(rows: QuerySet[M], *deferred: str) -> Iterator[list[M]]:
+    """Pages by primary key. No cursor or transaction stays open, and a row that changes meanwhile is not missed."""
+    ordered = rows.order_by("pk").values_list("pk", flat=True)
+    ids = list(ordered[:_IDS_AT_ONCE])
+    while ids:
+        remaining = iter(ids)
+        while some := list(islice(remaining, _ROWS_AT_ONCE)):
+            yield list(rows.model._base_manager.filter(pk__in=some).defer(*deferred).order_by("pk"))
+        ids = list(ordered.filter(pk__gt=ids[-1])[:_IDS_AT_ONCE]) if len(ids) == _IDS_AT_ONCE else []
+
+
+def _sagas_to_examine() -> list[QuerySet[SagaInstance]]:
+    """No saga is in two of these. One that ends during the check can only move to a later one."""
+    sagas = SagaInstance.objects.all()
+    owes_something = Q(due_at__isnull=False) | Q(failure__isnull=False) | Q(barrier__isnull=False)
+    in_unfinished_tree = Q(root__in=sagas.filter(state__in=UNFINISHED, parent=None).values("pk"))
+    rechecked = Recheck.objects.filter(due_at__isnull=False).values("saga")
+    return [
+        sagas.filter(Q(state__in=UNFINISHED) | owes_something),
+        sagas.filter(IS_OVER, in_unfinished_tree),
+        sagas.filter(IS_OVER, root__in=rechecked, root__state__in=sorted(ENDED)),
+        sagas.filter(IS_OVER, pk__in=rechecked),
+    ]
+
+
+@dataclass
+class Preflight:
+    """One pass over what is stored. `served` names the queues that will have a worker."""
+
+    served: Collection[str]
+    findings: Findings
+    sagas: int = 0
+    events: int = 0
+
+    def total(self) -> int:
+        return sum(rows.count() for rows in (*_sagas_to_examine(), self._pending_events()))
+
+    def run(self) -> Iterator[int]:
+        """Yields the number of sagas and events examined so far."""
+        for selection in _sagas_to_examine():
+            for rows in _in_batches(selection, "input_json", "trace_json"):
+                batch = _Batch(rows, self.served)
+                for row in rows:
+                    self._record(partial(batch.problems_of, row), str(row.pk))
+                    self.sagas += 1
+                yield self.sagas
+        for events in _in_batches(self._pending_events(), "reason"):
+            for event in events:
+                self._record(partial(_pending_event_problems, event, self.served), f"event {event.pk}")
+                self.events += 1
+            yield self.sagas + self.events
+
+    def _pending_events(self) -> QuerySet[SagaEvent]:
+        return SagaEvent.objects.filter(state=SagaEvent.State.PENDING).exclude(saga_type="")
+
+    def _record(self, find: "partial[Iterator[Problem]]", example: str) -> None:
+        try:
+            found = list(dict.fromkeys(find()))
+        except Error:
+            raise
+        except Exception as error:  # One damaged row must not hide what is wrong with the others.
+            fix = "The row is damaged, or a later release of django-rq-sagas has written it."
+            found = [Problem("row", "A row cannot be read.", fix, error=describe_exception(error))]
+        for problem in found:
+            self.findings.add(problem, example)
