@@ -13,7 +13,7 @@ from django.db import DatabaseError
 from sagas._conf import queue_names
 from sagas.db import database
 from sagas.definition import registry
-from sagas.deploys.stored import UNFINISHED, needed_phase, needed_steps
+from sagas.deploys.stored import UNFINISHED, needed_phases, needed_steps
 from sagas.models import SagaInstance
 from sagas.models.progress import PROGRESS_COLUMNS, progress_of
 
@@ -53,5 +53,6 @@ def _gaps(row: SagaInstance) -> Iterator[tuple[str, str]]:
     for name, _ in needed_steps(p):
         if name not in blueprint.steps:
             yield "sagas.W009", f"the step {name!r} of {row.saga_type}"
-    if (phase := needed_phase(p)) and phase not in blueprint.rules.phases:
-        yield "sagas.W009", f"the phase {phase!r} of {row.saga_type}"
+    for phase in needed_phases(p):
+        if phase not in blueprint.rules.phases:
+            yield "sagas.W009", f"the phase {phase!r} of {row.saga_type}"

@@ -50,9 +50,10 @@ def needed_steps(p: Progress) -> Iterator[tuple[str, Kind]]:
         if p.mark(owner) == Mark.DONE
         for index in range(start, start + p.shape[owner].otherwise)
     }
+    first = p.index if p.optional.resume_index is None else p.optional.resume_index
     for index, name in enumerate(p.plan):
         node, mark = p.shape.node_at(index), p.mark(index)
-        is_ahead = not p.backward and index >= p.index and mark != Mark.SKIPPED and index not in passed_over
+        is_ahead = not p.backward and (index >= first or index == p.index) and index not in passed_over
         may_be_undone = mark in _UNDOABLE and node.kind is not Kind.IF and not p.is_past_irreversible
         if is_ahead or may_be_undone or index in p.optional.pending_undos:
             yield from _with_branches(name, node)
@@ -65,10 +66,12 @@ def _with_branches(name: str, node: Node) -> Iterator[tuple[str, Kind]]:
             yield from _with_branches(inner, shape.node_at(index))
 
 
-def needed_phase(p: Progress) -> str:
-    """Returns the phase that a machine is in or is entering, or an empty string if it will never wait in one."""
-    is_leaving = p.backward or p.state in ENDED or p.transition.state is not None
-    return "" if is_leaving else p.transition.phase or p.phase
+def needed_phases(p: Progress) -> list[str]:
+    """Returns the phase that a machine is in, or those to which its present transition may lead."""
+    if p.backward or p.state in ENDED:
+        return []
+    target = "" if p.transition.state is not None else p.transition.phase or p.phase
+    return [phase for phase in (target, p.transition.failure_phase) if phase]
 
 
 def _plan_problems(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
@@ -77,8 +80,15 @@ def _plan_problems(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
             yield problems.missing_step(blueprint.name, name)
         elif rules.kind != kind:
             yield problems.changed_kind(blueprint.name, name, kind.value, rules.kind.value)
-    if (phase := needed_phase(p)) and phase not in blueprint.rules.phases:
-        yield problems.missing_phase(blueprint.name, phase)
+    for phase in needed_phases(p):
+        if phase not in blueprint.rules.phases:
+            yield problems.missing_phase(blueprint.name, phase)
+    # A clean-up passes over a step that is gone. Nothing stored says whether that step had `always_undo`.
+    if p.is_past_irreversible and p.needs_new_worker:
+        for index, name in enumerate(p.plan[: p.index]):
+            if name not in blueprint.steps and p.mark(index) in OWED:
+                cause = f"The step {name!r} of {blueprint.name} is gone, so it cannot be cleaned up."
+                yield Problem("step", cause, "If it had `always_undo`, keep it in `retired_steps`.", is_warning=True)
 
 
 def _unasked_steps(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
@@ -124,7 +134,7 @@ def _payload_problems(event: SagaEvent, event_type: type[BaseModel]) -> Iterator
     return _loading_problems("event", f"event {event.name} of {event.saga_type}", event_type, event.payload_json)
 
 
-class _Relative(NamedTuple):
+class _Ancestor(NamedTuple):
     saga_type: str
     progress: Progress
 
@@ -134,12 +144,12 @@ class _Batch:
 
     def __init__(self, rows: list[SagaInstance], served: Collection[str]) -> None:
         self._served = served
-        self._relatives: dict[Any, _Relative] = {}
-        if above := {pk for row in rows for pk in (row.parent_id, row.root_id) if pk}:
-            for each in SagaInstance.objects.filter(pk__in=above).only("saga_type", *PROGRESS_COLUMNS):
-                if (p := _progress_if_readable(each)) is not None:
-                    self._relatives[each.pk] = _Relative(each.saga_type, p)
         self._progress = {row.pk: _progress_if_readable(row) for row in rows}
+        self._ancestors: dict[str, _Ancestor] = {}
+        above = {pk for p in self._progress.values() if p and p.ancestry for pk in p.ancestry.ancestors}
+        for each in SagaInstance.objects.filter(pk__in=above).only("saga_type", *PROGRESS_COLUMNS):
+            if (p := _progress_if_readable(each)) is not None:
+                self._ancestors[str(each.pk)] = _Ancestor(each.saga_type, p)
         taken = [p.wait.event for p in self._progress.values() if p is not None and p.wait.event is not None]
         self._events = SagaEvent.objects.in_bulk(taken)
         #: The queues of the owed rechecks, by the id of the tree or of the one saga that they ask about.
@@ -177,19 +187,28 @@ class _Batch:
             yield from _context_problems(blueprint, row)
 
     def _may_be_undone(self, row: SagaInstance, p: Progress) -> bool:
-        """A child that has completed is undone if its tree turns back."""
-        parent, root = self._relatives.get(row.parent_id), self._relatives.get(row.root_id)
-        if p.state != SagaState.COMPLETED or parent is None or root is None or row.position is None:
+        """A child that has completed is undone if a saga above it turns back, or cleans up."""
+        if p.state != SagaState.COMPLETED or p.ancestry is None or row.position is None:
             return False
-        may_turn_back = root.progress.state not in ENDED and not root.progress.is_past_irreversible
-        return may_turn_back and parent.progress.mark(row.parent_index or 0) in _UNDOABLE
+        for pk, (number, _) in reversed(list(zip(p.ancestry.ancestors, p.ancestry.path, strict=True))):
+            if pk not in self._ancestors:
+                return False
+            saga_type, above = self._ancestors[pk]
+            if (index := above.index_of(number)) is None or above.mark(index) not in _UNDOABLE:
+                return False
+            blueprint = registry.blueprints.get(saga_type)
+            group = blueprint.rules.steps.get(above.plan[index]) if blueprint else None
+            cleans_up = group is not None and (group.always_undo or group.holds_clean_up)
+            if above.state not in ENDED and (cleans_up or not above.is_past_irreversible):
+                return True
+        return False
 
     def _collector_of(self, row: SagaInstance, p: Progress) -> tuple[str, Any] | None:
         """Returns the parent's type and its step, if that step's `collect` has yet to be given this child."""
-        if (parent := self._relatives.get(row.parent_id)) is None or p.backward or row.position is None:
+        if (parent := self._ancestors.get(str(row.parent_id))) is None or p.backward or row.position is None:
             return None
         above, blueprint = parent.progress, registry.blueprints.get(parent.saga_type)
-        if blueprint is None or above.undoing or above.state in ENDED or above.index != row.parent_index:
+        if blueprint is None or above.undoing or above.state in ENDED or above.number != row.parent_index:
             return None
         step = blueprint.steps.get(above.step)
         collects = any(isinstance(step, kind) and overrides(step, kind, "collect") for kind in (SubSaga, ForEach))

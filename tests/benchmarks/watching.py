@@ -11,7 +11,7 @@ from tests.benchmarks import producer, stored
 from tests.benchmarks.figures import report, verdict
 from tests.benchmarks.meters import MIB, Cpu
 from tests.benchmarks.sites import worker
-from tests.benchmarks.workload import ORDER, Large
+from tests.benchmarks.workload import ORDER, Large, Nothing
 from tests.support.database import sql
 
 
@@ -25,7 +25,7 @@ def await_alert():
 
 def idle_share(bench, site):
     """The percentage of a core that the worker and its supervisor use, in each round."""
-    seconds, shares = max(60 * bench.options.scale, 5), []
+    seconds, shares = max(60 * bench.options.scale, 10), []
     for _ in range(bench.rounds):
         with Cpu({"worker": site.worker}) as cpu:
             time.sleep(seconds)
@@ -42,7 +42,7 @@ def alerts(bench):
     site.cluster.settings["ALERTS"] = [f"{__name__}.ignore"]
     site.worker = site.spawn(worker(bench.concurrency))
     site.call(await_alert)
-    producer.await_true(site.cluster.worker_pids)
+    site.rate(Nothing, 30, keep=True)  # It has then finished starting, as the first worker had.
     with_alerts = report("the same with ALERTS", idle_share(bench, site), "% of a core")
     verdict(f"alerts cost an idle worker with {count:,} stored, % of a core", with_alerts - without, most=1)
 

@@ -16,7 +16,6 @@ from sagaproject.processes import HOST
 from sagas import Gate, Parallel, Result, _clock, operations
 from sagas.alerts import Alert, _causes, mail
 from sagas.alerts._records import Look
-from sagas.models import SagaInstance
 from sagas.models.alert import AlertRecord
 from sagas.testing import drain
 from sagas.testing._time import move_on
@@ -118,9 +117,13 @@ def mismatch():
 
 
 def late():
-    saga = declare(Await()).start({}, key=SECRET)
-    drain()
-    SagaInstance.objects.filter(pk=saga.pk).update(expected_by=_clock.now())
+    declare(Await(), expected_within=60).start({}, key=SECRET)
+
+
+def asks_for_an_operator():
+    step = Provider(None, "Ship")
+    step.answer = lambda key: Result.needs_operator(f"{SECRET} is no street.")
+    declare(step).start({}, key=SECRET)
 
 
 def stuck():
@@ -156,6 +159,7 @@ def locked():
     [
         (failed_branch, "test.saga failed at Ship (ValueError)"),
         (failure_that_quotes, "test.saga failed at Ship"),
+        (asks_for_an_operator, "test.saga failed at Ship"),
         (failed_hook, "test.saga gave up on its hook on_completed (ValueError)"),
         (mismatch, "test.saga: Pay succeeded, but the provider says that it does not stand"),
         (late, "test.saga is late"),

@@ -26,7 +26,7 @@ from pydantic import (
     model_validator,
 )
 
-from sagas import Retry, Sleep, carry, operations
+from sagas import Retry, Sleep, StateMachine, Transition, carry, operations
 from sagas.definition import registry
 from sagas.deploys import problems, stored
 from sagas.models import SagaInstance
@@ -84,6 +84,9 @@ SAFE_ONLY_FOR_THESE_SAGAS = {
     ("delete_a_step_behind_an_irreversible_one", False),
     ("delete_a_step_of_the_arm_that_was_not_taken", False),
     ("add_a_transition", True),
+    ("replace_a_step_that_is_committed", False),
+    ("replace_a_step_that_is_committed", True),
+    ("delete_a_step_of_a_committed_child", False),
 }
 
 
@@ -170,6 +173,31 @@ def test_an_ended_saga_counts_while_it_is_owed_a_recheck(db):
     drain(advance=2 * 86_400)
     registry.blueprints.clear()
     assert preflight()["sagas"] == 0
+
+
+def test_a_step_that_may_be_owed_its_clean_up_is_a_warning(db):
+    rest = [Scripted("B", irreversible=True), Await()]
+    declare(Scripted("A", always_undo=True), *rest).start({})
+    drain()
+    declare(*rest)
+    assert found() == [("warning", "step")]
+
+
+def test_a_transition_under_way_needs_the_phase_of_its_on_failure(db):
+    def dunning(name):
+        phase = enum.StrEnum("Phase", ["due", "paid", name])
+        charge = Scripted("Charge", retry=Retry(delay=60))
+
+        class Subscription(StateMachine[Script]):
+            name, phases, initial, final = "test.machine", phase, phase.due, list(phase)[1:]
+            transitions = [Transition(phase.due, after=0, to=phase.paid, step=charge, on_failure=list(phase)[2])]
+
+        return Subscription
+
+    dunning("late").start(scripted(Charge="raise"))
+    drain()
+    dunning("overdue")
+    assert [each["cause"] for each in preflight()["findings"]] == ["The phase 'late' of test.machine is gone."]
 
 
 class Tenant:

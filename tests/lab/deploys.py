@@ -338,6 +338,12 @@ def delete_a_step_of_a_completed_child(name, is_new):
     return Code(saga(name, [Sub(child(name, *steps("R" if is_new else "RS")))]))
 
 
+@change(safe=False, back=True)
+def delete_a_step_of_a_child_that_is_to_be_cleaned_up(name, is_new):
+    scaffold = Sub(child(name, *steps("R" if is_new else "RS")), always_undo=True)
+    return Code(declare(scaffold, Undoable("A", irreversible=True), Await(), name=name))
+
+
 class Parcel(Script):
     weight: int = 1
 
@@ -396,11 +402,11 @@ def turn_a_group_into_another_kind(name, is_new):
 # State machines.
 
 
-def machine(saga_type, middle=("MIDDLE", "middle"), first="A", more=lambda phase: [], **attributes):
+def machine(saga_type, first=None, middle=("MIDDLE", "middle"), more=lambda phase: [], commit=False, **attributes):
     phase = enum.Enum("Phase", [("FIRST", "first"), middle, ("LAST", "last")])
     waiting = phase[middle[0]]
     transitions = [
-        Transition(phase.FIRST, after=0, to=waiting, step=Undoable(first), **attributes.pop("options", {})),
+        Transition(phase.FIRST, after=0, to=waiting, step=first or Undoable("A"), commit=commit),
         Transition(waiting, on=Go, to=phase.LAST, step=Undoable("Z")),
         *more(phase),
     ]
@@ -419,27 +425,37 @@ def add_a_transition(name, is_new):
 
 @change(safe=True, back=True)
 def rename_a_phase_and_keep_its_value(name, is_new):
-    return machine(name, ("WAITING" if is_new else "MIDDLE", "middle"))
+    return machine(name, middle=("WAITING" if is_new else "MIDDLE", "middle"))
 
 
 @change(safe=False, back=False)
 def change_the_value_of_a_phase(name, is_new):
-    return machine(name, ("MIDDLE", "waiting" if is_new else "middle"))
+    return machine(name, middle=("MIDDLE", "waiting" if is_new else "middle"))
 
 
 @change(safe=False, back=False)
 def rename_a_phase_whose_value_is_no_text(name, is_new):
-    return machine(name, ("WAITING" if is_new else "MIDDLE", 2))
+    return machine(name, middle=("WAITING" if is_new else "MIDDLE", 2))
 
 
 @change(safe=True, back=False)
 def retire_the_step_of_a_transition(name, is_new):
-    return machine(name, first="X", retired_steps=steps("A")) if is_new else machine(name)
+    return machine(name, Undoable("X"), retired_steps=steps("A")) if is_new else machine(name)
 
 
 @change(safe=False, back=False)
 def replace_the_step_of_a_transition(name, is_new):
-    return machine(name, first="X" if is_new else "A")
+    return machine(name, Undoable("X" if is_new else "A"))
+
+
+@change(safe=True, back=True)
+def replace_a_step_that_is_committed(name, is_new):
+    return machine(name, Undoable("X" if is_new else "A"), commit=True)
+
+
+@change(safe=True, back=True)
+def delete_a_step_of_a_committed_child(name, is_new):
+    return machine(name, Sub(child(name, *steps("R" if is_new else "RS"))), commit=True)
 
 
 # Gates and locks.
