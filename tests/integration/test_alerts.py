@@ -20,12 +20,12 @@ from sagas.models.alert import AlertRecord
 from sagas.testing import drain
 from sagas.testing._time import move_on
 from sagas.testing.factories import SagaInstanceFactory
-from tests.integration.test_docs import DOCS, blocks
 from tests.integration.test_gates import Provider, down, raising
 from tests.integration.test_rechecks import Landed, WaitsForPayment
 from tests.lab import provider
 from tests.lab.sagas import Await
 from tests.lab.script import Hooks, Scripted
+from tests.support.manual import DOCS, blocks
 from tests.support.pages import listed
 from tests.support.sagas import declare, scripted
 
