@@ -1,5 +1,5 @@
 """Django system checks. Importing this package registers them."""
 
-from sagas.checks import definitions, project, stored
+from sagas.checks import alerts, definitions, project, stored
 
-__all__ = ["definitions", "project", "stored"]
+__all__ = ["alerts", "definitions", "project", "stored"]

@@ -1,5 +1,6 @@
 """The stored sagas, their history and their events. Read them freely; change them through `sagas.operations`."""
 
+from sagas.models import alert as alert
 from sagas.models import bulk as bulk
 from sagas.models import recheck as recheck
 from sagas.models.event import SagaEvent

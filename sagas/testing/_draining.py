@@ -11,6 +11,7 @@ from django.db.models import Min
 
 from sagas import _clock
 from sagas._durations import Duration, to_timedelta
+from sagas.alerts._sending import send_on_this_thread
 from sagas.errors import InvalidArgument
 from sagas.limits import maintenance, pauses
 from sagas.models import SagaEvent, SagaInstance
@@ -39,8 +40,10 @@ def drain(advance: Duration | None = None) -> None:
 
     `advance` moves saga time on by that much, stopping at each backoff, sleep, deadline and recheck on the way.
     Saga time stays moved until the test ends. It is not what `timezone.now()` returns.
+    The alerts that are owed at the end go to the functions in `ALERTS`.
     """
     drain_with(timedelta() if advance is None else to_timedelta(advance, "advance", InvalidArgument))
+    send_on_this_thread()
 
 
 def drain_with(left: timedelta, preferred: PreferredTree | None = None) -> None:

@@ -36,6 +36,8 @@ DEFAULT = {
     "held": "scale",
     "million": "scale",
     "bulk": "scale",
+    "alerts": "watching",
+    "preflight": "watching",
 }
 SECTIONS = DEFAULT | {"cpu": "costs", "against": "databases"}
 

@@ -289,7 +289,7 @@ def test_the_line_goes_on_when_the_saga_that_was_called_is_cancelled():
 def test_it_says_when_it_closes_and_opens_and_mails_once_an_hour(
     configure, mailoutbox, caplog, django_capture_on_commit_callbacks
 ):
-    configure(ESCALATION_EMAILS=["ops@example.com"])
+    configure(ESCALATION_EMAILS=["ops@example.com"], ALERTS=[])
     heard = []
 
     def receiver(gate, state, error, **kwargs):
@@ -388,7 +388,7 @@ def shops(refused, trip_after=3):
 def test_one_value_that_meets_outages_is_held_alone_and_its_sagas_take_turns_to_probe(
     trip_after, configure, mailoutbox
 ):
-    configure(ESCALATION_EMAILS=["ops@example.com"])
+    configure(ESCALATION_EMAILS=["ops@example.com"], ALERTS=[])
     pay, declared = shops(refused := {"a"}, trip_after)
     limited = start(declared, ["a1", "a2", "a3", "a4"])
     drain(2)
@@ -416,7 +416,7 @@ def test_a_single_outage_elsewhere_does_not_trip_the_gate_beside_a_value_that_ha
 
 
 def test_a_values_mail_does_not_silence_the_one_for_the_whole_gate(configure, mailoutbox):
-    configure(ESCALATION_EMAILS=["ops@example.com"])
+    configure(ESCALATION_EMAILS=["ops@example.com"], ALERTS=[])
     start(shops(set("abc"), trip_after=1)[1], ["a1", "b1", "c1"])
     drain()
     assert [message.subject for message in mailoutbox] == ["Gate tripped for a: pay", "Gate tripped: pay"]

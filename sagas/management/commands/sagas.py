@@ -11,7 +11,17 @@ from redis.exceptions import RedisError
 from sagas._text import printable
 from sagas._tracebacks import scrub_locals
 from sagas.errors import SagaError
-from sagas.management.verbs import inspecting, pausing, purging, rechecking, repairing, starting, working
+from sagas.management.verbs import (
+    alerting,
+    deploying,
+    inspecting,
+    pausing,
+    purging,
+    rechecking,
+    repairing,
+    starting,
+    working,
+)
 from sagas.management.verbs.base import Verb
 from sagas.runtime.worker import spawning
 
@@ -35,7 +45,10 @@ VERBS: list[type[Verb]] = [
     purging.Purge,
     rechecking.Reindex,
     inspecting.Health,
+    alerting.Alerts,
     inspecting.Diagram,
+    deploying.Preflight,
+    deploying.Describe,
 ]
 
 

@@ -94,7 +94,8 @@ def send_notices(notices: Notices) -> None:
         try:
             if change.value is None:
                 gate_state_changed.send_robust(Gate, gate=change.gate, state=state, error=change.error)
-            if change.is_mailed and config().ESCALATION_EMAILS:
+            # With ALERTS, a trip is an alert, and this mail would repeat it.
+            if change.is_mailed and config().ESCALATION_EMAILS and not config().ALERTS:
                 _mail(change)
         except (Exception, SystemExit):
             logger.exception("Could not make it known that the gate %r is %s.", name, shown)
