@@ -13,6 +13,26 @@ class Migration(migrations.Migration):
 
     operations = [
         migrations.CreateModel(
+            name="AlertRecord",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("key", sagas.models.fields.ExactCharField(max_length=32)),
+                ("function", sagas.models.fields.ExactCharField(max_length=100)),
+                ("stage", models.IntegerField(default=0)),
+                ("version", models.BigIntegerField(default=0)),
+                ("alert_json", sagas.models.fields.ExactTextField()),
+                ("ended_at", models.DateTimeField(null=True)),
+                ("has_returned", models.BooleanField(default=False)),
+                ("delivered_at", models.DateTimeField(null=True)),
+                ("not_before", models.DateTimeField()),
+                ("attempts", models.IntegerField(default=0)),
+            ],
+            options={
+                "default_permissions": (),
+                "base_manager_name": "objects",
+            },
+        ),
+        migrations.CreateModel(
             name="Recheck",
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
@@ -223,6 +243,10 @@ class Migration(migrations.Migration):
         migrations.AddIndex(
             model_name="sagainstance",
             index=sagas.models.fields.SparseIndex(fields=["expected_by"], name="sagas_expected", present="expected_by"),
+        ),
+        migrations.AddConstraint(
+            model_name="alertrecord",
+            constraint=models.UniqueConstraint(fields=("key", "function"), name="sagas_alert_key"),
         ),
         migrations.AddField(
             model_name="recheck",
