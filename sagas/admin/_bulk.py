@@ -5,28 +5,32 @@ large one is left to workers.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from uuid import UUID
 
 from django.contrib import messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
 from django.core.exceptions import PermissionDenied
-from django.db.models import Max, QuerySet
+from django.db.models import Case, Count, Max, Q, QuerySet, When
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
+from django.utils.html import format_html
 from django.utils.translation import gettext as _
 from django.utils.translation import ngettext
 
 from sagas import _clock
-from sagas.admin import _audits, _display
+from sagas.admin import _audits, _display, _submissions
 from sagas.admin._operator import OperatorAdmin
-from sagas.admin._repairs import REPAIRS, Repair
+from sagas.admin._repairs import REPAIRS, Repair, no_address_warning
+from sagas.admin._submissions import Redirect
+from sagas.definition.states import ACTIVE, SagaState
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.bulk import BulkAction
 from sagas.models.ids import id_at
-from sagas.operations import _batches, _bulk
-from sagas.operations._escalation import MOST_IN_A_MAIL, mail_about, no_mail
+from sagas.models.instance import STATE_LABELS
+from sagas.operations import _bulk
+from sagas.operations._escalation import MAIL_LIFE
 from sagas.operations._rechecks import begin_audit
-from sagas.runtime.enqueue.notify import after_commit
 from sagas.store.statistics import count_errors
 
 _MOST_LISTED = 10
@@ -61,9 +65,10 @@ class Watermark:
 
 def act(
     admin: OperatorAdmin, request: HttpRequest, selected: QuerySet[SagaInstance], repair: Repair
-) -> HttpResponse | None:
+) -> Redirect | HttpResponse:
     watermark = Watermark.parse(request.POST.get("watermark", ""))
-    form = repair.form(request.POST if watermark else None, note_required=repair.note_required)
+    options = {"can_open": partial(admin.can_open, request, selected)} if repair.name == "escalate" else {}
+    form = repair.form(request.POST if watermark else None, note_required=repair.note_required, **options)
     if watermark is not None and form.is_valid():
         return _apply(admin, request, selected, repair, {"actor": request.user, **form.arguments()}, watermark)
 
@@ -76,16 +81,22 @@ def act(
         "title": repair.label,
         "repair": repair,
         "form": form,
-        "hidden": [*hidden, ("watermark", str(watermark)), ("total", str(total))],
+        "hidden": [*hidden, ("watermark", str(watermark)), ("total", str(total)), _submissions.hidden_field()],
         "is_bulk": True,
+        "is_refused": not applicable,
         "total": total,
         "applicable": applicable,
         **_errors(repair, candidates, applicable),
         "sample": candidates[:_MOST_LISTED],
         "unlisted": max(applicable - _MOST_LISTED, 0),
-        "back_url": request.get_full_path(),
+        "back_url": _list_url(request),
     }
     return admin.page(request, "confirm.html", context)
+
+
+def _list_url(request: HttpRequest) -> str:
+    """Returns the address of the list with its filters."""
+    return f"{request.path}?{request.GET.urlencode()}".removesuffix("?")
 
 
 def _errors(repair: Repair, candidates: QuerySet[SagaInstance], applicable: int) -> dict[str, Any]:
@@ -103,28 +114,25 @@ def _apply(
     repair: Repair,
     arguments: dict[str, Any],
     watermark: Watermark,
-) -> HttpResponse | None:
+) -> Redirect:
     selected = selected.filter(pk__lte=watermark.saga)
     if repair.name == "recheck":
-        audit = begin_audit(selected, request.user)
-        return None if audit is None else HttpResponseRedirect(admin.url("bulk", audit.pk))
+        if (audit := begin_audit(selected, request.user)) is None:
+            return Redirect(_list_url(request), _("Nothing was done, as no saga matches any more."), messages.WARNING)
+        return Redirect(admin.url("bulk", audit.pk))
     sagas = list(repair.candidates(selected).order_by("pk").values_list("pk", "version", "state"))
     # Sagas that no longer match the filter count as skipped. They may have been retried in another tab.
     confirmed = request.POST.get("total", "")
     total = max(selected.count(), len(sagas), int(confirmed) if confirmed.isdecimal() and len(confirmed) < 10 else 0)
-    if len(sagas) > _bulk.BATCH:
-        return HttpResponseRedirect(
-            admin.url("bulk", _bulk.begin(repair.name, sagas, total, watermark.entry, arguments))
-        )
-    with no_mail():
-        applied = _batches.apply(repair.name, sagas, watermark.entry, arguments)
-    if repair.name == "escalate":
-        first = SagaInstance.objects.filter(pk__in=[row.pk for row in applied[:MOST_IN_A_MAIL]]).order_by("pk")
-        after_commit(mail_about, list(first), len(applied), arguments)
-    skipped = total - len(applied)
-    message = _outcome(repair, len(applied), skipped)
-    admin.message_user(request, message, messages.WARNING if skipped else messages.SUCCESS)
-    return None
+    if not sagas:
+        return Redirect(_list_url(request), _outcome(repair, 0, total), messages.WARNING)
+    action = _bulk.begin(repair.name, sagas, total, watermark.entry, arguments)
+    url, warning = admin.url("bulk", action.pk), no_address_warning(arguments)
+    if action.is_under_way:
+        return Redirect(url, warning, messages.WARNING)
+    outcome = " ".join(filter(None, [_outcome(repair, action.applied, action.skipped), warning]))
+    message = format_html('{} <a class="saga-link" href="{}">{}</a>', outcome, url, _("See where they stand now."))
+    return Redirect(_list_url(request), message, messages.WARNING if action.skipped or warning else repair.level)
 
 
 def _outcome(repair: Repair, applied: int, skipped: int) -> str:
@@ -134,6 +142,8 @@ def _outcome(repair: Repair, applied: int, skipped: int) -> str:
         "%(action)s: applied to %(applied)s sagas, skipped %(skipped)s.",
         applied,
     )
+    if repair.needs_workers and applied:
+        message += " " + _("That has only set them going, and workers do the rest.")
     why = " " + _("A saga is skipped if the action does not apply to it, or if it has moved since you were asked.")
     return message % facts + why * bool(skipped)
 
@@ -143,13 +153,26 @@ def _visible(admin: OperatorAdmin, request: HttpRequest) -> QuerySet[BulkAction]
     return BulkAction.objects.filter(example__in=sagas.values("pk")) if sagas.query.where else BulkAction.objects.all()
 
 
-def under_way(admin: OperatorAdmin, request: HttpRequest) -> list[dict[str, Any]]:
-    running = _visible(admin, request).filter(due_at__isnull=False).order_by("created_at")[:_MOST_LISTED]
-    return [{"row": row, "label": REPAIRS[row.operation].label, "url": admin.url("bulk", row.pk)} for row in running]
+def latest(admin: OperatorAdmin, request: HttpRequest) -> list[dict[str, Any]]:
+    """Lists the actions that have not ended, and then the newest."""
+    found = _visible(admin, request).order_by(Case(When(due_at=None, then=1), default=0), "-created_at")[:_MOST_LISTED]
+    return [{"row": row, "label": REPAIRS[row.operation].label, "url": admin.url("bulk", row.pk)} for row in found]
+
+
+def unsent_mail(row: SagaInstance) -> BulkAction | None:
+    """Returns the saga's latest escalation if its mail has failed."""
+    if row.escalated_at is None:
+        return None
+    failed = BulkAction.objects.filter(operation="escalate").exclude(error="")
+    about_it = failed.filter(Q(example=row.pk, total=1) | Q(members__saga_id=row.pk)).order_by("-created_at")
+    action = about_it.first()
+    if action is None or action.is_under_way:
+        return None
+    return action if action.due_at or row.escalated_at < action.created_at + MAIL_LIFE else None
 
 
 def follow(admin: OperatorAdmin, request: HttpRequest, action_id: UUID) -> HttpResponse:
-    """Shows the progress of a bulk action that workers are doing. A POST stops the action."""
+    """Shows the progress of a bulk action, and where its sagas stand now. A POST stops the action."""
     if (action := _visible(admin, request).filter(pk=action_id).first()) is None:
         raise Http404(_("No bulk action has this id. It may have been purged."))
     if action.operation == "recheck":
@@ -162,9 +185,15 @@ def follow(admin: OperatorAdmin, request: HttpRequest, action_id: UUID) -> HttpR
         if not _bulk.stop(action.pk, request.user):
             admin.message_user(request, _("It had ended already."), messages.WARNING)
         return HttpResponseRedirect(request.path)
+    members = admin.get_queryset(request).filter(pk__in=action.members.values("saga_id")).order_by()
+    counts = dict(members.values_list("state").annotate(Count("pk", distinct=True)))
+    is_moving = action.is_under_way or bool(counts.keys() & ACTIVE)
     context = {
         "title": repair.label,
         "action": action,
+        "is_live": is_moving or action.due_at is not None,
+        "colour": "running" if is_moving else "failed" if SagaState.FAILED in counts else "resolved",
+        "counts": [(state, label, counts[state]) for state, label in STATE_LABELS.items() if state in counts],
         "done": action.applied + action.skipped,
         "outcome": _outcome(repair, action.applied, action.skipped),
         "may_stop": may_stop,

@@ -5,13 +5,13 @@ from typing import Any
 from django.http import HttpRequest
 from django.utils.translation import gettext as _
 
-from sagas.admin import _display, _holds, _machines
+from sagas.admin import _bulk, _display, _holds, _machines
 from sagas.admin._about import link_back
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition import registry
 from sagas.definition.blueprint import asks_providers
-from sagas.definition.states import ACTIVE, Direction
+from sagas.definition.states import ACTIVE, Direction, SagaState
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.limits import LOCKS, AdmissionState
@@ -42,11 +42,17 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
     troubled = troubled_below(row, p).exclude(failure=BY_A_CHILD).defer("context_json", "input_json")
     stuck = list(troubled.order_by("pk")[: _MOST_STUCK + 1])
     _display.attach_assignees([row])
+    successor, mail = _successor(admin, request, row), _bulk.unsent_mail(row)
     return {
+        "successor": successor and {"row": successor, "url": admin.url("change", successor.pk)},
+        "unsent_mail": mail,
         "title": str(row),
         "saga": row,
         "summary": summarize(row, p, steps),
-        "live": row.state in ACTIVE or row.due_at is not None or _is_being_rechecked(row, latest),
+        "live": row.state in ACTIVE
+        or row.due_at is not None
+        or _is_being_rechecked(row, latest)
+        or bool(mail and mail.due_at),
         "code_is_gone": blueprint is None,
         "hook_error": p.hook.error,
         "buttons": [
@@ -82,6 +88,12 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
     }
 
 
+def _successor(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -> SagaInstance | None:
+    if row.state != SagaState.COMPENSATED or row.holds_key:
+        return None
+    return admin.get_queryset(request).filter(restarted_from=row).defer("context_json", "input_json").first()
+
+
 def _is_being_rechecked(row: SagaInstance, latest: list[HistoryEntry]) -> bool:
     if not (latest and latest[0].outcome == HistoryEntry.Outcome.RECHECK):
         return False
@@ -99,9 +111,12 @@ def _holds_of(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, p: 
 
 def _entry(admin: OperatorAdmin, entry: HistoryEntry) -> dict[str, Any]:
     changes, is_restart = entry.changes, entry.outcome == HistoryEntry.Outcome.RESTART
+    is_by_hand = entry.outcome == HistoryEntry.Outcome.MARK_DONE  # Its detail is the action's direction.
+    is_undo = (entry.detail if is_by_hand else entry.direction) == Direction.COMPENSATE
     return {
         "row": entry,
-        "subject": _("Undo %(step)s") % {"step": entry.step} if entry.direction == Direction.COMPENSATE else entry.step,
+        "subject": _("Undo %(step)s") % {"step": entry.step} if is_undo else entry.step,
+        "detail": "" if is_by_hand else entry.detail,
         "duration": "" if entry.duration is None else _display.span(entry.duration),
         "link": admin.url("change", entry.detail) if is_restart else "",
         "changes": [

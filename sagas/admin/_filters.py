@@ -7,6 +7,7 @@ from uuid import UUID
 
 from django.contrib import admin
 from django.contrib.admin.options import IncorrectLookupParameters
+from django.db.models import Q
 from django.http import HttpRequest
 from django.utils.translation import gettext_lazy as _
 
@@ -14,10 +15,13 @@ from sagas import _clock
 from sagas._text import is_storable
 from sagas.definition import registry
 from sagas.definition.states import ACTIVE, SagaState
+from sagas.models import SagaInstance
+from sagas.models.bulk import BulkMember
 from sagas.models.ids import id_at
 from sagas.models.instance import REASON_LABELS, STATE_LABELS
 from sagas.models.limits import LOCKS, AdmissionState, Lock
 from sagas.models.recheck import Recheck
+from sagas.reporting import holds
 from sagas.store.statistics import recently_compensated, stored_types
 
 _MOST_STEPS = 40
@@ -68,11 +72,15 @@ class AttentionFilter(_Filter):
     def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
         if value == "needed":
             return rows._troubled() if TreeFilter.parameter_name in request.GET else rows.needs_attention()
-        if value == "escalated":
-            return rows.filter(escalated_at__isnull=False)
-        if value == "mine":
-            return rows.filter(assignee_id=request.user.pk)
-        raise IncorrectLookupParameters(value)
+        if value not in ("escalated", "mine"):
+            raise IncorrectLookupParameters(value)
+        handed_over = Q(escalated_at__isnull=False) if value == "escalated" else Q(assignee_id=request.user.pk)
+        if TreeFilter.parameter_name in request.GET:
+            return rows.filter(handed_over)._troubled()
+        # Only open work is listed. A parent is open work for as long as its tree needs attention.
+        sagas = SagaInstance.objects.filter(handed_over)
+        still_open = sagas._troubled() | sagas.filter(shape_json__isnull=False)
+        return rows._roots_of(handed_over & Q(pk__in=still_open.values("pk"))).needs_attention()
 
 
 class StepFilter(_Filter):
@@ -134,7 +142,7 @@ class TreeFilter(_Filter):
                 raise IncorrectLookupParameters(value) from None
         if any(
             request.GET.get(str(each.parameter_name))
-            for each in (FailureFilter, MismatchFilter, HeldFilter, StepFilter)
+            for each in (FailureFilter, MismatchFilter, HeldFilter, StepFilter, BulkFilter)
         ):
             return queryset
         if request.GET.get("q", "").strip() or request.GET.get(TypeFilter.parameter_name):
@@ -153,6 +161,30 @@ class FailureFilter(_Filter):
 
 class MismatchFilter(FailureFilter):
     parameter_name = "mismatch"
+
+
+class RootsFilter(FailureFilter):
+    """Selects the roots of one group of failed children."""
+
+    parameter_name = "failure_below"
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        return rows._roots_of(Q(failure=value))
+
+
+class BulkFilter(_Filter):
+    """Selects the sagas of one bulk action. The filter appears only after following its link."""
+
+    title, parameter_name = _("bulk action"), "bulk"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [(value, _("One bulk action"))] if (value := self.value()) else []
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        try:
+            return rows.filter(pk__in=BulkMember.objects.filter(action=UUID(value)).values("saga_id"))
+        except ValueError:
+            raise IncorrectLookupParameters(value) from None
 
 
 class AuditFilter(_Filter):
@@ -201,5 +233,7 @@ class HeldFilter(_Filter):
 
     def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
         if value.startswith(LOCKS):
-            return rows.filter(pk__in=Lock.objects.filter(name=value[2:], held=None).values("saga_id"))
+            in_line = Lock.objects.filter(name=value[2:], held=None).values("saga_id")
+            behind = [pk for pk, name in holds.indirect_waits().items() if name == value[2:]]
+            return rows.filter(Q(pk__in=in_line) | Q(pk__in=behind))
         return rows.filter(barrier=value, place=AdmissionState.WAITING.value)

@@ -1,6 +1,6 @@
 """The forms on the confirmation pages of the operations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
@@ -13,8 +13,10 @@ from django.utils.translation import gettext_lazy as _
 from pydantic import BaseModel, SecretStr
 from pydantic.fields import FieldInfo
 
+from sagas.admin import _display
 from sagas.definition.event import Event
 from sagas.errors import SagaError
+from sagas.models import SagaInstance
 from sagas.models.instance import MAX_TICKET_LENGTH
 from sagas.operations._base import MAX_NOTE_LENGTH
 from sagas.operations._escalation import check_ticket
@@ -49,11 +51,39 @@ class EscalateForm(NoteForm):
         label=_("Assignee"),
         required=False,
         widget=forms.TextInput({"list": "saga-users", "autocomplete": "off"}),
-        help_text=_("A username. They are sent an email."),
+        help_text=_("A username. They are mailed the note. Leave it empty to assign it to nobody."),
     )
+    unassign = forms.BooleanField(label=_("Remove their assignees"), required=False)
     ticket = forms.CharField(
         label=_("Ticket link"), required=False, max_length=MAX_TICKET_LENGTH, widget=forms.URLInput
     )
+
+    def __init__(
+        self, *args: Any, can_open: Callable[[Any], bool], saga: SagaInstance | None = None, **kwargs: Any
+    ) -> None:
+        """`saga` is None for a bulk action, whose sagas may have different assignees."""
+        super().__init__(*args, **kwargs)
+        self._can_open = can_open
+        if saga is None:
+            self.fields["assignee"].help_text = _(
+                "A username. They are mailed the note. If it is empty, each keeps its own."
+            )
+            return
+        del self.fields["unassign"]
+        _display.attach_assignees([saga])
+        self.initial["assignee"] = saga.assignee.get_username() if saga.assignee else ""
+        if saga.ticket:
+            self.fields["ticket"].help_text = _("If it is empty, the link stays %(link)s") % {"link": saga.ticket}
+
+    def clean(self) -> None:
+        if self.cleaned_data.get("unassign") and self.cleaned_data.get("assignee"):
+            self.add_error("unassign", _("Name an assignee or remove them, but not both."))
+
+    def arguments(self) -> dict[str, Any]:
+        arguments = super().arguments()
+        is_emptied = self.initial.get("assignee") and "assignee" in self.data and arguments["assignee"] is None
+        # The argument is given only when it is needed, because workers of earlier releases do not know it.
+        return {**arguments, "unassign": True} if arguments.pop("unassign", False) or is_emptied else arguments
 
     def suggested_users(self) -> Sequence[str]:
         users = get_user_model()
@@ -66,9 +96,13 @@ class EscalateForm(NoteForm):
     def clean_assignee(self) -> Any:
         users, name = get_user_model(), self.cleaned_data["assignee"]
         try:
-            return users._default_manager.get(**{users.USERNAME_FIELD: name}) if name else None
+            user = users._default_manager.get(**{users.USERNAME_FIELD: name}) if name else None
         except (users.DoesNotExist, ValueError):
             raise ValidationError(_("No user is named “%(name)s”."), params={"name": name}) from None
+        if user is not None and not self._can_open(user):
+            problem = _("“%(name)s” cannot open this in the admin. Choose an active member of staff who may view it.")
+            raise ValidationError(problem, params={"name": name})
+        return user
 
     def clean_ticket(self) -> str:
         ticket: str = self.cleaned_data["ticket"]

@@ -4,13 +4,14 @@ from typing import Any
 from urllib.parse import urlencode
 
 from django.contrib import messages
-from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import Http404, HttpRequest, HttpResponse
 from django.utils.translation import gettext as _
 
 from sagas import _clock
-from sagas.admin import _display
+from sagas.admin import _display, _submissions
 from sagas.admin._forms import NoteForm
 from sagas.admin._operator import OperatorAdmin
+from sagas.admin._submissions import Redirect
 from sagas.errors import NotApplicable
 from sagas.models.limits import GATE, LOCKS, TYPE, BarrierEntry
 from sagas.operations._pausing import pausable, set_paused
@@ -73,19 +74,23 @@ def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
     }
 
 
-def confirm(admin: OperatorAdmin, request: HttpRequest, *, paused: bool) -> HttpResponse:
+def confirm(admin: OperatorAdmin, request: HttpRequest, *, paused: bool) -> Redirect | HttpResponse:
     if (barrier := request.GET.get("name", "")) not in pausable():
         raise Http404(_("No gate or saga type has this name."))
     form, is_gate = NoteForm(request.POST if request.method == "POST" else None), barrier.startswith(GATE)
     title = (_("Pause %(name)s") if paused else _("Resume %(name)s")) % {"name": barrier[2:]}
+    problem = ""
     if form.is_valid():
         try:
             set_paused(barrier, paused=paused, actor=request.user, **form.arguments())
         except NotApplicable as error:
-            admin.message_user(request, str(error), messages.WARNING)
+            problem = str(error)
         else:
-            admin.message_user(request, _("%(action)s: done.") % {"action": title}, messages.SUCCESS)
-        return HttpResponseRedirect(page_of(admin, barrier))
+            said = (
+                _("%(name)s was paused. Attempts under way go on.") if paused else _("The pause of %(name)s was ended.")
+            )
+            return Redirect(page_of(admin, barrier), said % {"name": barrier[2:]}, messages.SUCCESS)
+    present = [hold for hold in holds.gates_and_pauses(admin.get_queryset(request)) if hold.barrier == barrier]
     if not paused:
         explanation = _("The sagas that wait go on, in order and within any limits.")
     elif is_gate:
@@ -97,6 +102,10 @@ def confirm(admin: OperatorAdmin, request: HttpRequest, *, paused: bool) -> Http
         "repair": {"name": "pause", "explanation": explanation},
         "warning": _("Attempts under way go on. Starts and events are still stored, and sagas still expire.") * paused,
         "form": form,
+        "problem": problem,
+        "is_refused": bool(problem),
+        "holds": [{**row, "button": {}} for row in shown(admin, request, present)],
+        "hidden": [_submissions.hidden_field()],
         "back_url": page_of(admin, barrier),
     }
     return admin.page(request, "confirm.html", context)

@@ -17,10 +17,11 @@ _ALLOWED_COLUMNS: dict[type[Model], list[str]] = {
         id saga_type key state reason current_step current_step_index phase attempt last_error original_error version
         created_at started_at completed_at due_at queue escalated_at ticket assignee restarted_from parent root
         parent_index position owner_id about_ref holds_key worker lost_worker failure cause stuck_since retried_with
-        barrier lane place queued_at mismatch
+        barrier lane place queued_at mismatch expected_by
     """.split(),  # noqa: SIM905
     SagaEvent: """
         id saga_type key name event_id state reason saga created_at handled_at due_at queue wait_id must_be_handled
+        sent_by
     """.split(),  # noqa: SIM905
     HistoryEntry: """
         id saga kind outcome step direction attempt started_at duration error traceback worker job_id actor note detail

@@ -51,7 +51,8 @@ def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
         "may_retry": admin.may(request, "retry"),
         "may_restart": admin.may(request, "restart"),
         "holds": _holds.shown(admin, request, stopped),
-        "actions": _bulk.under_way(admin, request),
+        "actions": _bulk.latest(admin, request),
+        "now": _clock.now(),
         "type_links": [(name, admin.type_url(name)) for name in sorted(registry.blueprints)],
         "queues": [{"health": queue, "lag": _display.span(queue.lag) if queue.lag else ""} for queue in queue_health()],
         "types": [_saga_type(whole, name, counts, first_hour) for name, counts in sorted(by_type.items())],
@@ -74,6 +75,7 @@ def _group(group: statistics.FailureGroup) -> dict[str, Any]:
         "is_undo": is_undo,
         "error": error,
         "query": f"failure={group.digest}",
+        "roots_query": f"failure_below={group.digest}" if p.ancestry else "",
     }
 
 

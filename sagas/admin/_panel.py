@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import urlencode
 
 from django import forms
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.contrib.admin.utils import flatten_fieldsets
 from django.core import checks
 from django.db.models import Case, Count, Model, QuerySet, When, Window
@@ -19,8 +19,10 @@ from django.utils import timezone
 from django.utils.html import format_html, format_html_join
 from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
+from django.utils.translation import ngettext
 
 from sagas.admin import _display
+from sagas.definition.states import ENDED
 from sagas.errors import ConfigurationError, InvalidArgument
 from sagas.models import SagaInstance
 from sagas.models.about import reference_to
@@ -34,6 +36,7 @@ else:
 
 _COLUMN, _PANEL = "saga_status", "saga_panel"
 _MOST_SAGAS = 20
+_REFERENCES_AT_ONCE = 500
 #: Sagas that wait for an operator come first, and then the newest.
 _ORDER = (Case(When(failure__isnull=False, then=0), default=1).asc(), "-id")
 _CURRENT = ("under_way", "waiting", "undoing", "undo_failed")
@@ -43,7 +46,8 @@ class SagaPanelMixin(_Base):
     """Shows sagas in the admin of the model that they are `about`. List it before `ModelAdmin` among the bases.
 
     The mixin adds the column `saga_status` and the read-only field `saga_panel`. They come last unless you place them
-    yourself. A user sees only the sagas that this site's saga list would show them.
+    yourself. The delete page warns of unfinished sagas. A user sees only the sagas that this site's saga list would
+    show them.
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -74,11 +78,13 @@ class SagaPanelMixin(_Base):
 
     def _saga_link(self, pk: object, label: object) -> str:
         url = reverse("admin:sagas_sagainstance_change", args=[pk], current_app=self.admin_site.name)
-        return format_html('<a href="{}"><bdi>{}</bdi></a>', url, label)
+        return format_html('<a class="saga-link" href="{}"><bdi>{}</bdi></a>', url, label)
 
     def _list_link(self, reference: str, label: object) -> str:
         url = reverse("admin:sagas_sagainstance_changelist", current_app=self.admin_site.name)
-        return format_html('<a href="{}?{}"><bdi>{}</bdi></a>', url, urlencode({"about_ref": reference}), label)
+        return format_html(
+            '<a class="saga-link" href="{}?{}"><bdi>{}</bdi></a>', url, urlencode({"about_ref": reference}), label
+        )
 
     # The list
 
@@ -167,6 +173,35 @@ class SagaPanelMixin(_Base):
     @admin.display(description=_("sagas"))
     def saga_panel(self, obj: Model) -> str:
         return getattr(obj, "_saga_panel", "") or self.get_empty_value_display()
+
+    # The delete page
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        # The warning is a message, because the page's own list is of what will be deleted.
+        if warning := self._unfinished_sagas(request, [ref for obj in objs if (ref := _reference(obj))]):
+            self.message_user(request, warning, messages.WARNING)
+        return super().get_deleted_objects(objs, request)
+
+    def _unfinished_sagas(self, request: HttpRequest, references: list[str]) -> str:
+        """Counts all the unfinished sagas, and names the first of those that the user may view."""
+        count, links = 0, list[str]()
+        for first in range(0, len(references), _REFERENCES_AT_ONCE):
+            some = references[first : first + _REFERENCES_AT_ONCE]
+            count += SagaInstance.objects.filter(about_ref__in=some).exclude(state__in=ENDED).count()
+            if count and len(links) < _MOST_SAGAS and self._may_view_sagas(request):
+                rows = self._sagas_about(request, some).exclude(state__in=ENDED).order_by("pk")
+                named = rows.values_list("pk", "saga_type", "key", "state")[: _MOST_SAGAS - len(links)]
+                links += [
+                    self._saga_link(pk, f"{kind} {key[:48]} ({STATE_LABELS[state]})") for pk, kind, key, state in named
+                ]
+        if not count:
+            return ""
+        sentence = ngettext(
+            "%(count)s saga about this is unfinished. Deleting neither stops it nor undoes it.",
+            "%(count)s sagas about this are unfinished. Deleting neither stops them nor undoes them.",
+            count,
+        )
+        return _spaced([sentence % {"count": _display.count(count)}, *links])
 
 
 def _reference(obj: Model) -> str | None:

@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from uuid import UUID
 
 from django.contrib import admin
-from django.contrib.admin.views.main import ChangeList
+from django.contrib.admin.views.main import PAGE_VAR, ChangeList
 from django.core.exceptions import PermissionDenied
 from django.db import transaction
 from django.db.models import F, QuerySet
@@ -17,10 +18,12 @@ from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
 
 from sagas import _clock
-from sagas.admin import _bulk, _detail, _display, _filters, _holds, _overview, _single, _types
+from sagas.admin import _bulk, _detail, _display, _filters, _holds, _overview, _types
 from sagas.admin._base import ReadOnlyChangeList
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
+from sagas.admin._single import Confirmation
+from sagas.admin._submissions import Redirect, once
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.instance import STATE_LABELS
@@ -39,16 +42,21 @@ class _SagaChangeList(ReadOnlyChangeList):
 
     def get_results(self, request: HttpRequest) -> None:
         super().get_results(request)
-        _display.attach_assignees(self.result_list)
-        parents = {row.pk: row for row in self.result_list if row.shape_json and not row.failure}
+        parents = {row.pk: row for row in self.result_list if row.shape_json}
         troubled = SagaInstance.objects.all()._troubled().filter(root__in=parents)
-        for root, mismatch in troubled.values_list("root", "mismatch").distinct():
-            setattr(parents[root], "has_flagged_child" if mismatch else "has_stuck_child", True)
+        found = troubled.values_list("root", "mismatch", "escalated_at", "assignee").distinct()
+        for root, mismatch, escalated_at, assignee in found:
+            row = parents[root]
+            if not row.failure:
+                setattr(row, "has_flagged_child" if mismatch else "has_stuck_child", True)
+            # A root's line shows its child's escalation. These rows are never saved.
+            row.escalated_at, row.assignee_id = row.escalated_at or escalated_at, row.assignee_id or assignee
+        _display.attach_assignees(self.result_list)
 
 
 def _list_action(name: str) -> Callable[..., HttpResponse | None]:
     def action(model_admin: OperatorAdmin, request: HttpRequest, selected: QuerySet[SagaInstance]) -> Any:
-        return _bulk.act(model_admin, request, selected, REPAIRS[name])
+        return once(model_admin, request, partial(_bulk.act, model_admin, request, selected, REPAIRS[name]))
 
     action.__name__ = name
     return admin.action(description=REPAIRS[name].label, permissions=[name])(action)
@@ -74,7 +82,9 @@ class SagaInstanceAdmin(OperatorAdmin):
     list_display = ("saga", "state_badge", "progress", "age", "error", "assigned")
     list_filter = (
         _filters.FailureFilter,
+        _filters.RootsFilter,
         _filters.CauseFilter,
+        _filters.BulkFilter,
         _filters.MismatchFilter,
         _filters.AuditFilter,
         _filters.HeldFilter,
@@ -119,6 +129,10 @@ class SagaInstanceAdmin(OperatorAdmin):
     # In a request's transaction, a bulk action would keep its sagas locked until the response.
     @transaction.non_atomic_requests
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
+        if request.method == "POST":  # An action may empty the page, and Django would then drop the filters.
+            query: Any = request.GET.copy()
+            query.pop(PAGE_VAR, None)
+            request.GET = query
         # The counts are callables, so that a POST, which does not show them, does not query them.
         extra = {
             "title": _("Sagas"),
@@ -187,17 +201,20 @@ class SagaInstanceAdmin(OperatorAdmin):
     def pause_view(self, request: HttpRequest, paused: bool) -> HttpResponse:
         if not self.may(request, "pause"):
             raise PermissionDenied
-        return _holds.confirm(self, request, paused=paused)
+        return once(self, request, partial(_holds.confirm, self, request, paused=paused))
 
     def bulk_view(self, request: HttpRequest, action_id: UUID) -> HttpResponse:
         self._must_view(request)
         return _bulk.follow(self, request, action_id)
 
     def repair_view(self, request: HttpRequest, object_id: object, operation: str) -> HttpResponse:
+        return once(self, request, partial(self._repair, request, object_id, operation))
+
+    def _repair(self, request: HttpRequest, object_id: object, operation: str) -> Redirect | HttpResponse:
         row = self._viewable(request, object_id)
         if not self.may(request, operation, row):
             raise PermissionDenied
-        return _single.confirm(self, request, row, REPAIRS[operation])
+        return Confirmation(self, request, row, REPAIRS[operation]).respond()
 
     # Columns
 
@@ -213,10 +230,10 @@ class SagaInstanceAdmin(OperatorAdmin):
             ("attention", _("Hook failed"), row.failure and row.state != SagaState.FAILED),
             ("attention", _("Mismatch"), row.mismatch or getattr(row, "has_flagged_child", False)),
             ("attention", _("Child stuck"), getattr(row, "has_stuck_child", False)),
-            ("held", _("Held"), holds.is_held(row)),
+            ("held", _("Held"), holds.is_held(row) and holds.shown_state(row)[0] != "held"),
             ("escalate", _("Escalated"), row.escalated_at),
         ]
-        badges = [_display.badge(row.state, row.get_state_display())]
+        badges = [_display.badge(*holds.shown_state(row))]
         badges += [_display.badge(kind, label) for kind, label, shown in flags if shown]
         return format_html(" ".join(["{}"] * len(badges)), *badges)
 

@@ -1,17 +1,25 @@
-"""The confirmation page of an operation on one saga."""
+"""The confirmation page of an operation on one saga.
 
+A submission that is refused comes back with the reason, the saga as it stands now, and everything that was typed.
+"""
+
+from functools import partial
 from typing import Any
 
 from django.contrib import messages
-from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext as _
 
+from sagas.admin import _submissions
+from sagas.admin._forms import NoteForm
 from sagas.admin._operator import OperatorAdmin
-from sagas.admin._repairs import Repair
+from sagas.admin._repairs import Repair, no_address_warning
+from sagas.admin._submissions import Redirect
 from sagas.db import database
 from sagas.definition import registry
+from sagas.definition.event import Event
 from sagas.definition.states import ACTIVE
-from sagas.errors import NotApplicable, SagaError, SagaNotFound, StaleVersion
+from sagas.errors import SagaError, SagaNotFound, StaleVersion
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
 from sagas.operations._base import WHY_NOT
@@ -25,79 +33,100 @@ from sagas.store.rechecks import is_unchanged_since
 _ANY_ACTIVE_VERSION = "active"
 
 
-def confirm(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, repair: Repair) -> HttpResponse:
-    p = progress_of(row)
+class Confirmation:
+    def __init__(self, admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, repair: Repair) -> None:
+        self.admin, self.request, self.row, self.repair = admin, request, row, repair
+        self.p = progress_of(row)
+        self.back_url = admin.url("change", row.pk)
+        self.cancels_active = repair.name == "cancel" and self.p.state in ACTIVE
+        self.version = _ANY_ACTIVE_VERSION if self.cancels_active else str(row.version)
+        self.events, self.event_type = self._events() if repair.name == "send" else ([], None)
 
-    def back(level: int, message: str, to: SagaInstance = row) -> HttpResponse:
-        admin.message_user(request, message, level)
-        return HttpResponseRedirect(admin.url("change", to.pk))
-
-    if why_not := WHY_NOT[repair.name](row, p):
-        message = _("Nothing was done, as “%(action)s” does not apply to the saga as it stands now: %(reason)s.")
-        return back(messages.WARNING, message % {"action": repair.label, "reason": why_not})
-    stale = _("Nothing was done, as the saga has moved since that page was shown. This is how it stands now.")
-    options: dict[str, Any] = {"note_required": repair.note_required or bool(repair.warning_for(p))}
-    events = []
-    if repair.name == "send":
-        events = registry.lookup(row.saga_type).awaited(row.current_step, row.phase)
-        named = [event for event in events if request.GET.get("event") in (None, event.event_name)]
-        if not named:
-            return back(messages.WARNING, stale)
-        options["event_type"] = named[0]
-
-    form = repair.form(request.POST if request.method == "POST" else None, **options)
-    shown = _ANY_ACTIVE_VERSION if repair.name == "cancel" and p.state in ACTIVE else str(row.version)
-    if form.is_bound and repair.name != "recheck" and not _still_holds(row, request.POST.get("version", ""), shown):
-        return back(messages.WARNING, stale)
-    if form.is_valid():
+    def respond(self, *, has_moved: bool = False) -> Redirect | HttpResponse:
+        refusal, is_posted = self._refusal(), self.request.method == "POST"
+        if refusal and not is_posted:
+            return Redirect(self.back_url, refusal, messages.WARNING)
+        form = self._form()
+        if refusal:
+            return self._page(form, refusal, may_confirm=False)
+        if is_posted and (has_moved or not self._is_as_shown()):
+            stale = _("Nothing was done, as the saga has moved since that page was shown. This is how it stands now.")
+            return self._page(form, stale)
+        if not form.is_valid():
+            return self._page(form)
         try:
-            result = _apply(admin, request, row, repair, form.arguments(), cancels_active=shown == _ANY_ACTIVE_VERSION)
-        except StaleVersion:
-            return back(messages.WARNING, stale)
-        except (NotApplicable, SagaNotFound) as error:
-            return back(messages.WARNING, str(error))
+            return self._apply(form.arguments())
+        except SagaNotFound as error:
+            return Redirect(self.admin.url("changelist"), str(error), messages.WARNING)
         except SagaError as error:
-            form.add_error(None, str(error))
-        else:
-            if repair.name == "recheck":
-                return back(messages.INFO, _("Workers will ask the providers. The answers will appear here."))
-            return back(messages.SUCCESS, _("%(action)s: done.") % {"action": repair.label_for(p)}, result)
+            now = store.read(self.row.pk) or self.row
+            if isinstance(error, StaleVersion) or not is_unchanged_since(now, self.row.version):
+                return Confirmation(self.admin, self.request, now, self.repair).respond(has_moved=True)
+            return self._page(form, _("Nothing was done. %(error)s") % {"error": error})
 
-    context = {
-        "title": repair.label_for(p),
-        "saga": row,
-        "summary": summarize(row, p, steps_of(row, p)),
-        "repair": repair,
-        "warning": repair.warning_for(p),
-        "form": form,
-        "hidden": [("version", shown)],
-        "events": [event.event_name for event in events],
-        "event": options["event_type"].event_name if events else "",
-        "back_url": admin.url("change", row.pk),
-    }
-    return admin.page(request, "confirm.html", context)
+    def _events(self) -> tuple[list[type[Event]], type[Event] | None]:
+        """Returns the events that the user may send now, and the one that the form is for."""
+        if (blueprint := registry.blueprints.get(self.row.saga_type)) is None:
+            return [], None
+        events = blueprint.awaited(self.row.current_step, self.row.phase)
+        name = self.request.POST.get("event") or self.request.GET.get("event")
+        return events, blueprint.events.get(name) if name else next(iter(events), None)
 
+    def _refusal(self) -> str:
+        why_not = WHY_NOT[self.repair.name](self.row, self.p)
+        if not why_not and self.repair.name == "send" and self.event_type not in self.events:
+            why_not = _("it is not waiting for that event")
+        message = _("Nothing was done, as “%(action)s” does not apply to the saga as it stands now: %(reason)s.")
+        return message % {"action": self.repair.label, "reason": why_not} if why_not else ""
 
-def _still_holds(row: SagaInstance, posted: str, shown: str) -> bool:
-    """Says whether the saga is as the confirmation page showed it."""
-    if posted == shown or _ANY_ACTIVE_VERSION in (posted, shown):
-        return posted == shown
-    return posted.isdecimal() and len(posted) < 19 and is_unchanged_since(row, int(posted))
+    def _is_as_shown(self) -> bool:
+        posted = self.request.POST.get("version", "")
+        if self.repair.name == "recheck":
+            return True
+        if posted == self.version or _ANY_ACTIVE_VERSION in (posted, self.version):
+            return posted == self.version
+        return posted.isdecimal() and len(posted) < 19 and is_unchanged_since(self.row, int(posted))
 
+    def _form(self) -> NoteForm:
+        request, repair = self.request, self.repair
+        data = request.POST if request.method == "POST" else None
+        options: dict[str, Any] = {"note_required": repair.note_required or bool(repair.warning_for(self.p))}
+        if repair.name == "send":
+            if self.event_type is None:
+                return NoteForm(data)
+            options["event_type"] = self.event_type
+        elif repair.name == "escalate":
+            options.update(saga=self.row, can_open=partial(self.admin.can_open, request, self.row))
+        return repair.form(data, **options)
 
-def _apply(
-    admin: OperatorAdmin,
-    request: HttpRequest,
-    row: SagaInstance,
-    repair: Repair,
-    arguments: dict[str, Any],
-    *,
-    cancels_active: bool,
-) -> SagaInstance:
-    with database.atomic():
-        version = row.version
-        if cancels_active and (now := store.read(row.pk, lock=True)) and now.state in ACTIVE:
-            version = now.version
-        result = repair.function(row, actor=request.user, expected_version=version, **arguments)
-        admin.log_repair(request, [row], repair, arguments["note"])
-    return result
+    def _apply(self, arguments: dict[str, Any]) -> Redirect:
+        row, repair = self.row, self.repair
+        with database.atomic():
+            version = row.version
+            if self.cancels_active and (now := store.read(row.pk, lock=True)) and now.state in ACTIVE:
+                version = now.version
+            result = repair.function(row, actor=self.request.user, expected_version=version, **arguments)
+            self.admin.log_repair(self.request, [row], repair, arguments["note"])
+        url = self.admin.url("change", result.pk)
+        if warning := no_address_warning(arguments):
+            return Redirect(url, f"{repair.confirmed} {warning}", messages.WARNING)
+        return Redirect(url, str(repair.confirmed), repair.level)
+
+    def _page(self, form: NoteForm, problem: str = "", *, may_confirm: bool = True) -> HttpResponse:
+        row, p, repair = self.row, self.p, self.repair
+        event = self.event_type.event_name if self.event_type else ""
+        context = {
+            "title": repair.label_for(p) if may_confirm else repair.label,
+            "saga": row,
+            "summary": summarize(row, p, steps_of(row, p)),
+            "repair": repair,
+            "problem": problem,
+            "warning": repair.warning_for(p),
+            "form": form,
+            "is_refused": not may_confirm,
+            "hidden": [("version", self.version), _submissions.hidden_field(), *[("event", event)] * bool(event)],
+            "events": [each.event_name for each in self.events],
+            "event": event,
+            "back_url": self.back_url,
+        }
+        return self.admin.page(self.request, "confirm.html", context)

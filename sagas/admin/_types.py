@@ -1,5 +1,6 @@
 """Builds the template context of a saga type's page."""
 
+from collections import Counter
 from datetime import timedelta
 from typing import Any
 from urllib.parse import urlencode
@@ -11,7 +12,7 @@ from sagas import _clock
 from sagas.admin import _display, _holds, _machines
 from sagas.admin._operator import OperatorAdmin
 from sagas.definition import registry
-from sagas.definition.states import Direction
+from sagas.definition.states import Direction, SagaState
 from sagas.models.instance import STATE_LABELS
 from sagas.models.limits import TYPE
 from sagas.reporting import holds, outlines
@@ -52,17 +53,29 @@ def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
     gates = {gate.name for gate in blueprint.gates.values()}
     own = [hold for hold in holds.gates_and_pauses(visible) if hold.name in (gates if hold.kind == "gate" else [name])]
     is_paused = any(hold.kind == "type" and hold.state == "paused" for hold in own)
-    notes = {phase: _("%(count)s here") % {"count": _display.count(count)} for phase, count in in_phases.items()}
+    notes = {phase: _phase_note(counts) for phase, counts in in_phases.items()}
     return {
         "title": name,
         "parts": parts,
         "others": [part(outlines.Box(step, [], "", "", False, [])) for step in others],
         "machine": graph and _machines.draw(graph, notes),
+        "is_stopped": any(hold.state != "open" for hold in own),
         "holds": _holds.shown(admin, request, own),
         "button": _holds.switch_button(admin, request, TYPE + name, is_paused=is_paused),
         "list_url": list_url,
         "sample": _display.count(outlines.SAMPLE) if is_sample else "",
     }
+
+
+def _phase_note(counts: Counter[str]) -> str:
+    """A saga keeps its last phase when it fails or turns back, so those are counted apart."""
+    failed, undoing = counts[SagaState.FAILED], counts[SagaState.COMPENSATING]
+    parts = [
+        (_("%(count)s here"), counts.total() - failed - undoing),
+        (_("%(count)s failed"), failed),
+        (_("%(count)s being undone"), undoing),
+    ]
+    return ", ".join(words % {"count": _display.count(count)} for words, count in parts if count)
 
 
 def _figures(attempts: outlines.Attempts, *, is_undo: bool) -> dict[str, Any]:

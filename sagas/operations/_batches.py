@@ -28,8 +28,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def apply(name: str, batch: Sequence[Seen], watermark: int, arguments: dict[str, Any]) -> list[SagaInstance]:
-    """Returns the sagas that were repaired. A saga with a history entry after `watermark` counts as changed."""
-    seen, applied = {str(pk): (version, state) for pk, version, state in batch}, []
+    """Returns the sagas that were repaired, or the new ones that a restart has made.
+
+    A saga with a history entry after `watermark` counts as changed.
+    """
+    seen, applied, results = {str(pk): (version, state) for pk, version, state in batch}, [], []
     with database.atomic():
         # The rows are locked together and in order, so that two bulk actions cannot deadlock.
         rows = list(store.locking(SagaInstance.objects.filter(pk__in=list(seen)).order_by("pk")))
@@ -40,13 +43,14 @@ def apply(name: str, batch: Sequence[Seen], watermark: int, arguments: dict[str,
             cancels_active = name == "cancel" and state in ACTIVE and row.state in ACTIVE
             needs_review = name == "cancel" and only_doubt_prevents_cancel(progress_of(row))
             if cancels_active or not (row.pk in moved or needs_review):
+                expected = row.version if cancels_active else version
                 try:
-                    OPERATIONS[name](row, expected_version=row.version if cancels_active else version, **arguments)
+                    results.append(OPERATIONS[name](row, expected_version=expected, **arguments))
                 except SagaError:
                     continue
                 applied.append(row)
         log_in_admin(arguments["actor"], applied, name, arguments["note"])
-    return applied
+    return results
 
 
 def log_in_admin(user: Any, rows: Sequence[SagaInstance], operation: str, note: str) -> None:

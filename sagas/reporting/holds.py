@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Literal
+from uuid import UUID
 
 from django.db.models import Count, Exists, Max, Min, OuterRef, QuerySet
 from django.utils.translation import gettext as _
@@ -18,6 +19,8 @@ from sagas.models.limits import ADMITTED, GATE, LOCKS, TYPE, AdmissionState, Bar
 Sagas = QuerySet[SagaInstance]
 
 MOST_LOCKS = 50
+#: Chains of waiting sagas are followed through at most this many requests for locks.
+_MOST_REQUESTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -132,6 +135,29 @@ def _wanted(names: list[str] | None = None) -> QuerySet[Lock]:
     return waiting if names is None else waiting.filter(name__in=names)
 
 
+def indirect_waits() -> dict[UUID, str]:
+    """Finds the sagas whose own locks are all free, but who are in line behind a saga that waits for a held lock.
+
+    Returns the name of the held lock at the root of each one's wait. This takes one query.
+    """
+    is_taken = Exists(Lock.objects.filter(name=OuterRef("name"), held=True))
+    waiting = Lock.objects.filter(held=None)
+    requests = waiting.filter(saga_id__in=waiting.filter(~is_taken).values("saga_id")).annotate(is_taken=is_taken)
+    wanted: dict[UUID, dict[str, bool]] = {}
+    for pk, name, taken in requests.order_by("turn", "id").values_list("saga_id", "name", "is_taken")[:_MOST_REQUESTS]:
+        wanted.setdefault(pk, {})[name] = taken
+    found: dict[UUID, str] = {}
+    root_of_line: dict[str, str] = {}
+    for pk, names in wanted.items():  # Each saga comes after all those that are ahead of it in any line.
+        root = min((name for name, taken in names.items() if taken), default=None)
+        if root is None and (root := next((root_of_line[name] for name in names if name in root_of_line), None)):
+            found[pk] = root
+        if root is not None:
+            for name in names:
+                root_of_line.setdefault(name, root)
+    return found
+
+
 def _overdue_lines() -> QuerySet[Lock]:
     return _wanted().filter(since__lt=_clock.now() - config().OVERDUE_AFTER)
 
@@ -139,10 +165,11 @@ def _overdue_lines() -> QuerySet[Lock]:
 def locks(sagas: Sagas, names: list[str] | None = None) -> list[Hold]:
     """Lists the named locks, or by default those that have kept a saga waiting longest.
 
-    A lock is listed only if one of `sagas` holds it.
+    A lock is listed only if one of `sagas` holds it. Its count includes the sagas that wait behind its waiters.
     """
     lines = _wanted(names).values_list("name").annotate(count=Count("*"), first=Min("since")).order_by("first")
-    waiting = {name: (count, first) for name, count, first in (lines if names else lines[:MOST_LOCKS])}
+    behind = Counter(indirect_waits().values())
+    waiting = {name: (count + behind[name], first) for name, count, first in (lines if names else lines[:MOST_LOCKS])}
     held = list(Lock.objects.filter(name__in=list(waiting) if names is None else names, held=True).order_by("name"))
     holders = sagas.defer("context_json", "input_json").filter(pk__in={lock.saga_id for lock in held})
     by_id = {row.pk: row for row in holders}
@@ -157,6 +184,8 @@ def locks(sagas: Sagas, names: list[str] | None = None) -> list[Hold]:
 def locks_of(row: SagaInstance, sagas: Sagas) -> list[Hold]:
     """Lists the locks that the saga holds or waits for. For a child, these are the locks of its root."""
     names = list(Lock.objects.filter(saga_id=row.root_id or row.pk).values_list("name", flat=True))
+    if names and is_held(row) and (root := indirect_waits().get(row.root_id or row.pk)):
+        names.append(root)
     return locks(sagas, names) if names else []
 
 
@@ -174,6 +203,13 @@ def is_held(row: SagaInstance) -> bool:
     return row.barrier is not None and row.place == AdmissionState.WAITING
 
 
+def shown_state(row: SagaInstance) -> tuple[str, str]:
+    """Returns the state as pages show it, and its label. A saga that is held on its way forward is not running."""
+    if row.state in ("pending", "running", "waiting") and is_held(row):
+        return "held", _("Held")
+    return row.state, row.get_state_display()
+
+
 def what_holds(row: SagaInstance) -> str:
     """Returns a sentence that says what holds the saga back. Call it only if `is_held(row)`."""
     barrier = str(row.barrier)
@@ -182,6 +218,8 @@ def what_holds(row: SagaInstance) -> str:
         taken = Lock.objects.filter(name__in=own, held=True).exclude(saga_id=pk).order_by("name")
         if name := taken.values_list("name", flat=True).first():
             return _("It is waiting for the lock “%(name)s”.") % {"name": name}
+        if name := indirect_waits().get(pk):
+            return _("It is in line behind sagas that are waiting for the lock “%(name)s”.") % {"name": name}
         return _("It is waiting for its locks, behind a saga that asked first.")
     stored, facts = Barrier.objects.filter(name=barrier).first() or Barrier(), {"name": barrier[2:]}
     if barrier.startswith(TYPE):

@@ -1,7 +1,7 @@
 """Works out the status that is shown for each step of a saga."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
 
@@ -10,10 +10,11 @@ from django.utils.translation import gettext_lazy as _
 
 from sagas.definition import registry
 from sagas.definition.shape import PLAIN, Kind, Node
-from sagas.definition.states import ACTIVE, Direction, SagaState
+from sagas.definition.states import ACTIVE, Direction, Reason, SagaState
 from sagas.engine.progress import Mark, Progress
 from sagas.models import SagaInstance
 from sagas.models.outline import not_taken
+from sagas.reporting.holds import is_held
 
 
 class Status(StrEnum):
@@ -33,6 +34,10 @@ class Status(StrEnum):
     SKIPPED = "skipped"
     UNDER_WAY = "under_way"
     WAITING = "waiting"
+    HELD = "held"
+    #: The saga turned back at this wait, because it was cancelled or ran out of time.
+    CANCELLED = "cancelled"
+    EXPIRED = "expired"
     NOT_REACHED = "not_reached"
 
 
@@ -52,6 +57,9 @@ _LABELS = {
     Status.SKIPPED: _("Skipped"),
     Status.UNDER_WAY: _("Under way"),
     Status.WAITING: _("Waiting"),
+    Status.HELD: _("Held"),
+    Status.CANCELLED: _("Cancelled here"),
+    Status.EXPIRED: _("Expired here"),
     Status.NOT_REACHED: _("Not reached"),
 }
 
@@ -71,7 +79,29 @@ class StepView:
 
 
 def steps_of(row: SagaInstance, p: Progress) -> list[StepView]:
-    return views_of(row.saga_type, p, partial(_raised, row))
+    views = views_of(row.saga_type, p, partial(_raised, row))
+    if is_held(row):
+        going = Status.UNDER_WAY, Status.WAITING
+        return [replace(view, status=Status.HELD) if view.status in going else view for view in views]
+    if (wait := _abandoned_wait(row, p, views)) is not None:
+        status = Status.CANCELLED if p.reason == Reason.CANCELLED else Status.EXPIRED
+        return [replace(view, status=status) if view is wait else view for view in views]
+    return views
+
+
+def _abandoned_wait(row: SagaInstance, p: Progress, views: list[StepView]) -> StepView | None:
+    """Returns the wait at which the saga was cancelled or expired. A wait has no mark, so the history has to tell."""
+    blueprint = registry.blueprints.get(row.saga_type)
+    if blueprint is None or row.started_at is None or p.reason not in (Reason.CANCELLED, Reason.EXPIRED):
+        return None
+    view = next((view for view in views if view.status == Status.NOT_REACHED), None)
+    if view is None or not ((rules := blueprint.rules.steps.get(view.name)) and rules.waits):
+        return None
+    if not p.marks:
+        return view
+    passed = Q(step=p.plan[len(p.marks) - 1], outcome__in=["succeeded", "skipped", "joined", "chose"])
+    stopped = Q(step=view.name, outcome__in=["cancel", "expired"])
+    return view if row.history.filter((passed & ~Q(direction=Direction.COMPENSATE)) | stopped).exists() else None
 
 
 def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list[StepView]:

@@ -20,7 +20,7 @@ from sagas.engine.progress import OWED, Mark, Progress
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of, turning_step
 from sagas.reporting.answers import mismatches
-from sagas.reporting.holds import is_held, what_holds
+from sagas.reporting.holds import is_held, shown_state, what_holds
 from sagas.reporting.steps import Status, StepView
 from sagas.reporting.trees import steps_in_tree
 from sagas.store.trees import descendants_of, label_of
@@ -37,6 +37,8 @@ class Summary:
     next: str
     #: These sentences say what a recheck has found, and come before the others.
     mismatches: tuple[str, ...] = ()
+    #: The state as pages show it, and its label.
+    state: tuple[str, str] = ("", "")
 
     def __str__(self) -> str:
         return " ".join(filter(None, [*self.mismatches, self.happened, self.in_effect, self.next]))
@@ -48,7 +50,7 @@ def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
     raised = _counted(statuses, Status.NOT_UNDONE)
     warning = _("%(step)s raised and was not undone: check whether it took effect.") % {"step": ", ".join(raised)}
     in_effect = " ".join(filter(None, [_in_effect(p, statuses), warning if raised else ""]))
-    return Summary(_happened(p, in_part=bool(raised)), in_effect, _next(row, p), _mismatches(row, p))
+    return Summary(_happened(p, in_part=bool(raised)), in_effect, _next(row, p), _mismatches(row, p), shown_state(row))
 
 
 def _mismatches(row: SagaInstance, p: Progress) -> tuple[str, ...]:
@@ -161,6 +163,8 @@ def _next(row: SagaInstance, p: Progress) -> str:
         }
     if p.state == SagaState.FAILED:
         return _("Nothing more happens until an operator acts.")
+    if p.state == SagaState.COMPENSATED and p.ancestry is None and not row.holds_key:
+        return _("It was restarted as a new saga.")
     if p.hook.given_up:
         facts["error"] = _brief(p.hook.error)
         return _("Its hook %(action)s was given up on (%(error)s), and waits for an operator.") % facts

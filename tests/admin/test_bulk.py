@@ -44,7 +44,9 @@ def test_workers_take_a_whole_group_and_only_as_it_was_when_it_was_confirmed(adm
     assert "Resolve : 25 of 25 sagas to go" in text(admin_client.get(LIST + "overview/"))
     SagaInstance.objects.filter(pk=group[20].pk).update(version=99)
     drain()
-    assert "Finished Resolve: applied to 23 sagas, skipped 2." in text(admin_client.get(progress.wsgi_request.path))
+    assert "None left to apply Resolve: applied to 23 sagas, skipped 2." in text(
+        admin_client.get(progress.wsgi_request.path)
+    )
     assert set(SagaInstance.objects.filter(state="failed")) == {other, later, group[7], group[20]}
     assert HistoryEntry.objects.filter(outcome="resolve", actor="admin", note="Settled.").count() == 23
     assert LogEntry.objects.filter(change_message="Resolve. Settled.").count() == 23

@@ -28,7 +28,9 @@ def addresses(failed):
 def our_words(response):
     """Without the spans of time, which move on between two requests."""
     content = response.content.decode().partition('class="saga-frame"')[2].partition("</main>")[0]
-    words = re.sub(r"[\d.]+ (ms|s|min)\b", "", html.unescape(re.sub(r"<[^>]*>", " ", content.partition(">")[2])))
+    words = re.sub(
+        r"[\d.]+ (ms|s|min)\b|As of [\d:]+", "", html.unescape(re.sub(r"<[^>]*>", " ", content.partition(">")[2]))
+    )
     return [str(response.context["title"]), *words.split()]
 
 

@@ -110,7 +110,7 @@ def test_the_detail_of_a_failed_saga(admin_client, failed):
         "C failed (C says no), and then the undo of B failed (ValueError: B broke). "
         "Still in effect: A and B. Nothing more happens until an operator acts."
     ) in page
-    assert "Retry compensation Mark done Escalate Resolve Steps" in page
+    assert "Retry compensation Mark done (undo B) Escalate Resolve Steps" in page
     assert "1. A Undo still owed 2. B Undo failed 3. C Failed" in page
     assert 'done.1: "B"' in page
     assert "Traceback (most recent call last)" in page
@@ -157,7 +157,7 @@ def test_a_machine_shows_its_phase_and_events(admin_client):
 
 def test_a_dead_event_is_shown_with_its_reason(admin_client):
     event = Waits.send("nobody", Go(by="<b>ann</b>"))
-    assert "No saga has claimed it yet." in text(admin_client.get("/admin/sagas/sagaevent/?q=+nobody"))
+    assert "No saga of this type has this key." in text(admin_client.get("/admin/sagas/sagaevent/?q=+nobody"))
     drain(advance=timedelta(days=8))
     page = text(admin_client.get(f"/admin/sagas/sagaevent/{event.pk}/change/"))
     assert "No saga with this key claimed it" in page

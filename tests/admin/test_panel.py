@@ -3,6 +3,7 @@
 import pytest
 from django.contrib import admin
 from django.contrib.auth.models import Permission
+from django.contrib.messages.storage.cookie import CookieStorage
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
@@ -69,3 +70,20 @@ def test_mistakes_in_its_use_are_named():
         type("Wrong", (admin.ModelAdmin, SagaPanelMixin), {})
     alone = type("Alone", (SagaPanelMixin, admin.ModelAdmin), {})(Order, admin.AdminSite(name="other"))
     assert [message.id for message in alone.check()] == ["sagas.W030"]
+
+
+def test_the_delete_page_names_the_unfinished_sagas(rf, admin_user, clerk, django_user_model):
+    row, (failed, completed, _running) = order("failed", "completed", "running")
+    model_admin = type("Plain", (SagaPanelMixin, admin.ModelAdmin), {})(Order, admin.site)
+
+    def delete_page(user):
+        request = rf.get("/")
+        request.user, request._messages = user, CookieStorage(request)
+        return model_admin.delete_view(request, str(row.pk)).render()
+
+    page = delete_page(admin_user)
+    assert "2 sagas about this are unfinished. Deleting neither stops them nor undoes them." in text(page)
+    assert (url(failed) in page.text, url(completed) in page.text) == (True, False)
+    clerk("delete_order")
+    page = delete_page(django_user_model.objects.get(username="clerk"))
+    assert ("2 sagas about this" in text(page), url(failed) in page.text) == (True, False)

@@ -7,6 +7,7 @@ from django.test import Client
 
 from sagas import Event, WaitFor, operations
 from sagas.admin import _bulk
+from sagas.admin._repairs import REPAIRS
 from sagas.models import SagaEvent, SagaInstance
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
@@ -45,7 +46,7 @@ def test_each_repair_has_its_own_permission_and_is_recorded_twice(staff, name):
     client = staff("view", name)
     page = client.get(url(saga, name))
     assert not saga.history.exists()
-    assert ": done." in text(confirm(client, page, note="[Because]"))
+    assert str(REPAIRS[name].confirmed) in text(confirm(client, page, note="[Because]"))
     assert saga.history.values_list("outcome", "actor", "note").get() == (name, f"staff-view-{name}", "[Because]")
     logged = LogEntry.objects.get()
     assert (logged.object_id, logged.get_change_message()[-9:]) == (str(saga.pk), "[Because]")
@@ -75,7 +76,7 @@ def test_a_post_needs_its_csrf_token(admin_user, failed):
 
 def test_a_retry_from_two_tabs_runs_once(admin_client, failed):
     one, other = admin_client.get(url(failed, "retry")), admin_client.get(url(failed, "retry"))
-    assert "Retry compensation: done." in text(confirm(admin_client, one))
+    assert "The retry was handed to the workers." in text(confirm(admin_client, one))
     assert "does not apply to the saga as it stands now" in text(confirm(admin_client, other))
     drain()
     assert ran("k")[6:] == ["undo B", "undo A"]
@@ -172,5 +173,5 @@ def test_a_list_action_reports_true_counts(admin_client, name):
     page = choose(admin_client, name, sagas)
     assert "You have selected 3 sagas. This action can apply to 2 of them" in text(page)
     assert "applied to 2 sagas, skipped 1." in text(confirm(admin_client, page, note="x"))
-    assert "applied to 0 sagas, skipped 3." in text(confirm(admin_client, page, note="x"))
+    assert "applied to 0 sagas, skipped 3." in text(confirm(admin_client, page, note="y"))
     assert (LogEntry.objects.count(), unselected.history.count()) == (2, 0)

@@ -53,7 +53,7 @@ def press(client, saga, by):
 def test_the_branch_that_the_page_showed_gets_the_event(admin_client):
     saga = waiting(declare(Parallel(Approval(name="First"), Approval(name="Second"))))
     first, second = saga.children.order_by("position")
-    assert "done" in press(admin_client, second, "finance")
+    assert "The event was sent" in press(admin_client, second, "finance")
     drain()
     assert (ran("k"), fresh(first).state) == (["Second by finance"], "waiting")
 

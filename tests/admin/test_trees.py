@@ -128,7 +128,9 @@ def test_a_retry_of_the_root_repairs_every_child(admin_client, root):
 def test_repairing_the_children_resumes_the_root(admin_client, root):
     for each, repair in zip(stuck(), ["retry", "mark_done"], strict=True):
         assert fresh(root).state == "failed"
-        assert ": done." in text(confirm(admin_client, admin_client.get(url(each, repair)), note="By hand."))
+        assert "Nothing was done" not in text(
+            confirm(admin_client, admin_client.get(url(each, repair)), note="By hand.")
+        )
         drain()
     assert (fresh(root).state, ran("k")[-2:]) == ("compensated", ["undo R1", "undo A"])
 

@@ -83,7 +83,7 @@ def pages(admin_user, page):
     old = SagaInstance.objects.filter(state="completed", saga_type="example.order").values_list(
         "pk", "version", "state"
     )
-    action = _bulk.begin("escalate", list(old), 300, 0, {"actor": admin_user, "note": ""})
+    action = _bulk.begin("escalate", list(old), 300, 0, {"actor": admin_user, "note": ""}).pk
     _bulk.advance(action)
     return {
         "list": LIST,
@@ -143,7 +143,7 @@ def violations(page, axe):
 
 def words(page):
     """Without the spans of time, which move on between two visits."""
-    return re.sub(r"[\d.]+ (ms|s|min|h)\b", "", page.locator(".saga-frame").inner_text()).split()
+    return re.sub(r"[\d.]+ (ms|s|min|h)\b|As of [\d:]+", "", page.locator(".saga-frame").inner_text()).split()
 
 
 @pytest.mark.timeout(600)

@@ -40,7 +40,7 @@ def test_a_failed_saga_is_repaired_and_then_all_the_others(page, settings):
     press(page, "Go back", "link")
     press(page, "Retry compensation", "link")
     press(page, "Confirm: Retry compensation")
-    expect(page.get_by_text("Retry compensation: done.")).to_be_visible()
+    expect(page.get_by_text("The retry was handed to the workers.")).to_be_visible()
     drain()
     expect(page.locator(".saga-summary")).to_contain_text("everything was undone")
     inspect(page, "done")
