@@ -42,6 +42,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
     troubled = troubled_below(row, p).exclude(failure=BY_A_CHILD).defer("context_json", "input_json")
     stuck = list(troubled.order_by("pk")[: _MOST_STUCK + 1])
     _display.attach_assignees([row])
+    sees_all, drawing = not admin.is_only_approver(request), Drawing(row, p, steps)
     successor, mail = _successor(admin, request, row), _bulk.unsent_mail(row)
     return {
         "successor": successor and {"row": successor, "url": admin.url("change", successor.pk)},
@@ -62,17 +63,21 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         ],
         "steps": steps,
         "answers": last_answers(row, p) if blueprint is None or asks_providers(blueprint) else [],
-        "parts": Drawing(row, p, steps).parts,
+        "parts": drawing.parts,
+        "steps_are_cut": drawing.is_cut,
+        "committed": p.machine.committed_steps,
+        "committed_at": p.machine.committed_at,
         "list_url": admin.url("changelist"),
         "stuck": [
             {"row": each, "label": label_of(each), "url": admin.url("change", each.pk)} for each in stuck[:_MOST_STUCK]
         ],
+        "any_is_stuck": any(each.failure for each in stuck),
         "stuck_are_cut": len(stuck) > _MOST_STUCK,
-        "parent_url": admin.url("change", row.parent_id) if row.parent_id else "",
+        "parent_url": admin.url("change", row.parent_id) if row.parent_id and sees_all else "",
         "root_url": admin.url("change", row.root_id) if row.root_id != row.parent_id else "",
         "label": label_of(row),
-        "machine": graph and _machines.draw(graph, {row.phase: _("it is here")}, row.phase),
-        "type_url": blueprint and admin.type_url(row.saga_type),
+        "machine": graph and _machines.draw(graph, {row.phase: _("it is here")}, row.phase, p.wait.dates),
+        "type_url": blueprint and sees_all and admin.type_url(row.saga_type),
         "holds": _holds.shown(admin, request, _holds_of(admin, request, row, p)),
         "timeline": [_entry(admin, entry) for entry in reversed(latest[:_MOST_ENTRIES])],
         "timeline_is_cut": len(latest) > _MOST_ENTRIES,
@@ -119,12 +124,6 @@ def _entry(admin: OperatorAdmin, entry: HistoryEntry) -> dict[str, Any]:
         "detail": "" if is_by_hand else entry.detail,
         "duration": "" if entry.duration is None else _display.span(entry.duration),
         "link": admin.url("change", entry.detail) if is_restart else "",
-        "changes": [
-            {
-                name: value if name == "path" else _display.json_value(value, indent=None)
-                for name, value in change.items()
-            }
-            for change in changes[:_MOST_CHANGES]
-        ],
+        "changes": _display.changes(changes[:_MOST_CHANGES]),
         "more_changes": max(len(changes) - _MOST_CHANGES, 0),
     }

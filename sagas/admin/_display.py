@@ -52,6 +52,13 @@ def json_value(value: Any, *, indent: int | None = 2) -> str:
     return storable(flat if len(flat) < 60 else json.dumps(value, ensure_ascii=False, indent=indent), _LONGEST_VALUE)
 
 
+def changes(found: Iterable[dict[str, Any]]) -> list[dict[str, str]]:
+    return [
+        {name: value if name == "path" else json_value(value, indent=None) for name, value in change.items()}
+        for change in found
+    ]
+
+
 def attach_assignees(rows: Iterable[SagaInstance]) -> None:
     """Fetches the assignees in one query. A join would not do, as users may be in another database than sagas."""
     assigned = [row for row in rows if row.assignee_id is not None]

@@ -13,12 +13,13 @@ from django.utils.translation import gettext_lazy as _
 
 from sagas import _clock
 from sagas._text import is_storable
+from sagas.admin import _approvals
 from sagas.definition import registry
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.models import SagaInstance
 from sagas.models.bulk import BulkMember
 from sagas.models.ids import id_at
-from sagas.models.instance import REASON_LABELS, STATE_LABELS
+from sagas.models.instance import REASON_LABELS, STATE_LABELS, is_late
 from sagas.models.limits import LOCKS, AdmissionState, Lock
 from sagas.models.recheck import Recheck
 from sagas.reporting import holds
@@ -69,7 +70,14 @@ class AttentionFilter(_Filter):
     title, parameter_name = _("attention"), "attention"
     options = (("needed", _("Needs attention")), ("escalated", _("Escalated")), ("mine", _("Assigned to me")))
 
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        waiting = [("waiting", _("Waiting for me"))] if _approvals.waits_for(request.user) is not None else []
+        return waiting if model_admin.is_only_approver(request) else [*self.options, *waiting]
+
     def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        if value == "waiting":
+            waits = _approvals.waits_for(request.user)
+            return rows.none() if waits is None else rows.filter(waits).exclude(pk__in=_approvals.answered())
         if value == "needed":
             return rows._troubled() if TreeFilter.parameter_name in request.GET else rows.needs_attention()
         if value not in ("escalated", "mine"):
@@ -140,9 +148,9 @@ class TreeFilter(_Filter):
                 return queryset.filter(parent=UUID(parent), parent_index=int(index[:9]), position__isnull=False)
             except ValueError:
                 raise IncorrectLookupParameters(value) from None
-        if any(
+        if request.GET.get(AttentionFilter.parameter_name) == "waiting" or any(
             request.GET.get(str(each.parameter_name))
-            for each in (FailureFilter, MismatchFilter, HeldFilter, StepFilter, BulkFilter)
+            for each in (FailureFilter, MismatchFilter, HeldFilter, StepFilter, BulkFilter, LateFilter)
         ):
             return queryset
         if request.GET.get("q", "").strip() or request.GET.get(TypeFilter.parameter_name):
@@ -161,6 +169,15 @@ class FailureFilter(_Filter):
 
 class MismatchFilter(FailureFilter):
     parameter_name = "mismatch"
+
+
+class LateFilter(FailureFilter):
+    """Selects the late sagas of one type."""
+
+    parameter_name = "late"
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        return rows.filter(is_late(), saga_type=value)
 
 
 class RootsFilter(FailureFilter):

@@ -21,7 +21,7 @@ from sagas.models.instance import MAX_TICKET_LENGTH
 from sagas.operations._base import MAX_NOTE_LENGTH
 from sagas.operations._escalation import check_ticket
 from sagas.serialization import codec
-from sagas.serialization.parsing import DECODER, parse_object
+from sagas.serialization.parsing import DECODER
 
 _MOST_SUGGESTED_USERS = 100
 
@@ -41,6 +41,18 @@ class NoteForm(forms.Form):
         super().__init__(*args, **kwargs)
         self.fields["note"].required = note_required
         self.fields["note"] = self.fields.pop("note")
+
+    @property
+    def needs_review(self) -> bool:
+        """Says whether the form, although it is valid, has to be shown once more before it is applied."""
+        return False
+
+    def ordinary_fields(self) -> list[forms.BoundField]:
+        """Returns the fields that the page lists one after the other."""
+        return list(self)
+
+    def hidden_values(self) -> list[tuple[str, str]]:
+        return []
 
     def arguments(self) -> dict[str, Any]:
         return dict(self.cleaned_data)
@@ -112,21 +124,6 @@ class EscalateForm(NoteForm):
             raise ValidationError(_("Enter an http or https link.")) from None
 
 
-class MarkDoneForm(NoteForm):
-    context = forms.CharField(
-        label=_("Context fields to update"),
-        required=False,
-        widget=forms.Textarea({"rows": 3, "class": "saga-json"}),
-        help_text=_('What the step would have stored, as a JSON object such as {"payment_id": "ch_123"}.'),
-    )
-
-    def clean_context(self) -> dict[str, Any]:
-        try:
-            return parse_object(self.cleaned_data["context"] or "{}", "This")
-        except SagaError as error:
-            raise ValidationError("%(error)s", params={"error": error}) from None
-
-
 class _JSONField(forms.CharField):
     widget = forms.Textarea({"rows": 3, "class": "saga-json"})
 
@@ -173,7 +170,7 @@ def _form_field(name: str, info: FieldInfo) -> forms.Field:
         "required": info.is_required() and NoneType not in kinds,
         "help_text": info.description or "",
     }
-    if choices := _choices(kind):
+    if choices := choices_of(kind):
         labels = [("", "---------"), *((text, label) for text, (label, _value) in choices.items())]
         return forms.TypedChoiceField(choices=labels, coerce=lambda text: choices[text][1], **common)
     plain = get_origin(kind) or kind
@@ -182,7 +179,7 @@ def _form_field(name: str, info: FieldInfo) -> forms.Field:
     return forms.CharField(widget=forms.PasswordInput if kind is SecretStr else forms.TextInput, **common)
 
 
-def _choices(kind: Any) -> dict[str, tuple[Any, Any]]:
+def choices_of(kind: Any) -> dict[str, tuple[Any, Any]]:
     """Maps the text that is posted for each choice to its label and its value."""
     if kind is bool:
         return {"true": (_("Yes"), True), "false": (_("No"), False)}

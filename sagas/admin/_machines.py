@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
+from django.utils import timezone
 from django.utils.text import Truncator
 
+from sagas._durations import LATEST
 from sagas.definition.phases import PhaseGraph, leaves_machine, stored_name
-from sagas.reporting.mermaid import words_for
+from sagas.reporting.mermaid import failure_words, words_for
 
 #: These sizes are in pixels. The text is monospaced, so that its width is known.
 _LETTER, _HEAD, _LINE, _GAP, _LANE = 8, 32, 22, 14, 14
@@ -24,8 +27,13 @@ class _Box:
     ways: list[dict[str, Any]] = field(default_factory=list)
 
 
-def draw(graph: PhaseGraph, notes: Mapping[str, str], current: str = "") -> dict[str, Any]:
-    """Returns the boxes and arrows for the template. `notes` are shown beside the names of the phases."""
+def draw(
+    graph: PhaseGraph, notes: Mapping[str, str], current: str = "", dates: Mapping[str, datetime] | None = None
+) -> dict[str, Any]:
+    """Returns the boxes and arrows for the template. `notes` are shown beside the names of the phases.
+
+    `dates` are those that the current phase is waiting for.
+    """
     boxes: dict[tuple[bool, str], _Box] = {}
     for phase in dict.fromkeys([graph.initial, *graph.exits]):
         kind = "current" if phase == current else "final" if phase in graph.final else "phase"
@@ -36,9 +44,13 @@ def draw(graph: PhaseGraph, notes: Mapping[str, str], current: str = "") -> dict
             boxes.setdefault(target, _Box(target[1], "exit"))
             trigger, guard, step = words_for(way)
             trigger = trigger.removesuffix(", 0:00:00")  # Whole days need no time of day.
+            if way.at and phase == current and (date := (dates or {}).get(graph.date_key(way))):
+                trigger = f"at {timezone.localtime(min(date, LATEST)):%Y-%m-%d %H:%M}"
             text = " ".join(filter(None, [trigger, guard])) + (f": {step}" if step else "")
-            short = Truncator(text).chars(_MOST_LETTERS)
-            boxes[False, phase].ways.append({"text": short, "title": f"{phase} → {target[1]}: {text}", "to": target})
+            boxes[False, phase].ways.append(_way(phase, target, text))
+            if way.on_failure is not None:
+                failure = _way(phase, (False, stored_name(way.on_failure)), failure_words(way))
+                boxes[False, phase].ways.append({**failure, "is_failure": True})
     y, letters = 2, 16
     for box in boxes.values():
         box.y, box.height = y, _HEAD + _LINE * len(box.ways) + 4 * bool(box.ways)
@@ -49,6 +61,10 @@ def draw(graph: PhaseGraph, notes: Mapping[str, str], current: str = "") -> dict
     edge = letters * _LETTER + 26
     lanes = _route([way for box in boxes.values() for way in box.ways], boxes, edge)
     return {"boxes": list(boxes.values()), "edge": edge, "width": edge + _LANE * (lanes + 2), "height": y - _GAP + 2}
+
+
+def _way(phase: str, target: tuple[bool, str], text: str) -> dict[str, Any]:
+    return {"text": Truncator(text).chars(_MOST_LETTERS), "title": f"{phase} → {target[1]}: {text}", "to": target}
 
 
 def _route(ways: list[dict[str, Any]], boxes: Mapping[tuple[bool, str], _Box], edge: int) -> int:

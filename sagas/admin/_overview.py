@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import Any
 from urllib.parse import urlencode
 
-from django.db.models import QuerySet
+from django.db.models import Count, Min, QuerySet
 from django.http import HttpRequest
 
 from sagas import _clock
@@ -14,7 +14,7 @@ from sagas.admin._operator import OperatorAdmin
 from sagas.definition import registry
 from sagas.definition.states import SagaState
 from sagas.models import SagaEvent, SagaInstance
-from sagas.models.instance import REASON_LABELS, STATE_LABELS
+from sagas.models.instance import REASON_LABELS, STATE_LABELS, is_late
 from sagas.models.progress import blocker, progress_of, turning_step
 from sagas.reporting import holds
 from sagas.reporting.health import queue_health
@@ -45,6 +45,8 @@ def context_for(admin: OperatorAdmin, request: HttpRequest) -> dict[str, Any]:
         "groups": [_group(group) for group in groups],
         "compensated": [_compensated(group) for group in statistics.compensation_groups(sagas, MOST_GROUPS)],
         "mismatches": [_mismatch(group) for group in statistics.mismatch_groups(sagas, MOST_GROUPS)],
+        "late": _late(sagas),
+        "may_dismiss": admin.may(request, "dismiss"),
         "unhandled": _unhandled(admin, request),
         "may_recheck": admin.may(request, "recheck"),
         "most_groups": MOST_GROUPS,
@@ -88,6 +90,15 @@ def _mismatch(group: statistics.FailureGroup) -> dict[str, Any]:
         "error": sentence,
         "query": f"mismatch={group.digest}",
     }
+
+
+def _late(sagas: QuerySet[SagaInstance]) -> list[dict[str, Any]]:
+    by_type = sagas.filter(is_late()).order_by().values_list("saga_type")
+    found = by_type.annotate(size=Count("*"), first=Min("expected_by")).order_by("-size")[:MOST_GROUPS]
+    return [
+        {"name": name, "count": count, "since": first, "query": urlencode({"late": name})}
+        for name, count, first in found
+    ]
 
 
 def _unhandled(admin: OperatorAdmin, request: HttpRequest) -> list[tuple[str, int, str]]:

@@ -9,10 +9,12 @@ from django.db.models import Q
 from django.utils.translation import gettext_lazy as _
 
 from sagas import operations
-from sagas.admin._forms import EscalateForm, EventForm, MarkDoneForm, NoteForm
+from sagas.admin._forms import EscalateForm, EventForm, NoteForm
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine.progress import Progress
 from sagas.engine.repairs import only_doubt_prevents_cancel
+from sagas.models.instance import is_dismissable
+from sagas.models.progress import EXTENSION_KEYS
 from sagas.operations._escalation import address_of
 from sagas.operations._sending import send_awaited
 
@@ -43,11 +45,20 @@ class Repair:
             return _("Mark done (%(action)s)") % {"action": _stuck_action(p)}
         if self.name != "retry":
             return self.label
+        if p.operator_fields:
+            return _("Correct and retry")
+        if p.cleaning_up and not p.children.blocked and p.state == SagaState.FAILED:
+            return _("Retry clean-up")
         if p.children.blocked or (p.state != SagaState.FAILED and not p.hook.given_up):
             return _("Retry what is stuck")
         if p.state != SagaState.FAILED:
             return _("Retry hook")
         return _("Retry compensation") if p.undoing else _("Retry step") if p.step else _("Resume")
+
+    def notice_for(self, p: Progress) -> Text:
+        if self.name == "cancel" and p.has_committed:
+            return _("What it has committed stands. Only the steps since its last commit are undone.")
+        return ""
 
     def warning_for(self, p: Progress) -> Text:
         if self.name == "cancel" and only_doubt_prevents_cancel(p):
@@ -74,7 +85,7 @@ def no_address_warning(arguments: dict[str, Any]) -> Text:
 
 def _stores(key: str) -> Q:
     """Matches the sagas whose stored progress has this key. A key is stored only while it differs from its default."""
-    return Q(progress_json__contains=f'"{key}":')
+    return Q(**{"extension_json__contains" if key in EXTENSION_KEYS else "progress_json__contains": f'"{key}":'})
 
 
 def _retriable(sagas: Any) -> Any:
@@ -85,7 +96,11 @@ def _retriable(sagas: Any) -> Any:
 def _cancellable(sagas: Any) -> Any:
     """A saga whose irreversible step is only in doubt is left out too, as somebody has to rule on each of those."""
     unfinished = Q(state=SagaState.FAILED) | (Q(state__in=ACTIVE) & ~_stores("cancel_requested"))
-    return sagas.roots().filter(unfinished, reason=None).exclude(_stores("sealed") | _stores("reopened"))
+    return (
+        sagas.roots()
+        .filter(unfinished, reason=None)
+        .exclude(_stores("sealed") | _stores("reopened") | _stores("cleaning_up"))
+    )
 
 
 REPAIRS = {
@@ -95,7 +110,10 @@ REPAIRS = {
             "retry",
             operations.retry,
             _("Retry compensation or step"),
-            _("Runs what is still owed, with fresh attempts and the same idempotency keys. Fix the cause first."),
+            _(
+                "Runs what is still owed, with fresh attempts. Fix the cause first. "
+                "Without a correction or a new key, the idempotency keys stay the same."
+            ),
             _("The retry was handed to the workers. This page shows what comes of it."),
             needs_workers=True,
             candidates=_retriable,
@@ -116,7 +134,6 @@ REPAIRS = {
             _("Use this if you have done the stuck action by hand. It is not run again, and the saga goes on."),
             _("The action was recorded as done by hand. Workers run whatever is left."),
             needs_workers=True,
-            form=MarkDoneForm,
         ),
         Repair(
             "recheck",
@@ -130,12 +147,11 @@ REPAIRS = {
             "dismiss",
             operations.dismiss,
             _("Dismiss"),
-            _("Clears the attention, and runs nothing. The same answer from the provider does not raise it again."),
+            _("Clears the attention, and runs nothing. The same cause does not raise it again."),
             _("It was dismissed, and nothing was run."),
             note_required=True,
             candidates=lambda sagas: (
-                sagas.filter(mismatch__isnull=False, failure=None)
-                | sagas.filter(failure=None)._roots_of(Q(mismatch__isnull=False))
+                sagas.filter(is_dismissable()) | sagas.filter(failure=None)._roots_of(is_dismissable())
             ),
         ),
         Repair(
@@ -155,7 +171,7 @@ REPAIRS = {
             _("A new saga was started, and this is its page."),
             needs_workers=True,
             candidates=lambda sagas: sagas.roots().filter(
-                ~_stores("hook"), state=SagaState.COMPENSATED, holds_key=True
+                ~_stores("hook"), ~_stores("committed_at"), state=SagaState.COMPENSATED, holds_key=True
             ),
         ),
         Repair(

@@ -1,24 +1,25 @@
 """The admin for sagas, with its URLs, views and list columns."""
 
-import json
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 from uuid import UUID
 
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.contrib.admin.views.main import PAGE_VAR, ChangeList
 from django.core.exceptions import PermissionDenied
 from django.db import transaction
 from django.db.models import F, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
 from django.urls import URLPattern, path
+from django.utils.decorators import method_decorator
 from django.utils.html import format_html
 from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
+from django.views.decorators.debug import sensitive_post_parameters
 
 from sagas import _clock
-from sagas.admin import _bulk, _detail, _display, _filters, _holds, _overview, _types
+from sagas.admin import _approvals, _bulk, _detail, _display, _filters, _holds, _overview, _types
 from sagas.admin._base import ReadOnlyChangeList
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
@@ -28,7 +29,7 @@ from sagas.definition.states import ACTIVE, SagaState
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.instance import STATE_LABELS
 from sagas.models.progress import progress_of
-from sagas.operations._base import is_overdue
+from sagas.operations._base import is_late, is_overdue
 from sagas.reporting import export, holds
 from sagas.store.statistics import count_up_to
 from sagas.store.trees import label_of
@@ -44,11 +45,12 @@ class _SagaChangeList(ReadOnlyChangeList):
         super().get_results(request)
         parents = {row.pk: row for row in self.result_list if row.shape_json}
         troubled = SagaInstance.objects.all()._troubled().filter(root__in=parents)
-        found = troubled.values_list("root", "mismatch", "escalated_at", "assignee").distinct()
-        for root, mismatch, escalated_at, assignee in found:
-            row = parents[root]
+        columns = "root", "failure", "mismatch", "expected_by", "escalated_at", "assignee"
+        for root, failure, mismatch, expected_by, escalated_at, assignee in troubled.values_list(*columns).distinct():
+            row, is_only_late = parents[root], not failure and expected_by and expected_by < _clock.now()
             if not row.failure:
-                setattr(row, "has_flagged_child" if mismatch else "has_stuck_child", True)
+                flag = "has_flagged_child" if mismatch else "has_late_child" if is_only_late else "has_stuck_child"
+                setattr(row, flag, True)
             # A root's line shows its child's escalation. These rows are never saved.
             row.escalated_at, row.assignee_id = row.escalated_at or escalated_at, row.assignee_id or assignee
         _display.attach_assignees(self.result_list)
@@ -63,8 +65,11 @@ def _list_action(name: str) -> Callable[..., HttpResponse | None]:
 
 
 def _position(row: SagaInstance) -> str:
-    facts = {"at": row.current_step_index + 1, "of": len(json.loads(row.plan_json)), "step": row.current_step}
-    if row.reason and row.current_step:
+    p = progress_of(row)
+    facts = {"at": p.index + 1, "of": len(p.plan), "step": row.current_step}
+    if p.cleaning_up and row.current_step:
+        facts["step"] = _("clean up %(step)s") % facts
+    elif p.undoing and row.current_step:
         facts["step"] = _("undo %(step)s") % facts
     if row.phase:
         return f"{row.phase}: {facts['step']}" if row.current_step else row.phase
@@ -86,6 +91,7 @@ class SagaInstanceAdmin(OperatorAdmin):
         _filters.CauseFilter,
         _filters.BulkFilter,
         _filters.MismatchFilter,
+        _filters.LateFilter,
         _filters.AuditFilter,
         _filters.HeldFilter,
         _filters.AttentionFilter,
@@ -120,6 +126,9 @@ class SagaInstanceAdmin(OperatorAdmin):
             *super().get_urls(),
         ]
 
+    def get_list_filter(self, request: HttpRequest) -> Any:
+        return [_filters.AttentionFilter] if self.is_only_approver(request) else super().get_list_filter(request)
+
     def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[ChangeList]:
         return _SagaChangeList
 
@@ -134,7 +143,7 @@ class SagaInstanceAdmin(OperatorAdmin):
             query.pop(PAGE_VAR, None)
             request.GET = query
         # The counts are callables, so that a POST, which does not show them, does not query them.
-        extra = {
+        extra: dict[str, Any] = {
             "title": _("Sagas"),
             "state_counts": lambda: self._state_counts(request),
             "held_up": lambda: _holds.shown(self, request, holds.needing_attention(self.get_queryset(request))),
@@ -144,11 +153,16 @@ class SagaInstanceAdmin(OperatorAdmin):
                 *self.link_to(request, SagaEvent),
             ],
         }
+        if self.is_only_approver(request):
+            extra = {"title": _("Waiting for me")}
         return super().changelist_view(request, {**extra, **(extra_context or {})})
 
     def _state_counts(self, request: HttpRequest) -> list[dict[str, Any]]:
         sagas: Any = self.get_queryset(request).filter(parent=None)
         tiles = [("attention", "attention=needed", _("Needs attention"), sagas.needs_attention())]
+        if (waits := _approvals.waits_for(request.user)) is not None:
+            mine = self.get_queryset(request).filter(waits).exclude(pk__in=_approvals.answered())
+            tiles.append(("waiting", "attention=waiting", _("Waiting for me"), mine))
         tiles += [(state, f"state={state}", label, sagas.filter(state=state)) for state, label in STATE_LABELS.items()]
         return [
             {
@@ -163,7 +177,7 @@ class SagaInstanceAdmin(OperatorAdmin):
 
     def _viewable(self, request: HttpRequest, object_id: object) -> SagaInstance:
         row: SagaInstance | None = self.get_object(request, str(object_id))
-        if not self.has_view_permission(request, row):
+        if not (self.has_view_permission(request, row) or (row is not None and self.is_only_approver(request))):
             raise PermissionDenied
         if row is None:
             raise Http404(_("No saga has this id. It may have been purged."))
@@ -207,12 +221,21 @@ class SagaInstanceAdmin(OperatorAdmin):
         self._must_view(request)
         return _bulk.follow(self, request, action_id)
 
+    @method_decorator(sensitive_post_parameters())
     def repair_view(self, request: HttpRequest, object_id: object, operation: str) -> HttpResponse:
         return once(self, request, partial(self._repair, request, object_id, operation))
 
     def _repair(self, request: HttpRequest, object_id: object, operation: str) -> Redirect | HttpResponse:
+        is_answer = operation == "send" and request.method == "POST"
+        if is_answer and self.is_only_approver(request) and self.get_object(request, str(object_id)) is None:
+            said = str(_("Nothing was done, as that saga is not waiting for you now."))
+            if note := request.POST.get("note"):
+                said += " " + _("Your note was: %(note)s") % {"note": note}
+            return Redirect(self.inbox_url(), said, messages.WARNING)
         row = self._viewable(request, object_id)
-        if not self.may(request, operation, row):
+        # Somebody whose wait has passed is told so, with what they typed. The page then offers nothing to confirm.
+        has_moved = is_answer and request.POST.get("version", str(row.version)) != str(row.version)
+        if not (self.may(request, operation, row) or has_moved):
             raise PermissionDenied
         return Confirmation(self, request, row, REPAIRS[operation]).respond()
 
@@ -227,6 +250,7 @@ class SagaInstanceAdmin(OperatorAdmin):
     def state_badge(self, row: SagaInstance) -> str:
         flags = [
             ("attention", _("Overdue"), is_overdue(row, _clock.now())),
+            ("attention", _("Late"), is_late(row, _clock.now()) or getattr(row, "has_late_child", False)),
             ("attention", _("Hook failed"), row.failure and row.state != SagaState.FAILED),
             ("attention", _("Mismatch"), row.mismatch or getattr(row, "has_flagged_child", False)),
             ("attention", _("Child stuck"), getattr(row, "has_stuck_child", False)),

@@ -10,7 +10,7 @@ from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext as _
 
-from sagas.admin import _submissions
+from sagas.admin import _editing, _submissions
 from sagas.admin._forms import NoteForm
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import Repair, no_address_warning
@@ -31,6 +31,7 @@ from sagas.store.rechecks import is_unchanged_since
 #: The form that cancels an active saga carries this instead of a version, because it holds whichever step the saga has
 #: reached.
 _ANY_ACTIVE_VERSION = "active"
+_EDITING = ("retry", "restart", "mark_done")
 
 
 class Confirmation:
@@ -52,7 +53,7 @@ class Confirmation:
         if is_posted and (has_moved or not self._is_as_shown()):
             stale = _("Nothing was done, as the saga has moved since that page was shown. This is how it stands now.")
             return self._page(form, stale)
-        if not form.is_valid():
+        if not form.is_valid() or form.needs_review:
             return self._page(form)
         try:
             return self._apply(form.arguments())
@@ -68,14 +69,14 @@ class Confirmation:
         """Returns the events that the user may send now, and the one that the form is for."""
         if (blueprint := registry.blueprints.get(self.row.saga_type)) is None:
             return [], None
-        events = blueprint.awaited(self.row.current_step, self.row.phase)
+        events = self.admin.events_to_send(self.request, self.row)
         name = self.request.POST.get("event") or self.request.GET.get("event")
         return events, blueprint.events.get(name) if name else next(iter(events), None)
 
     def _refusal(self) -> str:
         why_not = WHY_NOT[self.repair.name](self.row, self.p)
         if not why_not and self.repair.name == "send" and self.event_type not in self.events:
-            why_not = _("it is not waiting for that event")
+            why_not = _("it is not waiting for an event of that kind that you may send")
         message = _("Nothing was done, as “%(action)s” does not apply to the saga as it stands now: %(reason)s.")
         return message % {"action": self.repair.label, "reason": why_not} if why_not else ""
 
@@ -90,6 +91,9 @@ class Confirmation:
     def _form(self) -> NoteForm:
         request, repair = self.request, self.repair
         data = request.POST if request.method == "POST" else None
+        if repair.name in _EDITING:
+            may_edit = self.admin.may(request, "edit", self.row)
+            return _editing.form_for(repair.name, data, self.row, self.p, may_edit=may_edit)
         options: dict[str, Any] = {"note_required": repair.note_required or bool(repair.warning_for(self.p))}
         if repair.name == "send":
             if self.event_type is None:
@@ -108,6 +112,8 @@ class Confirmation:
             result = repair.function(row, actor=self.request.user, expected_version=version, **arguments)
             self.admin.log_repair(self.request, [row], repair, arguments["note"])
         url = self.admin.url("change", result.pk)
+        if not self.admin.has_view_permission(self.request):  # The saga is about to leave an approver's sight.
+            url = self.admin.inbox_url()
         if warning := no_address_warning(arguments):
             return Redirect(url, f"{repair.confirmed} {warning}", messages.WARNING)
         return Redirect(url, str(repair.confirmed), repair.level)
@@ -115,16 +121,20 @@ class Confirmation:
     def _page(self, form: NoteForm, problem: str = "", *, may_confirm: bool = True) -> HttpResponse:
         row, p, repair = self.row, self.p, self.repair
         event = self.event_type.event_name if self.event_type else ""
+        form.is_valid()  # This works out the difference, which the hidden values depend on.
+        is_edited = isinstance(form, _editing.EditForm) and form.changes and repair.name != "restart"
+        hidden = [("version", self.version), _submissions.hidden_field(), *form.hidden_values()]
         context = {
             "title": repair.label_for(p) if may_confirm else repair.label,
             "saga": row,
             "summary": summarize(row, p, steps_of(row, p)),
             "repair": repair,
             "problem": problem,
-            "warning": repair.warning_for(p),
+            "warning": repair.warning_for(p) or repair.notice_for(p),
+            "approvals_warning": _editing.approvals_warning(row) if is_edited else "",
             "form": form,
             "is_refused": not may_confirm,
-            "hidden": [("version", self.version), _submissions.hidden_field(), *[("event", event)] * bool(event)],
+            "hidden": [*hidden, ("event", event)] if event else hidden,
             "events": [each.event_name for each in self.events],
             "event": event,
             "back_url": self.back_url,

@@ -63,6 +63,8 @@ def mismatches(p: Progress) -> list[str]:
     found = [
         _FINDINGS[each.kind] % {"step": p.plan[each.index]} for each in p.recheck.findings if not each.is_dismissed
     ]
+    if p.recheck.warning:
+        found.append(p.recheck.warning)
     if event := p.recheck.unhandled_event:
         found.append(_("The event %(event)s had to be handled, but was not.") % {"event": event})
     return found

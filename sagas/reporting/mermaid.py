@@ -7,7 +7,7 @@ from typing import Any
 
 from sagas.definition.blueprint import Blueprint, child_of, event_type_of, with_descendants
 from sagas.definition.groups import ForEach, Group, If, Parallel
-from sagas.definition.layout import is_optional, parts_of
+from sagas.definition.layout import is_always_undone, is_optional, parts_of, walk
 from sagas.definition.phases import PhaseGraph, leaves_machine, stored_name
 from sagas.definition.step import BaseStep, Sleep, WaitFor, overrides
 from sagas.definition.transition import Transition
@@ -30,6 +30,10 @@ def _sequence(blueprint: Blueprint) -> Iterator[str]:
     yield "started([start])"
     last = chart.chain(blueprint.saga.steps, ["started -->"])  # type: ignore[attr-defined]
     yield from chart.lines
+    clean_ups = [step for step in walk(blueprint.saga.steps) if is_always_undone(step)]  # type: ignore[attr-defined]
+    for number, step in enumerate(reversed(clean_ups)):
+        yield from (f"{tail} clean{number}[{_quote(f'clean up {step.name}')}]" for tail in last)
+        last = [f"clean{number} -->"]
     yield from (f"{tail} completed" for tail in last)
     yield from (f"{end}([{end}])" for end in sorted(chart.ends))
 
@@ -99,6 +103,7 @@ def notes_on(step: BaseStep[Any]) -> list[str]:
         "in parallel" if isinstance(step, Parallel) else "",
         "if it applies" if overrides(step, BaseStep, "applies") else "",
         "optional" if is_optional(step) else "",
+        "always undone" if is_always_undone(step) else "",
         "irreversible" if step.irreversible else "",
     ]
 
@@ -114,6 +119,8 @@ def _machine(graph: PhaseGraph) -> Iterator[str]:
                 yield f"{nodes[phase]} -.->|{_label(way)}| {way.to.value}([{way.to.value}])"
             else:
                 yield f"{nodes[phase]} -->|{_label(way)}| {nodes[stored_name(way.to)]}"
+            if way.on_failure is not None:
+                yield f"{nodes[phase]} -.->|{_quote(failure_words(way))}| {nodes[stored_name(way.on_failure)]}"
 
 
 def _label(way: Transition[Any]) -> str:
@@ -121,9 +128,17 @@ def _label(way: Transition[Any]) -> str:
 
 
 def words_for(way: Transition[Any]) -> tuple[str, str, str]:
-    guard = getattr(way.guard, "__name__", "<guard>")
+    """Describes a transition's trigger, its guard, and what it does."""
+    guard, date = getattr(way.guard, "__name__", "<guard>"), getattr(way.at, "__name__", "<date>")
+    timer = f"after {way.after}" if way.at is None else "at a date" if date.startswith("<") else f"at {date}"
+    step = way.step.name + ", always undone" * is_always_undone(way.step) if way.step else ""
     return (
-        way.on.__name__ if way.on else f"after {way.after}",
+        way.on.__name__ if way.on else timer,
         "" if way.guard is None else "guarded" if guard.startswith("<") else f"if {guard}",
-        way.step.name if way.step else "",
+        ", ".join(filter(None, [step, "commit" * way.commit])),
     )
+
+
+def failure_words(way: Transition[Any]) -> str:
+    assert way.step is not None
+    return f"if {way.step.name} fails"

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from functools import partial
+from functools import cache, partial
 
 from django.db.models import Q
 from django.utils.translation import gettext_lazy as _
@@ -34,6 +34,8 @@ class Status(StrEnum):
     SKIPPED = "skipped"
     UNDER_WAY = "under_way"
     WAITING = "waiting"
+    CLEANING_UP = "cleaning_up"
+    CLEANED_UP = "cleaned_up"
     HELD = "held"
     #: The saga turned back at this wait, because it was cancelled or ran out of time.
     CANCELLED = "cancelled"
@@ -57,6 +59,8 @@ _LABELS = {
     Status.SKIPPED: _("Skipped"),
     Status.UNDER_WAY: _("Under way"),
     Status.WAITING: _("Waiting"),
+    Status.CLEANING_UP: _("Cleaning up"),
+    Status.CLEANED_UP: _("Cleaned up"),
     Status.HELD: _("Held"),
     Status.CANCELLED: _("Cancelled here"),
     Status.EXPIRED: _("Expired here"),
@@ -72,6 +76,7 @@ class StepView:
     irreversible: bool
     index: int
     node: Node
+    always_undo: bool = False
 
     @property
     def label(self) -> str:
@@ -79,7 +84,7 @@ class StepView:
 
 
 def steps_of(row: SagaInstance, p: Progress) -> list[StepView]:
-    views = views_of(row.saga_type, p, partial(_raised, row))
+    views = views_of(row.saga_type, p, cache(partial(_raised, row)))
     if is_held(row):
         going = Status.UNDER_WAY, Status.WAITING
         return [replace(view, status=Status.HELD) if view.status in going else view for view in views]
@@ -117,16 +122,21 @@ def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list
         current = bool(p.step) and index == p.index and p.state != SagaState.RESOLVED
         status = _status(p, mark, current=current, undoable=rules is None or rules.undoable)
         has_undo = node.kind is Kind.STEP and (rules is None or (rules.undoable and not rules.atomic))
+        always_undo = rules is not None and rules.always_undo
         if index in bypassed:
             status = Status.NOT_TAKEN
         elif node.kind is Kind.IF and mark not in (Mark.NOT_REACHED, Mark.FAILED):
             status = Status.DECIDED
+        elif p.cleaning_up and current and p.state in ACTIVE and p.undoing:
+            status = Status.CLEANING_UP
+        elif p.cleaning_up and always_undo and mark == Mark.UNDONE:
+            status = Status.CLEANED_UP
         elif node.is_group and mark == Mark.IN_DOUBT:
             status = Status.OWED if p.backward else Status.UNDER_WAY if p.state in ACTIVE else Status.FAILED
         elif status == Status.FAILED and (p.backward or node.optional) and has_undo and raised(name):
             status = Status.NOT_UNDONE
         irreversible = rules.irreversible if rules else p.irreversible_index == index
-        views.append(StepView(name, status, current, irreversible, index, node))
+        views.append(StepView(name, status, current, irreversible, index, node, always_undo))
     return views
 
 

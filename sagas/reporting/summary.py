@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime
 
+from django.db.models import Q
 from django.utils import timezone
 from django.utils.formats import date_format
 from django.utils.text import Truncator, get_text_list
@@ -18,6 +19,7 @@ from sagas.definition.shape import PLAIN
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import OWED, Mark, Progress
 from sagas.models import SagaInstance
+from sagas.models.instance import is_late
 from sagas.models.progress import progress_of, turning_step
 from sagas.reporting.answers import mismatches
 from sagas.reporting.holds import is_held, shown_state, what_holds
@@ -25,7 +27,7 @@ from sagas.reporting.steps import Status, StepView
 from sagas.reporting.trees import steps_in_tree
 from sagas.store.trees import descendants_of, label_of
 
-_IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED, Status.UNDO_PENDING)
+_IN_EFFECT = (Status.DONE, Status.OWED, Status.UNDO_FAILED, Status.UNDO_PENDING, Status.CLEANING_UP)
 _IN_DOUBT = (Status.IN_DOUBT, Status.PENDING)
 _MOST_NAMES = 5
 
@@ -35,7 +37,7 @@ class Summary:
     happened: str
     in_effect: str
     next: str
-    #: These sentences say what a recheck has found, and come before the others.
+    #: These sentences say what a recheck has found or that the saga is late, and come before the others.
     mismatches: tuple[str, ...] = ()
     #: The state as pages show it, and its label.
     state: tuple[str, str] = ("", "")
@@ -49,14 +51,33 @@ def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
     statuses = steps_in_tree(row, p, steps)
     raised = _counted(statuses, Status.NOT_UNDONE)
     warning = _("%(step)s raised and was not undone: check whether it took effect.") % {"step": ", ".join(raised)}
-    in_effect = " ".join(filter(None, [_in_effect(p, statuses), warning if raised else ""]))
+    in_effect = " ".join(filter(None, [_committed(p), _in_effect(p, statuses), warning if raised else ""]))
     return Summary(_happened(p, in_part=bool(raised)), in_effect, _next(row, p), _mismatches(row, p), shown_state(row))
 
 
 def _mismatches(row: SagaInstance, p: Progress) -> tuple[str, ...]:
-    flagged = descendants_of(row, p).filter(mismatch__isnull=False).defer("context_json", "input_json")[:_MOST_NAMES]
-    below = [f"{label_of(each)}: {sentence}" for each in flagged for sentence in mismatches(progress_of(each))]
-    return (*mismatches(p), *below)[:_MOST_NAMES]
+    flagged = descendants_of(row, p).filter(Q(mismatch__isnull=False) | is_late()).defer("context_json", "input_json")
+    below = [
+        f"{label_of(each)}: {sentence}"
+        for each in flagged[:_MOST_NAMES]
+        for sentence in (*mismatches(progress_of(each)), *_lateness(each))
+    ]
+    return (*mismatches(p), *_lateness(row), *below)[:_MOST_NAMES]
+
+
+def _lateness(row: SagaInstance) -> list[str]:
+    if row.expected_by is None or row.completed_at is not None or row.expected_by >= _clock.now():
+        return []
+    return [
+        _("It is late: it was expected to end by %(when)s. Nothing is undone for that.")
+        % {"when": _time(row.expected_by)}
+    ]
+
+
+def _committed(p: Progress) -> str:
+    if not p.machine.committed_steps:
+        return ""
+    return _("Committed, and never undone: %(steps)s.") % {"steps": _names(list(p.machine.committed_steps), _("and"))}
 
 
 def _counted(statuses: Counter[tuple[str, Status]], *wanted: Status) -> list[str]:
@@ -105,6 +126,8 @@ def _happened(p: Progress, *, in_part: bool) -> str:
     match p.state:
         case SagaState.PENDING:
             return _("It has not begun yet.")
+        case SagaState.RUNNING | SagaState.WAITING if p.cleaning_up and p.step:
+            return _("Every step has succeeded, and %(step)s is being cleaned up.") % facts
         case SagaState.RUNNING if p.doubt.asking_since:
             return _("It is not known whether %(step)s took effect (%(error)s).") % facts
         case SagaState.RUNNING if p.action.polling_since:
@@ -119,12 +142,20 @@ def _happened(p: Progress, *, in_part: bool) -> str:
             return _("%(cause)s, so it is being undone.") % facts
         case SagaState.COMPLETED:
             return (_("It completed in the phase “%(phase)s”.") if p.phase else _("It completed.")) % facts
+        case SagaState.COMPENSATED if p.has_committed:
+            return _("%(cause)s, and it was undone back to its last commit.") % facts
         case SagaState.COMPENSATED if in_part:
             return _("%(cause)s, and the steps before it were undone.") % facts
         case SagaState.COMPENSATED:
             return _("%(cause)s, and everything was undone.") % facts
         case SagaState.RESOLVED:
             return _("It stopped at %(step)s (%(error)s), and an operator closed it.") % facts
+    if p.operator_fields is not None and not p.undoing:
+        return _("%(step)s asks for an operator (%(error)s), and nothing has been undone.") % facts
+    if p.cleaning_up:
+        return _("Every step succeeded, but the clean-up of %(step)s failed (%(error)s).") % facts
+    if p.optional.resume_index is not None and p.transition.has_failed:
+        return _("The transition failed, and so did the undo of %(step)s (%(error)s).") % facts
     if p.optional.resume_index is not None:
         return _("The optional step %(step)s failed, and so did its undo (%(error)s).") % facts
     if p.backward and p.mark(p.index) == Mark.STUCK:
@@ -146,7 +177,7 @@ def _in_effect(p: Progress, statuses: Counter[tuple[str, Status]]) -> str:
     names = _counted(statuses, *_IN_EFFECT)
     names += [_("possibly %(step)s") % {"step": name} for name in _counted(statuses, *_IN_DOUBT)]
     if not names:
-        return "" if _counted(statuses, Status.NOT_UNDONE) else _("Nothing is in effect.")
+        return "" if _counted(statuses, Status.NOT_UNDONE) or p.machine.committed_steps else _("Nothing is in effect.")
     sentence = _("Left as they were: %(steps)s.") if p.state == SagaState.RESOLVED else _("Still in effect: %(steps)s.")
     return sentence % {"steps": _names(names, _("and"))}
 
@@ -161,6 +192,8 @@ def _next(row: SagaInstance, p: Progress) -> str:
         return _("An attempt is stuck in the worker %(worker)s, and holds the saga until that process has exited.") % {
             "worker": row.worker
         }
+    if p.state == SagaState.FAILED and p.operator_fields is not None:
+        return _asked_of_operator(p)
     if p.state == SagaState.FAILED:
         return _("Nothing more happens until an operator acts.")
     if p.state == SagaState.COMPENSATED and p.ancestry is None and not row.holds_key:
@@ -183,7 +216,8 @@ def _next(row: SagaInstance, p: Progress) -> str:
     if p.cancel_requested:
         return _("It will be cancelled once the attempt under way has settled.")
     if p.state == SagaState.WAITING:
-        return _waiting(row)
+        date = _("Its next date is %(when)s.") % {"when": _time(min(p.wait.dates.values()))} if p.wait.dates else ""
+        return f"{_waiting(row)} {date}".strip()
     if row.due_at is None:
         return ""
     if row.token is not None and row.due_at > now:
@@ -193,6 +227,14 @@ def _next(row: SagaInstance, p: Progress) -> str:
     if row.due_at > now:
         return _("Next is attempt %(attempt)d of %(action)s, at %(when)s.") % facts
     return _("Next is %(action)s, as soon as a worker is free.") % facts
+
+
+def _asked_of_operator(p: Progress) -> str:
+    fields = {"fields": _names(list(p.operator_fields or ()), _("and"))}
+    sentence = _("Correct %(fields)s, and retry.") % fields if p.operator_fields else _("Fix the cause, and retry.")
+    if p.deadline is not None and p.can_expire:
+        sentence += " " + _("Otherwise it is undone at %(when)s.") % {"when": _time(p.deadline)}
+    return sentence
 
 
 def _waiting(row: SagaInstance) -> str:

@@ -21,6 +21,7 @@ from sagas.reporting.steps import Status, StepView, steps_of, views_of
 from sagas.store.trees import descendants_of
 
 _MOST_BRANCHES = 200
+_MOST_VISITS = 30
 
 
 def steps_in_tree(row: SagaInstance, p: Progress, steps: list[StepView]) -> Counter[tuple[str, Status]]:
@@ -83,6 +84,8 @@ class Part:
     counts: list[tuple[str, object, int]] = field(default_factory=list)
     #: The value of the admin's filter that lists this step's children.
     group: str = ""
+    #: A state machine numbers its steps from its start, although not all of them are shown.
+    number: int = 0
 
 
 class Drawing:
@@ -94,43 +97,61 @@ class Drawing:
         self._counts: dict[tuple[UUID | None, int | None], dict[str, int]] = defaultdict(dict)
         if p.has_groups:
             self._read(row, descendants_of(row, p).filter(position__isnull=False))
-        self.parts = self._nest(row, steps)
+        # A state machine's plan grows without limit, so only the steps around the current one are drawn.
+        first = _first_drawn(steps) if p.phase else 0
+        parts = self._nest(row, steps[first:], p)
+        self.parts = parts[: 2 * _MOST_VISITS] if p.phase else parts
+        self.is_cut = first > 0 or len(self.parts) < len(parts)
+        for part in self.parts if p.phase else ():
+            part.number = p.number_of(part.step.index) + 1
 
     def _read(self, row: SagaInstance, below: QuerySet[SagaInstance]) -> None:
-        branches = below.filter(owner_id=row.owner_id or row.pk).defer("context_json", "input_json")[:_MOST_BRANCHES]
-        self._branches = {(each.parent_id, each.parent_index, each.position): each for each in branches}
+        branches = below.filter(owner_id=row.owner_id or row.pk).defer("context_json", "input_json")
+        latest = branches.order_by("-pk")[:_MOST_BRANCHES]
+        self._branches = {(each.parent_id, each.parent_index, each.position): each for each in latest}
         parents = [row.pk, *(each.pk for each in self._branches.values())]
         children = SagaInstance.objects.filter(parent__in=parents, position__isnull=False).order_by()
         for parent, index, state, size in children.values_list("parent", "parent_index", "state").annotate(Count("pk")):
             self._counts[parent, index][state] = size
 
-    def _nest(self, row: SagaInstance | None, steps: list[StepView]) -> list[Part]:
+    def _nest(self, row: SagaInstance | None, steps: list[StepView], p: Progress) -> list[Part]:
         parts, at = [], 0
         while at < len(steps):
             parts.append(part := Part(step := steps[at]))
+            number = p.number_of(step.index)
             middle = at + 1 + step.node.then
             if step.node.kind is Kind.IF:
                 arms = {"then": steps[at + 1 : middle], "otherwise": steps[middle : middle + step.node.otherwise]}
                 part.strands = [
-                    StepSequence(self._nest(row, inside), arm=arm) for arm, inside in arms.items() if inside
+                    StepSequence(self._nest(row, inside, p), arm=arm) for arm, inside in arms.items() if inside
                 ]
             elif step.node.kind is Kind.PARALLEL:
-                part.strands = [self._branch(row, step, *each) for each in enumerate(step.node.branches)]
+                part.strands = [self._branch(row, number, *each) for each in enumerate(step.node.branches)]
             elif step.node.is_group and row is not None:
-                counts, part.group = self._counts[row.pk, step.index], f"{row.pk}.{step.index}"
+                counts, part.group = self._counts[row.pk, number], f"{row.pk}.{number}"
                 part.counts = [
                     (state, label, counts[state]) for state, label in STATE_LABELS.items() if state in counts
                 ]
             at = middle + step.node.otherwise
         return parts
 
-    def _branch(self, parent: SagaInstance | None, step: StepView, position: int, layout: Layout) -> StepSequence:
-        if parent is None or (row := self._branches.get((parent.pk, step.index, position))) is None:
-            return StepSequence(self._nest(None, views_of(self._saga_type, unbegun(layout), lambda name: False)))
+    def _branch(self, parent: SagaInstance | None, number: int, position: int, layout: Layout) -> StepSequence:
+        if parent is None or (row := self._branches.get((parent.pk, number, position))) is None:
+            p = unbegun(layout)
+            return StepSequence(self._nest(None, views_of(self._saga_type, p, lambda name: False), p))
         p = progress_of(row)
         if self._backward and row.state == SagaState.COMPLETED:
             p = replace(p, backward=True)
-        return StepSequence(self._nest(row, steps_of(row, p)), row)
+        return StepSequence(self._nest(row, steps_of(row, p), p), row)
+
+
+def _first_drawn(steps: list[StepView]) -> int:
+    """Returns the index from which the steps are drawn. It is never inside an `If`, nor after the current step."""
+    current = next((step.index for step in steps if step.current), len(steps))
+    latest, at = min(len(steps) - _MOST_VISITS, current - _MOST_VISITS // 2), 0
+    while at < len(steps) and (after := at + 1 + steps[at].node.then + steps[at].node.otherwise) <= latest:
+        at = after
+    return at
 
 
 def unbegun(layout: Layout) -> Progress:

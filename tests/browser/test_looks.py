@@ -19,9 +19,15 @@ from sagas import If, Parallel, Sleep, operations
 from sagas.models import SagaInstance
 from sagas.models.limits import Lock
 from sagas.operations import _bulk
+from sagas.operations._rechecks import begin_audit
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
+from tests.admin.test_approvals import Approve
+from tests.admin.test_editing import Order, Ship
+from tests.admin.test_long_lives import subscription
 from tests.browser.themes import FLAWS, THEME
+from tests.lab import provider
+from tests.lab.sagas import Go
 from tests.lab.trees import Act, Each, Item, Undoable
 from tests.support.pages import LIST, url
 from tests.support.sagas import declare, fresh, scripted
@@ -57,8 +63,45 @@ def tree():
     return saga
 
 
+def operator_pages(user):
+    """Corrections, approvals, a late saga, a machine with a commit, and an audit that has found a chargeback."""
+    paid = declare(provider.Pay(bank := provider.Provider(), "Pay"), name="example.paid", context=provider.Order)
+    charged_back = paid.start({}, key="order-901")
+    stopped = declare(Ship(), name="example.parcel", context=Order).start({}, key="parcel-7")
+    late = declare(Approve(), name="example.refund", expected_within=30).start({}, key="refund-3")
+    machine = (monthly := subscription()).start({}, key="customer-5")
+    monthly.send("customer-5", Go())
+    drain(advance=61)
+    bank.charges.clear()
+    audit = begin_audit(SagaInstance.objects.filter(pk=charged_back.pk), user)
+    drain()
+    return {
+        "mismatch": url(charged_back),
+        "audit": f"{LIST}bulk/{audit.pk}/",
+        "needs-operator": url(stopped),
+        "edit": url(stopped, "retry"),
+        "review": (url(stopped, "retry"), review),
+        "inbox": LIST + "?attention=waiting",
+        "late": url(late),
+        "committed": url(machine),
+    }
+
+
+def review(page):
+    page.locator('[name="context.address.street"]').fill("1 Main Street")
+    page.locator('[name="remove.lines.1"]').check()
+    page.get_by_role("button", name="Confirm").click()
+    page.locator(".saga-review").wait_for()
+
+
+def retry_all(page):
+    page.get_by_role("button", name="Retry all").first.click()
+    page.get_by_role("button", name="Confirm").wait_for()
+
+
 @pytest.fixture
 def pages(admin_user, page):
+    more = operator_pages(admin_user)
     dice, now = random.Random(1), timezone.now()
     past = []
     for _ in range(300):
@@ -86,6 +129,7 @@ def pages(admin_user, page):
     action = _bulk.begin("escalate", list(old), 300, 0, {"actor": admin_user, "note": ""}).pk
     _bulk.advance(action)
     return {
+        **more,
         "list": LIST,
         "overview": LIST + "overview/",
         "failed": url(failed),
@@ -100,7 +144,7 @@ def pages(admin_user, page):
         "send": url(waiting, "send"),
         "events": "/admin/sagas/sagaevent/",
         "event": f"/admin/sagas/sagaevent/{event.pk}/change/",
-        "bulk": None,
+        "bulk": (LIST + "overview/", retry_all),
         "progress": f"{LIST}bulk/{action}/",
         "gates": LIST + "gates/",
         "held": url(held),
@@ -111,10 +155,11 @@ def pages(admin_user, page):
 
 
 def visit(page, pages, name):
-    assert page.goto(pages[name] or pages["overview"]).ok
-    if pages[name] is None:
-        page.get_by_role("button", name="Retry all").first.click()
-        page.get_by_role("button", name="Confirm").wait_for()
+    """A page that only a form leads to is given as the form's address, and a function that submits it."""
+    address, submit = pages[name] if isinstance(pages[name], tuple) else (pages[name], None)
+    assert page.goto(address).ok
+    if submit is not None:
+        submit(page)
         page.wait_for_load_state()
 
 
