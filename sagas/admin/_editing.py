@@ -67,9 +67,9 @@ class EditForm(NoteForm):
         self._stored_json, self._accepts_json = stored_json, accepts_json
         self._blueprint = registry.blueprints.get(row.saga_type)
         self._typed = _typed(data or {})
-        self._inputs = self._blueprint and Inputs(
-            self._blueprint.context_type, Document.parse(stored_json), self._typed, only
-        )
+        self._inputs = None
+        if self._blueprint is not None and only != ():
+            self._inputs = Inputs(self._blueprint.context_type, Document.parse(stored_json), self._typed, only)
         own = self._inputs.fields if self._inputs else {}
         # An input that was not touched shows the present value, even if a colleague has changed that meanwhile.
         present = {name: field.initial or "" for name, field in own.items()}

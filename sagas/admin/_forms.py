@@ -186,5 +186,5 @@ def choices_of(kind: Any) -> dict[str, tuple[Any, Any]]:
     if get_origin(kind) is Literal:
         return {str(value): (str(value), value) for value in get_args(kind)}
     if isinstance(kind, type) and issubclass(kind, Enum):
-        return {str(member.value): (str(member.value), member) for member in kind}
+        return {str(each.value): (each.value if isinstance(each.value, str) else each.name, each) for each in kind}
     return {}

@@ -77,6 +77,8 @@ class StepView:
     index: int
     node: Node
     always_undo: bool = False
+    #: A recheck has found that the provider disagrees with the status, or gives no answer.
+    has_mismatch: bool = False
 
     @property
     def label(self) -> str:
@@ -112,7 +114,7 @@ def _abandoned_wait(row: SagaInstance, p: Progress, views: list[StepView]) -> St
 def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list[StepView]:
     """Describes each step of the plan. If the saga's class is gone, every finished step is assumed to have an undo."""
     blueprint, bypassed = registry.blueprints.get(saga_type), not_taken(p)
-    views = []
+    views, disputed = [], {each.index for each in p.recheck.findings if not each.is_dismissed}
     for index, name in enumerate(p.plan):
         rules, node, mark = (
             blueprint.rules.steps.get(name) if blueprint else None,
@@ -136,7 +138,7 @@ def views_of(saga_type: str, p: Progress, raised: Callable[[str], bool]) -> list
         elif status == Status.FAILED and (p.backward or node.optional) and has_undo and raised(name):
             status = Status.NOT_UNDONE
         irreversible = rules.irreversible if rules else p.irreversible_index == index
-        views.append(StepView(name, status, current, irreversible, index, node, always_undo))
+        views.append(StepView(name, status, current, irreversible, index, node, always_undo, index in disputed))
     return views
 
 

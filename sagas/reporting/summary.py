@@ -216,8 +216,7 @@ def _next(row: SagaInstance, p: Progress) -> str:
     if p.cancel_requested:
         return _("It will be cancelled once the attempt under way has settled.")
     if p.state == SagaState.WAITING:
-        date = _("Its next date is %(when)s.") % {"when": _time(min(p.wait.dates.values()))} if p.wait.dates else ""
-        return f"{_waiting(row)} {date}".strip()
+        return _waiting(row)
     if row.due_at is None:
         return ""
     if row.token is not None and row.due_at > now:

@@ -74,7 +74,7 @@ def test_a_machine_shows_what_stands_its_date_and_its_failure_transition(admin_c
         declared.send("k", Go())
     drain()
     page = text(admin_client.get(url(saga)))
-    for words in "Committed, and never undone: Charge.", "Its next date is 2999-01-02", "at 2999-01-02 00:00":
+    for words in "Committed, and never undone: Charge.", "Quit until 2999-01-02", "at 2999-01-02 00:00":
         assert words in page
     assert ("Go: Charge, commit" in page, "active → past due: if Charge fails" in page) == (True, True)
     diagram = command("diagram", "test.subscription")

@@ -29,6 +29,7 @@ def test_a_mismatch_is_shown_on_top_and_on_the_overview_until_it_is_dismissed(ch
     page = client.get(url(charged_back))
     assert "<b>Pay succeeded, but the provider says that it does not stand." in text(page)
     assert "What the provider said <b>Pay It has not happened, or it no longer stands." in text(page)
+    assert "1. <b>Pay Done Mismatch" in text(page)
     assert b"<b>Pay" not in page.content
     assert "Mismatches 1 saga test.saga · <b>Pay" in text(client.get(LIST + "overview/"))
     confirm(client, client.get(url(charged_back, "dismiss")), note="Disputed.")

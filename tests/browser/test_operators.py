@@ -8,6 +8,7 @@ from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.limits import BarrierEntry
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
+from tests.admin.conftest import staff  # noqa: F401
 from tests.admin.test_approvals import Approve, approver  # noqa: F401
 from tests.admin.test_editing import Order, Ship
 from tests.admin.test_repairs import STATES, saga_for
@@ -19,22 +20,23 @@ pytestmark = pytest.mark.slow
 
 
 def double_click(page):
-    """The first response is held back until the second press, as on a slow network. Both reach the server."""
+    """Both presses reach the server, and the browser drops the first one's response, as it does on a slow network."""
     first = []
 
-    def hold_the_first(route):
+    def drop_the_first(route):
         if route.request.method != "POST" or first:
             return route.fallback()
         first.append(route.fetch(max_redirects=0).status)
-        return route.fulfill(status=204)  # The browser stays on the form.
+        return route.abort("aborted")
 
-    page.route("**/*", hold_the_first)
+    page.route(address := page.url, drop_the_first)
     button = page.get_by_role("button", name="Confirm")
-    with page.expect_response(lambda response: response.status == 204):
+    with page.expect_event("requestfailed"):
         button.click(no_wait_after=True)
-    with page.expect_navigation():
-        button.click()
-    page.unroute("**/*")
+    button.click()
+    page.locator(".messagelist").wait_for()
+    page.wait_for_load_state()
+    page.unroute(address)
     assert first == [302]
     expect(page.locator(".messagelist li")).to_have_count(1)
     expect(page.locator(".messagelist .warning")).to_have_count(0)

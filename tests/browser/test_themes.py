@@ -3,6 +3,7 @@ import os
 import pytest
 from playwright.sync_api import expect
 
+from sagaproject.shop.models import Order
 from sagas.models import SagaInstance
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
@@ -58,6 +59,20 @@ def test_a_failed_saga_is_repaired_and_then_all_the_others(page, settings):
     assert SagaInstance.objects.filter(escalated_at__isnull=False).count() == 55
 
 
+def test_the_panel_has_a_link_that_looks_like_one_and_no_checkbox_is_white_in_the_dark(page):
+    order = Order.objects.create(reference="1", amount=1)
+    SagaInstanceFactory(about=order)
+    page.emulate_media(color_scheme="dark")
+    page.goto(f"/admin/shop/order/{order.pk}/change/")
+    colour = "element => getComputedStyle(element).color"
+    assert page.locator(".saga-line a").evaluate(colour) != page.locator(".saga-line").evaluate(colour)
+    page.goto(LIST)
+    if THEME == "unfold":  # It tells the browser nothing of its dark mode.
+        assert (
+            page.locator("input.action-select").evaluate("element => getComputedStyle(element).colorScheme") == "dark"
+        )
+
+
 @each_theme
 def test_repairs_under(theme):
-    run_under(theme, f"{__file__}::{test_a_failed_saga_is_repaired_and_then_all_the_others.__name__}")
+    run_under(theme, __file__, "-k", "not test_repairs_under")
