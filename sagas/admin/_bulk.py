@@ -25,7 +25,7 @@ from sagas.admin._repairs import REPAIRS, Repair, no_address_warning
 from sagas.admin._submissions import Redirect
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.models.bulk import BulkAction
+from sagas.models.bulk import BulkAction, BulkMember
 from sagas.models.ids import id_at
 from sagas.models.instance import STATE_LABELS
 from sagas.operations import _bulk
@@ -185,7 +185,9 @@ def follow(admin: OperatorAdmin, request: HttpRequest, action_id: UUID) -> HttpR
         if not _bulk.stop(action.pk, request.user):
             admin.message_user(request, _("It had ended already."), messages.WARNING)
         return HttpResponseRedirect(request.path)
-    members = admin.get_queryset(request).filter(pk__in=action.members.values("saga_id")).order_by()
+    members = (
+        admin.get_queryset(request).filter(pk__in=BulkMember.objects.filter(action=action).values("saga_id")).order_by()
+    )
     counts = dict(members.values_list("state").annotate(Count("pk", distinct=True)))
     is_moving = action.is_under_way or bool(counts.keys() & ACTIVE)
     context = {

@@ -57,7 +57,7 @@ class SagaEventAdmin(ReadOnlyAdmin):
         # Only a whole key has an index, so the wider search is made only if that finds nothing.
         if (by_key := queryset.filter(key__in=(terms := key_variants(search_term)))).exists() or not terms:
             return by_key, False
-        wider = Q(event_id__in=terms) | Q(key__istartswith=terms[-1])
+        wider = Q(event_id__in=terms) | Q(key__startswith=terms[-1])
         if terms[-1].isdecimal() and len(terms[-1]) < 19:
             wider |= Q(pk=int(terms[-1]))
         return queryset.filter(wider), False

@@ -227,7 +227,7 @@ class UnhandledFilter(_Filter):
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
         chosen = [(value, value)] if (value := self.value()) not in (None, "", "all") else []
-        return [("all", _("Needs attention")), *chosen]  # type: ignore[list-item]
+        return [("all", _("Needs attention")), *chosen]
 
     def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
         return rows.unhandled() if value == "all" else rows.unhandled().filter(name=value)

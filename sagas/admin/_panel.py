@@ -28,6 +28,7 @@ from sagas.models import SagaInstance
 from sagas.models.about import reference_to
 from sagas.models.instance import STATE_LABELS
 from sagas.models.progress import PROGRESS_COLUMNS
+from sagas.reporting.holds import shown_state
 
 if TYPE_CHECKING:
     _Base = admin.ModelAdmin[Any]
@@ -154,13 +155,13 @@ class SagaPanelMixin(_Base):
 
     def _saga_lines(self, request: HttpRequest, reference: str) -> str:
         sagas = self._sagas_about(request, [reference]).only(
-            "saga_type", "key", "created_at", "place", *PROGRESS_COLUMNS
+            "saga_type", "key", "created_at", "barrier", "place", *PROGRESS_COLUMNS
         )
         rows = list(sagas.order_by(*_ORDER)[: _MOST_SAGAS + 1])
         lines: list[str] = [
             format_html(
                 '{} {} <span class="saga-quiet saga-aside"><bdi>{}</bdi></span>',
-                _badge(row.state),
+                _display.badge(*shown_state(row)),
                 self._saga_link(row.pk, f"{row.saga_type} {Truncator(row.key).chars(48)}"),
                 _facts(row),
             )

@@ -58,7 +58,8 @@ def once(admin: "ModelAdmin[Any]", request: HttpRequest, view: Callable[[], Redi
 def _fingerprint(request: HttpRequest) -> UUID:
     values = sorted(each for each in request.POST.lists() if each[0] != "csrfmiddlewaretoken")
     text = json.dumps([str(request.user.pk), request.path, values])
-    return UUID(bytes=salted_hmac(__name__, text, algorithm="sha256").digest()[:16])
+    # MariaDB refuses a UUID whose version bits are arbitrary.
+    return UUID(bytes=salted_hmac(__name__, text, algorithm="sha256").digest()[:16], version=4)
 
 
 def _claim(new: Submission) -> Submission | None:
@@ -69,7 +70,8 @@ def _claim(new: Submission) -> Submission | None:
             new.save(force_insert=True, using=earlier.db)
     except IntegrityError:
         # On MySQL at REPEATABLE READ, only a locking read is sure to see the first one.
-        return earlier.first() or earlier.select_for_update().get()
+        first: Submission = earlier.first() or earlier.select_for_update().get()
+        return first
     return None
 
 

@@ -20,7 +20,7 @@ from sagas._links import admin_link
 from sagas._text import describe_exception, printable, printable_lines, storable
 from sagas.errors import InvalidArgument
 from sagas.models import SagaInstance
-from sagas.models.bulk import BulkAction
+from sagas.models.bulk import BulkAction, BulkMember
 from sagas.models.instance import MAX_TICKET_LENGTH
 from sagas.models.progress import blocker, progress_of
 from sagas.operations._base import Actor, Target, name_of, operating, stored_note
@@ -143,7 +143,7 @@ def send_owed_mail(action: BulkAction, arguments: Mapping[str, Any]) -> None:
         again_at = now + min(max(age / 2, config().LEASE), _LONGEST_PAUSE) if age < MAIL_LIFE else None
         stored.update(error=storable(describe_exception(error)), due_at=again_at)
     else:
-        if action.total == 1 and not action.members.exists():
+        if action.total == 1 and not BulkMember.objects.filter(action=action).exists():
             stored.delete()  # The row was only there for the mail.
         else:
             stored.update(error="", due_at=None)

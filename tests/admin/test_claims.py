@@ -143,7 +143,7 @@ def test_a_held_saga_is_not_called_running_and_a_pause_is_whole_and_on_top(admin
 def test_an_event_with_a_mistyped_key_is_found_and_explained(admin_client):
     Waits.start({}, key="order-17")
     event = Waits.send("order-71", Go(), event_id="evt_9")
-    for term in "evt_9", "Order-7", "order-71", event.pk:
+    for term in "evt_9", "order-7", "order-71", event.pk:
         assert listed(admin_client.get(EVENTS, {"q": term})) == ["order-71"]
     assert "No saga of this type has this key" in text(admin_client.get(f"{EVENTS}{event.pk}/change/"))
 

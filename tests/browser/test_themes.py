@@ -49,6 +49,7 @@ def test_a_failed_saga_is_repaired_and_then_all_the_others(page, settings):
     page.goto(LIST + "?state=failed")
     page.locator("#action-toggle").check()
     expect(page.get_by_text("50 of 50 selected")).to_be_visible()
+    expect(page.get_by_text("All 55 selected")).to_be_hidden()
     page.get_by_text("Select all 55").click()
     inspect(page, "selected")
     page.locator("select[name=action]").select_option("escalate", force=True)
