@@ -62,7 +62,7 @@ _NOT_DATA = (
 @checks.register("sagas")
 def check_definitions(**kwargs: Any) -> list[checks.CheckMessage]:
     messages: list[checks.CheckMessage] = []
-    for blueprint in registry.blueprints.values():
+    for blueprint in list(registry.blueprints.values()):  # Reading the settings can import more sagas.
         found = [*_self_containment(blueprint)] or [*_undo_after_irreversible(blueprint)]
         found += [*_ignored(blueprint), *_missing_undos(blueprint), *_loops_without_commit(blueprint)]
         found += _unknown_permissions(blueprint)

@@ -32,7 +32,7 @@ class Migration(migrations.Migration):
             name="SearchValue",
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
-                ("digest", sagas.models.fields.ExactCharField(max_length=32)),
+                ("digest", sagas.models.fields.ExactCharField(max_length=80)),
             ],
             options={
                 "default_permissions": (),
@@ -171,6 +171,7 @@ class Migration(migrations.Migration):
                     ("send", "Event sent"),
                     ("recheck", "Recheck asked for"),
                     ("dismiss", "Dismissed"),
+                    ("erase", "Erased"),
                     ("cancel_too_late", "Too late to cancel"),
                     ("expired", "Expired"),
                     ("handed_back", "Handed back"),
