@@ -68,8 +68,13 @@ class EditForm(NoteForm):
         self._blueprint = registry.blueprints.get(row.saga_type)
         self._typed = _typed(data or {})
         self._inputs = None
+        #: Why the context cannot be corrected, although the user may do that.
+        self.why_not = ""
         if self._blueprint is not None and only != ():
-            self._inputs = Inputs(self._blueprint.context_type, Document.parse(stored_json), self._typed, only)
+            try:
+                self._inputs = Inputs(self._blueprint.context_type, Document.parse(stored_json), self._typed, only)
+            except SagaError as error:  # It is erased, or this process lacks its key.
+                self.why_not = str(error).rstrip(".")
         own = self._inputs.fields if self._inputs else {}
         # An input that was not touched shows the present value, even if a colleague has changed that meanwhile.
         present = {name: field.initial or "" for name, field in own.items()}
@@ -79,7 +84,6 @@ class EditForm(NoteForm):
         self._ordinary = list(self.fields)
         self.fields = own | self.fields
         self.load_error = self._inputs.load_error if self._inputs and own else ""
-        self.why_not = ""
         self.is_open = bool(self._typed or self.load_error)
         self.changes: list[dict[str, Any]] = []
         self._values: dict[str, Any] = {}

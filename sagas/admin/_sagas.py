@@ -231,7 +231,7 @@ class SagaInstanceAdmin(OperatorAdmin):
             said = str(_("Nothing was done, as that saga is not waiting for you now."))
             if note := request.POST.get("note"):
                 said += " " + _("Your note was: %(note)s") % {"note": note}
-            return Redirect(self.inbox_url(), said, messages.WARNING)
+            return Redirect(self.inbox_url(), said, messages.WARNING, is_refusal=True)
         row = self._viewable(request, object_id)
         # Somebody whose wait has passed is told so, with what they typed. The page then offers nothing to confirm.
         has_moved = is_answer and request.POST.get("version", str(row.version)) != str(row.version)

@@ -30,6 +30,8 @@ class Redirect:
     url: str
     message: str = ""
     level: int = messages.INFO
+    #: A refusal is not stored, because it may quote what was typed. A repeat is simply refused again.
+    is_refusal: bool = False
 
 
 def hidden_field() -> tuple[str, str]:
@@ -46,10 +48,10 @@ def once(admin: "ModelAdmin[Any]", request: HttpRequest, view: Callable[[], Redi
         if (first := _claim(Submission(pk=pk, created_at=now))) is not None:
             return _respond(admin, request, Redirect(first.url, mark_safe(first.message), first.level))
         result, claim = view(), Submission.objects.filter(pk=pk)
-        if isinstance(result, Redirect):
+        if isinstance(result, Redirect) and not result.is_refusal:
             claim.update(url=result.url, message=conditional_escape(result.message), level=result.level)
         else:
-            claim.delete()  # The form is shown again, and nothing was done.
+            claim.delete()  # Nothing was done.
     if expired := list(Submission.objects.filter(created_at__lt=now - _KEPT_FOR).values_list("pk", flat=True)[:100]):
         Submission.objects.filter(pk__in=expired).delete()
     return _respond(admin, request, result)

@@ -63,6 +63,7 @@ def approver(django_user_model):
     return client
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_somebody_with_only_that_permission_finds_opens_and_answers_it(approver, staff, shape):
     root, other = SHAPES[shape]().start({}), Waits.start({})

@@ -148,7 +148,8 @@ def test_an_event_with_a_mistyped_key_is_found_and_explained(admin_client):
     assert "No saga of this type has this key" in text(admin_client.get(f"{EVENTS}{event.pk}/change/"))
 
 
-def test_a_chain_of_waiters_names_the_holder_at_its_root(admin_client):
+def test_a_chain_of_waiters_names_the_holder_at_its_root(admin_client, configure):
+    configure(ORDERED_LOCKS=True)
     declared = declare(Sleep(10**5), locks=lambda self, ctx: ctx.done)
     sagas = []
     for number in range(1, 5):
@@ -161,6 +162,7 @@ def test_a_chain_of_waiters_names_the_holder_at_its_root(admin_client):
     assert listed(admin_client.get(link(gates, "<strong>3</strong> waiting"))) == ["t4", "t3", "t2"]
 
 
+@pytest.mark.slow
 def test_the_figures_of_groups_agree_with_their_history(admin_client):
     each, both = Each(child(Undoable("Reserve")), count=2), Parallel(Undoable("P"), Act("Q"), name="Both")
     declared = declare(each, both, If(bool, then=[Act("T")], name="Choice"))

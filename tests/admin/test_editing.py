@@ -2,6 +2,7 @@
 
 import enum
 import json
+from base64 import urlsafe_b64encode
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from html.parser import HTMLParser
@@ -289,3 +290,13 @@ def test_the_review_warns_of_an_approval_on_the_old_values(admin_client):
     drain()
     review = submit(admin_client, admin_client.get(url(saga, "retry")), {"context.lines.0.price": "9000"})
     assert "approval was given on the old values, and is not asked for again: lab.Go by admin" in text(review)
+
+
+def test_an_encrypted_context_is_edited_and_one_without_its_key_says_so(admin_client, configure):
+    configure(ENCRYPTION_KEYS=[urlsafe_b64encode(b"a" * 32).decode()])
+    saga = stopped()
+    edit(admin_client, saga, {"context.address.postcode": "99999"})
+    drain()
+    assert (fresh(saga).context.address.postcode, "99999" in fresh(saga).context_json) == ("99999", False)
+    configure(ENCRYPTION_KEYS=[urlsafe_b64encode(b"b" * 32).decode()])
+    assert "The context cannot be corrected now" in text(admin_client.get(url(saga, "retry")))

@@ -35,6 +35,7 @@ def colleague(django_user_model):
     return colleague
 
 
+@pytest.mark.slow
 def test_the_root_of_an_escalated_child_is_listed_until_the_child_is_repaired(admin_client):
     steps = Each(child(Undoable("Reserve")), count=2), Undoable("Ship")
     root = declare(*steps).start(scripted(Ship="fail", undo_Reserve1="fail ok"), key="k")
@@ -50,6 +51,7 @@ def test_the_root_of_an_escalated_child_is_listed_until_the_child_is_repaired(ad
     assert [listed(admin_client.get(page)) for page in (MINE, ESCALATED)] == [[], []]
 
 
+@pytest.mark.slow
 def test_one_can_reassign_and_unassign(admin_client, admin_user, failed, colleague):
     colleague("ann")
     operations.escalate(failed, assignee=admin_user)

@@ -52,6 +52,7 @@ def cleaned_up():
     return declare(build, Act("Image"), name="test.build")
 
 
+@pytest.mark.slow
 def test_a_late_saga_has_its_sentence_its_group_and_dismiss(admin_client):
     slow = declare(Sleep(10**5), name="test.slow", expected_within=60)
     saga, root = slow.start({}, key="own"), declare(Each(child(Sleep(10**5), expected_within=60), count=1)).start({})

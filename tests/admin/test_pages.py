@@ -135,7 +135,8 @@ def test_the_sentence_and_the_buttons_fit_the_state(admin_client, saga, script, 
     assert [button["name"] for button in response.context["buttons"]] == buttons
 
 
-def test_the_diagram_tells_every_fate_apart(admin_client):
+def test_the_diagram_tells_every_fate_apart(admin_client, configure):
+    configure(RETRY_OUTAGES=False)
     steps = [Scripted("A"), Final("B"), Conditional("C"), Scripted("D"), Scripted("E"), Scripted("F")]
     saga = declare(*steps).start(scripted(applies_C="false", E="reset", undo_D="raise"))
     drain()

@@ -101,7 +101,8 @@ def test_a_saga_on_the_move_can_be_cancelled_from_a_page_that_it_has_outrun(admi
     assert fresh(saga).state == "compensating"
 
 
-def test_an_irreversible_step_in_doubt_is_cancelled_only_by_someone_who_was_warned(admin_client):
+def test_an_irreversible_step_in_doubt_is_cancelled_only_by_someone_who_was_warned(admin_client, configure):
+    configure(RETRY_OUTAGES=False)
     saga = declare(Final("Wire", irreversible=True)).start(scripted(Wire="reset"))
     earlier = admin_client.get(url(saga, "cancel"))
     drain()
