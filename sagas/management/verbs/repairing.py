@@ -80,6 +80,7 @@ class Escalate(Repair):
     def add_arguments(cls, parser: argparse.ArgumentParser) -> None:
         super().add_arguments(parser)
         parser.add_argument("--assignee", metavar="USERNAME")
+        parser.add_argument("--unassign", action="store_true", help="Remove the assignee.")
         parser.add_argument("--ticket", default="", metavar="URL")
 
     def arguments(self) -> dict[str, Any]:
@@ -88,7 +89,7 @@ class Escalate(Repair):
             assignee = None if name is None else users._default_manager.get(**{users.USERNAME_FIELD: name})
         except users.DoesNotExist:
             raise InvalidArgument(f"No user is named {name!r}.") from None
-        return {"assignee": assignee, "ticket": self.options.ticket}
+        return {"assignee": assignee, "unassign": self.options.unassign, "ticket": self.options.ticket}
 
 
 class MarkDone(Edit):
