@@ -5,13 +5,13 @@ from typing import Any
 from django.http import HttpRequest
 from django.utils.translation import gettext as _
 
-from sagas.admin import _display, _holds, _machines
+from sagas.admin import _bulk, _display, _holds, _machines
 from sagas.admin._about import link_back
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition import registry
 from sagas.definition.blueprint import asks_providers
-from sagas.definition.states import ACTIVE, Direction
+from sagas.definition.states import ACTIVE, Direction, SagaState
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.limits import LOCKS, AdmissionState
@@ -42,11 +42,18 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
     troubled = troubled_below(row, p).exclude(failure=BY_A_CHILD).defer("context_json", "input_json")
     stuck = list(troubled.order_by("pk")[: _MOST_STUCK + 1])
     _display.attach_assignees([row])
+    sees_all, drawing = not admin.is_only_approver(request), Drawing(row, p, steps)
+    successor, mail = _successor(admin, request, row), _bulk.unsent_mail(row)
     return {
+        "successor": successor and {"row": successor, "url": admin.url("change", successor.pk)},
+        "unsent_mail": mail,
         "title": str(row),
         "saga": row,
         "summary": summarize(row, p, steps),
-        "live": row.state in ACTIVE or row.due_at is not None or _is_being_rechecked(row, latest),
+        "live": row.state in ACTIVE
+        or row.due_at is not None
+        or _is_being_rechecked(row, latest)
+        or bool(mail and mail.due_at),
         "code_is_gone": blueprint is None,
         "hook_error": p.hook.error,
         "buttons": [
@@ -56,17 +63,21 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         ],
         "steps": steps,
         "answers": last_answers(row, p) if blueprint is None or asks_providers(blueprint) else [],
-        "parts": Drawing(row, p, steps).parts,
+        "parts": drawing.parts,
+        "steps_are_cut": drawing.is_cut,
+        "committed": p.machine.committed_steps,
+        "committed_at": p.machine.committed_at,
         "list_url": admin.url("changelist"),
         "stuck": [
             {"row": each, "label": label_of(each), "url": admin.url("change", each.pk)} for each in stuck[:_MOST_STUCK]
         ],
+        "any_is_stuck": any(each.failure for each in stuck),
         "stuck_are_cut": len(stuck) > _MOST_STUCK,
-        "parent_url": admin.url("change", row.parent_id) if row.parent_id else "",
+        "parent_url": admin.url("change", row.parent_id) if row.parent_id and sees_all else "",
         "root_url": admin.url("change", row.root_id) if row.root_id != row.parent_id else "",
         "label": label_of(row),
-        "machine": graph and _machines.draw(graph, {row.phase: _("it is here")}, row.phase),
-        "type_url": blueprint and admin.type_url(row.saga_type),
+        "machine": graph and _machines.draw(graph, {row.phase: _("it is here")}, row.phase, p.wait.dates),
+        "type_url": blueprint and sees_all and admin.type_url(row.saga_type),
         "holds": _holds.shown(admin, request, _holds_of(admin, request, row, p)),
         "timeline": [_entry(admin, entry) for entry in reversed(latest[:_MOST_ENTRIES])],
         "timeline_is_cut": len(latest) > _MOST_ENTRIES,
@@ -78,6 +89,12 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "download_url": admin.url("download", row.pk),
         "restarted_from_url": admin.url("change", row.restarted_from_id) if row.restarted_from_id else "",
     }
+
+
+def _successor(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -> SagaInstance | None:
+    if row.state != SagaState.COMPENSATED or row.holds_key:
+        return None
+    return admin.get_queryset(request).filter(restarted_from=row).defer("context_json", "input_json").first()
 
 
 def _is_being_rechecked(row: SagaInstance, latest: list[HistoryEntry]) -> bool:
@@ -97,17 +114,14 @@ def _holds_of(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance, p: 
 
 def _entry(admin: OperatorAdmin, entry: HistoryEntry) -> dict[str, Any]:
     changes, is_restart = entry.changes, entry.outcome == HistoryEntry.Outcome.RESTART
+    is_by_hand = entry.outcome == HistoryEntry.Outcome.MARK_DONE  # Its detail is the action's direction.
+    is_undo = (entry.detail if is_by_hand else entry.direction) == Direction.COMPENSATE
     return {
         "row": entry,
-        "subject": _("Undo %(step)s") % {"step": entry.step} if entry.direction == Direction.COMPENSATE else entry.step,
+        "subject": _("Undo %(step)s") % {"step": entry.step} if is_undo else entry.step,
+        "detail": "" if is_by_hand else entry.detail,
         "duration": "" if entry.duration is None else _display.span(entry.duration),
         "link": admin.url("change", entry.detail) if is_restart else "",
-        "changes": [
-            {
-                name: value if name == "path" else _display.json_value(value, indent=None)
-                for name, value in change.items()
-            }
-            for change in changes[:_MOST_CHANGES]
-        ],
+        "changes": _display.changes(changes[:_MOST_CHANGES]),
         "more_changes": max(len(changes) - _MOST_CHANGES, 0),
     }

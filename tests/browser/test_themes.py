@@ -3,6 +3,7 @@ import os
 import pytest
 from playwright.sync_api import expect
 
+from sagaproject.shop.models import Order
 from sagas.models import SagaInstance
 from sagas.testing import drain
 from sagas.testing.factories import SagaInstanceFactory
@@ -40,7 +41,7 @@ def test_a_failed_saga_is_repaired_and_then_all_the_others(page, settings):
     press(page, "Go back", "link")
     press(page, "Retry compensation", "link")
     press(page, "Confirm: Retry compensation")
-    expect(page.get_by_text("Retry compensation: done.")).to_be_visible()
+    expect(page.get_by_text("The retry was handed to the workers.")).to_be_visible()
     drain()
     expect(page.locator(".saga-summary")).to_contain_text("everything was undone")
     inspect(page, "done")
@@ -48,6 +49,7 @@ def test_a_failed_saga_is_repaired_and_then_all_the_others(page, settings):
     page.goto(LIST + "?state=failed")
     page.locator("#action-toggle").check()
     expect(page.get_by_text("50 of 50 selected")).to_be_visible()
+    expect(page.get_by_text("All 55 selected")).to_be_hidden()
     page.get_by_text("Select all 55").click()
     inspect(page, "selected")
     page.locator("select[name=action]").select_option("escalate", force=True)
@@ -58,6 +60,20 @@ def test_a_failed_saga_is_repaired_and_then_all_the_others(page, settings):
     assert SagaInstance.objects.filter(escalated_at__isnull=False).count() == 55
 
 
+def test_the_panel_has_a_link_that_looks_like_one_and_no_checkbox_is_white_in_the_dark(page):
+    order = Order.objects.create(reference="1", amount=1)
+    SagaInstanceFactory(about=order)
+    page.emulate_media(color_scheme="dark")
+    page.goto(f"/admin/shop/order/{order.pk}/change/")
+    colour = "element => getComputedStyle(element).color"
+    assert page.locator(".saga-line a").evaluate(colour) != page.locator(".saga-line").evaluate(colour)
+    page.goto(LIST)
+    if THEME == "unfold":  # It tells the browser nothing of its dark mode.
+        assert (
+            page.locator("input.action-select").evaluate("element => getComputedStyle(element).colorScheme") == "dark"
+        )
+
+
 @each_theme
 def test_repairs_under(theme):
-    run_under(theme, f"{__file__}::{test_a_failed_saga_is_repaired_and_then_all_the_others.__name__}")
+    run_under(theme, __file__, "-k", "not test_repairs_under")
