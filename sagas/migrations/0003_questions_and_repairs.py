@@ -33,6 +33,17 @@ class Migration(migrations.Migration):
             },
         ),
         migrations.CreateModel(
+            name="BulkMember",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("saga_id", models.UUIDField()),
+            ],
+            options={
+                "default_permissions": (),
+                "base_manager_name": "objects",
+            },
+        ),
+        migrations.CreateModel(
             name="Recheck",
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
@@ -53,6 +64,20 @@ class Migration(migrations.Migration):
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
                 ("digest", sagas.models.fields.ExactCharField(max_length=80)),
+            ],
+            options={
+                "default_permissions": (),
+                "base_manager_name": "objects",
+            },
+        ),
+        migrations.CreateModel(
+            name="Submission",
+            fields=[
+                ("id", models.UUIDField(primary_key=True, serialize=False)),
+                ("created_at", models.DateTimeField(db_index=True)),
+                ("url", sagas.models.fields.ExactTextField()),
+                ("message", sagas.models.fields.ExactTextField()),
+                ("level", models.IntegerField(default=0)),
             ],
             options={
                 "default_permissions": (),
@@ -247,6 +272,16 @@ class Migration(migrations.Migration):
         migrations.AddConstraint(
             model_name="alertrecord",
             constraint=models.UniqueConstraint(fields=("key", "function"), name="sagas_alert_key"),
+        ),
+        migrations.AddField(
+            model_name="bulkmember",
+            name="action",
+            field=models.ForeignKey(
+                db_constraint=False,
+                on_delete=django.db.models.deletion.CASCADE,
+                related_name="members",
+                to="sagas.bulkaction",
+            ),
         ),
         migrations.AddField(
             model_name="recheck",
