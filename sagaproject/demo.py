@@ -1,14 +1,14 @@
-"""`make demo`: start everything, place four orders, and serve the shop until Ctrl-C."""
+"""`make demo`: start everything, place sample orders in an empty database, and serve the shop until Ctrl-C."""
 
 import argparse
 import os
-import secrets
 import signal
 import sys
 import time
 import uuid
 from contextlib import ExitStack, suppress
 from types import FrameType
+from typing import NamedTuple
 
 import django
 from django.conf import settings
@@ -22,19 +22,37 @@ from sagaproject.gateway.__main__ import serving_the_demo
 from sagaproject.processes import HOST, free_port, running, valkey_command, wait_for_port
 
 MANAGE = [sys.executable, str(project.BASE_DIR / "manage.py")]
-USERNAME = "saga-demo"
-#: What goes wrong, how the order should end, and what the payment provider's ledger should then say.
-ORDERS = [
-    ("All goes well", [], "completed", "charged"),
-    ("The courier is down", ["courier"], "compensated", "refunded"),
-    ("The courier is down, and refunds fail", ["courier", "refund"], "failed", "charged"),
-    ("The payment's reply is lost", ["drop"], "compensated", "refunded"),
+USERNAME, APPROVER = "saga-demo", "saga-approver"
+APPROVER_PERMISSIONS = ["view_sagainstance", "approve_order"]
+RESET = f"To start afresh, stop the demo and delete {project.DATA_DIR}. With DATABASE_URL, empty that database too."
+
+
+class Sample(NamedTuple):
+    story: str
+    faults: list[str]
+    #: The order should end in this state, and its charge should have gone through these.
+    ending: str
+    charge_states: list[str]
+
+
+SAMPLES = [
+    Sample("All goes well", [], "completed", ["charged"]),
+    Sample("The payment's reply is lost", ["drop"], "completed", ["charged"]),
+    Sample("The payment settles later", ["later"], "completed", ["pending", "charged"]),
+    Sample("The courier is down", ["courier"], "compensated", ["charged", "refunded"]),
+    Sample(
+        "The courier is down, and refunds bounce",
+        ["courier", "bounce"],
+        "compensated",
+        ["charged", "refunded", "bounced", "refunded"],
+    ),
+    Sample("The courier is down, and refunds fail", ["courier", "refund"], "failed", ["charged"]),
 ]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="make demo ARGS=", description=__doc__)
-    parser.add_argument("--once", action="store_true", help="Place the orders, check their outcomes and exit.")
+    parser.add_argument("--once", action="store_true", help="Place the samples, check their outcomes and exit.")
     parser.add_argument("--port", type=int, default=8000, help="For the web server; another is taken if it is busy.")
     options = parser.parse_args()
     for signum in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
@@ -72,22 +90,33 @@ def _run(stack: ExitStack, *, once: bool, wanted_port: int) -> int:
     django.setup()
     Redis.from_url(os.environ["REDIS_URL"]).ping()
     call_command("migrate", verbosity=0)
-    password = _create_admin()
-    worker_log = settings.DATA_DIR / "worker.log"
-    worker = stack.enter_context(running([*MANAGE, "sagas", "worker", "--verbosity=2"], worker_log))
+    from sagaproject.shop.catalog import stock_the_shop
+    from sagas.models import SagaInstance
 
-    if not _place_orders():
-        _say(f"\nThose are not the outcomes expected. The worker's log is {worker_log}")
-        return 1
-    if once:
-        return 0
-    web_log = settings.DATA_DIR / "web.log"
+    # Sample orders flip the providers' switches, which would hit the user's own orders too.
+    is_empty = not SagaInstance.objects.exists()
+    if once and not is_empty:
+        sys.exit(f"Nothing was checked, because sample orders go only into an empty database. {RESET}")
+    stock_the_shop()
+    logins = _create_users()
+    worker_log, web_log = settings.DATA_DIR / "worker.log", settings.DATA_DIR / "web.log"
+    worker = stack.enter_context(running([*MANAGE, "sagas", "worker", "--verbosity=2"], worker_log))
     web = stack.enter_context(running([*MANAGE, "runserver", "--noreload", f"{HOST}:{port}"], web_log))
     if wait_for_port(port, web):
+        if not is_empty:
+            _say(f"The demo is as you left it. {RESET}")
+        elif _place_samples():
+            if once:
+                return 0
+            _say('\nThe providers work again. Open the failed order in the admin and press "Retry compensation".')
+        else:
+            _say(f"\nThose are not the outcomes expected. The worker's log is {worker_log}")
+            return 1
         _say("" if port == wanted_port else f"\nPort {wanted_port} is busy, so the demo is on {port}.")
-        _say(f"Shop:   {url}/\nAdmin:  {url}/admin/sagas/sagainstance/\nLogin:  {USERNAME} / {password}")
-        _say(f"Logs:   {worker_log}, and {web_log.name} beside it, which also gets the mail")
-        _say('\nThe providers work again. Open the failed order in the admin and press "Retry compensation".')
+        _say(f"Shop:   {url}/\nAdmin:  {url}/admin/sagas/sagainstance/")
+        for login in logins:
+            _say(f"Login:  {login}")
+        _say(f"Logs:   {worker_log} and {web_log.name} beside it, which also get the mail")
         _say("Ctrl-C stops everything.")
         while worker.poll() is None and web.poll() is None:
             time.sleep(0.5)
@@ -105,43 +134,57 @@ def _start_valkey(stack: ExitStack) -> str:
     return url
 
 
-def _create_admin() -> str:
-    rights = {"is_staff": True, "is_superuser": True, "email": "demo@example.com"}
-    user, _ = get_user_model().objects.update_or_create(username=USERNAME, defaults=rights)
-    user.set_password(password := secrets.token_urlsafe(12))
-    user.save()
-    return password
+def _create_users() -> list[str]:
+    """Creates the users that are missing, changes no other, and returns a line about each."""
+    from django.contrib.auth.models import Permission
+
+    password, logins = project.remembered("password")[:16], []
+    for name, is_superuser in (USERNAME, True), (APPROVER, False):
+        if (user := get_user_model().objects.filter(username=name).first()) is None:
+            user = get_user_model().objects.create_user(
+                name, f"{name}@example.com", password, is_staff=True, is_superuser=is_superuser
+            )
+            if not is_superuser:
+                user.user_permissions.set(Permission.objects.filter(codename__in=APPROVER_PERMISSIONS))
+        shown = password if user.check_password(password) else "the password that you set"
+        logins.append(f"{name} / {shown}{'' if is_superuser else ' (may only approve orders)'}")
+    return logins
 
 
-def _place_orders() -> bool:
+def _place_samples() -> bool:
     from sagaproject.providers import switches
-    from sagaproject.providers.payments import Payments
-    from sagaproject.shop.catalog import stock_the_shop
-    from sagaproject.shop.forms import OrderForm
-    from sagaproject.shop.placing import place
-    from sagas import errors, operations
 
-    stock_the_shop()
-    outcomes = []
     try:
-        for story, faults, ending, booked in ORDERS:
-            switches.set_only(*faults)
-            form = OrderForm({"reference": uuid.uuid4(), "beans": 2, "address": "1 Example Street"})
-            form.full_clean()
-            saga = operations.wait(place(form.cleaned_data["reference"], form.context()), timeout=60)
-            charges = Payments().charges(saga.key)
-            ledger = ", ".join("{id} €{amount} {state}".format_map(charge) for charge in charges)
-            first = saga.history.exclude(error="").first()
-            error = (saga.last_error if saga.state == "failed" or not first else first.error).partition("\n")[0]
-            _say(f"{story:<39} {saga.state:<12} {error}".rstrip())
-            _say(f"  The payment provider's ledger: {ledger or 'nothing'}")
-            outcomes.append(saga.state == ending and [charge["state"] for charge in charges] == [booked])
-    except errors.WaitTimeout as error:
-        _say(str(error))
-        return False
+        return all(map(_place_sample, SAMPLES))
     finally:
         switches.set_only()
-    return all(outcomes)
+
+
+def _place_sample(sample: Sample) -> bool:
+    """Returns whether the order and the payment provider's ledger have come to what the sample expects."""
+    from sagaproject.providers import switches
+    from sagaproject.providers.payments import Payments
+    from sagaproject.shop.forms import OrderForm
+    from sagaproject.shop.placing import place
+
+    switches.set_only(*sample.faults)
+    form = OrderForm({"reference": uuid.uuid4(), "beans": 2, "address": "1 Example Street"})
+    form.full_clean()
+    saga, deadline = place(form.cleaned_data["reference"], form.context()), time.monotonic() + 60
+    # A bounce reopens a saga that has ended, so it is not enough to wait for the saga.
+    while True:
+        charges = Payments().charges(saga.key)
+        saga.refresh_from_db()
+        is_as_expected = saga.state == sample.ending and [each.states for each in charges] == [sample.charge_states]
+        if is_as_expected or time.monotonic() > deadline:
+            break
+        time.sleep(0.1)
+    ledger = ", ".join(f"{each.id} €{each.amount} {', then '.join(each.states)}" for each in charges)
+    first = saga.history.exclude(error="").first()
+    error = (saga.last_error if saga.state == "failed" or not first else first.error).partition("\n")[0]
+    _say(f"{sample.story:<40} {saga.state:<12} {error}".rstrip())
+    _say(f"  The payment provider's ledger: {ledger or 'nothing'}")
+    return is_as_expected
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import os
 import secrets
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +13,17 @@ DATA_DIR = Path(os.environ.get("DEMO_DIR", BASE_DIR / ".demo"))
 DATA_DIR.mkdir(mode=0o700, exist_ok=True)
 
 
-def _remembered(name: str, make: Callable[[], str]) -> str:
+def remembered(name: str) -> str:
+    """Returns a secret that is made once, and kept with the demo's data."""
     path = DATA_DIR / name
     if not path.exists():
-        path.write_text(make())
+        path.write_text(secrets.token_urlsafe())
     return path.read_text()
 
 
-SECRET_KEY = os.environ.get("SECRET_KEY") or _remembered("secret-key", secrets.token_urlsafe)
-COURIER_WEBHOOK_SECRET = os.environ.get("COURIER_WEBHOOK_SECRET") or _remembered(
-    "courier-secret", secrets.token_urlsafe
-)
+SECRET_KEY = os.environ.get("SECRET_KEY") or remembered("secret-key")
+COURIER_WEBHOOK_SECRET = os.environ.get("COURIER_WEBHOOK_SECRET") or remembered("courier-secret")
+PAYMENTS_WEBHOOK_SECRET = os.environ.get("PAYMENTS_WEBHOOK_SECRET") or remembered("payments-secret")
 DEBUG = True
 ALLOWED_HOSTS = ["127.0.0.1", "localhost"]
 
@@ -59,7 +58,11 @@ RQ_QUEUES = {"default": {"URL": os.environ.get("REDIS_URL") or _embedded}}
 PAYMENTS_URL_FILE = DATA_DIR / "payments-url"
 PAYMENTS_URL = os.environ.get("PAYMENTS_URL") or (PAYMENTS_URL_FILE.read_text() if PAYMENTS_URL_FILE.exists() else "")
 
-SAGAS = {"BASE_URL": os.environ.get("BASE_URL", ""), "CONCURRENCY": 8}
+SAGAS = {
+    "DEFAULTS": "0.3",
+    "BASE_URL": os.environ.get("BASE_URL", ""),
+    "CONCURRENCY": 8,
+}
 if django.VERSION >= (6, 1):
     MAILERS = {"default": {"BACKEND": "django.core.mail.backends.console.EmailBackend"}}
 else:

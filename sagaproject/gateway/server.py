@@ -1,4 +1,7 @@
+"""The payment provider's HTTP interface."""
+
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from decimal import Decimal
@@ -15,12 +18,16 @@ from pydantic_core import to_json
 from sagaproject.gateway.ledger import Ledger, State
 
 _HOST = "127.0.0.1"
+#: A payment settles, and a refund bounces, after this many seconds.
+_DELAY = 3
 
 
 class Switch(StrEnum):
+    BOUNCE = "bounce"
     CARD = "card"
     DOWN = "down"
     DROP = "drop"
+    LATER = "later"
     REFUND = "refund"
 
 
@@ -41,8 +48,7 @@ class Server(ThreadingTCPServer):
     def __init__(self, ledger: Ledger) -> None:
         super().__init__((_HOST, 0), Handler)
         self.ledger = ledger
-        self.switches: set[Switch] = set()
-        self.dropped: set[str] = set()
+        self.url = f"http://{_HOST}:{self.server_address[1]}"
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -59,46 +65,51 @@ class Handler(BaseHTTPRequestHandler):
     do_GET = do_POST = do_PUT = handle_request
 
     def _route(self, body: bytes) -> None:
-        address = urlsplit(self.path)
+        address, ledger = urlsplit(self.path), self.server.ledger
+        switches = ledger.switches()
         match self.command, address.path:
             case "POST", _ if not self.headers["Idempotency-Key"]:
                 self._reply(400, {"error": "The Idempotency-Key header is missing."})
-            case "POST", _ if Switch.DOWN in self.server.switches:
+            case "GET", "/charges":  # The demo's pages show the ledger even while the provider is off.
+                self._reply(200, ledger.charges(parse_qs(address.query).get("reference", [""])[0]))
+            case "GET", "/switches":
+                self._reply(200, switches)
+            case "PUT", "/switches":
+                ledger.set_switches(TypeAdapter(set[Switch]).validate_json(body))
+                self._reply(200, ledger.switches())
+            case _ if Switch.DOWN in switches:
                 self._reply(503, {"error": "Payments are unavailable."})
             case "POST", "/charges":
-                self._charge(ChargeRequest.model_validate_json(body))
+                self._charge(ChargeRequest.model_validate_json(body), switches)
             case "POST", "/refunds":
-                self._refund(RefundRequest.model_validate_json(body))
-            case "GET", "/charges":
-                self._reply(200, self.server.ledger.charges(parse_qs(address.query).get("reference", [""])[0]))
-            case "GET", "/switches":
-                self._reply(200, self.server.switches)
-            case "PUT", "/switches":
-                self.server.switches = TypeAdapter(set[Switch]).validate_json(body)
-                self._reply(200, self.server.switches)
+                self._refund(RefundRequest.model_validate_json(body), switches)
+            case "GET", path if path.startswith("/charges/"):
+                self._reply(200, ledger.find(path.removeprefix("/charges/")))
             case _:
                 self._reply(404, {"error": "There is no such call."})
 
-    def _charge(self, request: ChargeRequest) -> None:
-        key, switches = self.headers["Idempotency-Key"], self.server.switches
-        charge = self.server.ledger.charge(key, request.reference, request.amount, decline=Switch.CARD in switches)
+    def _charge(self, request: ChargeRequest, switches: set[str]) -> None:
+        key = self.headers["Idempotency-Key"]
+        settles_at = time.time() + _DELAY if Switch.LATER in switches else None
+        charge = self.server.ledger.charge(
+            key, request.reference, request.amount, decline=Switch.CARD in switches, settles_at=settles_at
+        )
         if charge.state == State.DECLINED:
             self._reply(402, {"error": "The card was declined."})
-        elif charge.state != State.CHARGED:
+        elif charge.state not in (State.PENDING, State.CHARGED):
             self._reply(409, {"error": f"The key {key} is {charge.state}."})
-        elif Switch.DROP in switches and key in self.server.dropped:
-            self._reply(409, {"error": "The first request with this key has not been answered yet."})
         elif Switch.DROP in switches:
-            self.server.dropped.add(key)
             self.close_connection = True
         else:
             self._reply(200, charge)
 
-    def _refund(self, request: RefundRequest) -> None:
-        if Switch.REFUND in self.server.switches:
+    def _refund(self, request: RefundRequest, switches: set[str]) -> None:
+        if Switch.REFUND in switches:
             self._reply(403, {"error": "Refunds are suspended for this account."})
-        else:
-            self._reply(200, self.server.ledger.refund(request.charge_key, request.reference))
+            return
+        key = self.headers["Idempotency-Key"]
+        bounces_at = time.time() + _DELAY if Switch.BOUNCE in switches else None
+        self._reply(200, self.server.ledger.refund(key, request.charge_key, request.reference, bounces_at=bounces_at))
 
     def _reply(self, status: int, content: object) -> None:
         body = to_json(content)
@@ -113,11 +124,11 @@ class Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def serving(ledger_path: Path | str) -> Iterator[str]:
-    """Serves from a thread, on a free port, and gives the URL."""
+def serving(ledger_path: Path | str) -> Iterator[Server]:
+    """Serves from a thread, on a free port."""
     with closing(Ledger(ledger_path)) as ledger, Server(ledger) as server:
         threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
         try:
-            yield f"http://{_HOST}:{server.server_address[1]}"
+            yield server
         finally:
             server.shutdown()

@@ -1,17 +1,20 @@
 """A stand-in courier."""
 
-import hmac
 import json
-import time
 import uuid
 
 from django.conf import settings
 from django.db import transaction
 
+from sagaproject import signatures
 from sagaproject.providers.models import Fault, ProviderError, Shipment
 
 
 class CourierUnavailable(ProviderError):
+    pass
+
+
+class BadAddress(ProviderError):
     pass
 
 
@@ -21,9 +24,11 @@ class Courier:
 
     @transaction.atomic
     def book(self, address: str, *, reference: str, key: str) -> str:
-        shipment, created = Shipment.enter(key, reference=reference)
+        shipment, created = Shipment.enter(key, reference=reference, address=address)
         if created and Fault.is_on(Fault.Kind.COURIER):
             raise CourierUnavailable("The courier is taking no bookings.")
+        if created and not any(character.isdigit() for character in address):
+            raise BadAddress("The courier refuses the address, because it has no house number.")
         return f"TRK{shipment.pk:06}"
 
     @transaction.atomic
@@ -31,12 +36,7 @@ class Courier:
         Shipment.reverse(booking_key, reference)
 
 
-def signature(timestamp: str, body: bytes) -> str:
-    return hmac.new(settings.COURIER_WEBHOOK_SECRET.encode(), timestamp.encode() + b"." + body, "sha256").hexdigest()
-
-
 def notification(tracking: str, status: str) -> dict[str, str]:
     """The body and the `Courier-Signature` header of a webhook call, as the courier would make it."""
     body = json.dumps({"id": uuid.uuid4().hex, "tracking": tracking, "status": status})
-    timestamp = str(int(time.time()))
-    return {"body": body, "signature": f"{timestamp},{signature(timestamp, body.encode())}"}
+    return {"body": body, "signature": signatures.sign(body.encode(), settings.COURIER_WEBHOOK_SECRET)}

@@ -8,6 +8,7 @@ class Fault(models.Model):
 
     class Kind(models.TextChoices):
         COURIER = "courier", "The courier is down"
+        RELEASE = "release", "The warehouse cannot release coffee beans"
 
     kind = models.CharField(max_length=16, choices=Kind, primary_key=True)
 
@@ -80,4 +81,4 @@ class Reservation(LedgerEntry):
 
 
 class Shipment(LedgerEntry):
-    pass
+    address = models.TextField(default="")

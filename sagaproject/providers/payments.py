@@ -2,30 +2,46 @@
 
 from decimal import Decimal
 from functools import cache
+from typing import Literal
 
 import httpx
 from django.conf import settings
+from pydantic import BaseModel
 
 
 class CardDeclined(Exception):
     """A definite no: nothing was charged. After any other error, the card may have been."""
 
 
+class Charge(BaseModel):
+    id: str
+    amount: Decimal
+    state: Literal["pending", "charged", "declined", "refunded", "bounced", "voided"]
+    #: These are all the states that it has had, ending with the present one.
+    states: list[str]
+
+
 class Payments:
-    def charge(self, amount: Decimal, *, reference: str, key: str) -> str:
+    def charge(self, amount: Decimal, *, reference: str, key: str) -> Charge:
+        """Returns a charge that is charged or pending. A repeat with the same key returns it as it is by then."""
         body = {"amount": str(amount), "reference": reference}
         response = http().post("/charges", json=body, headers={"Idempotency-Key": key})
         if response.status_code == httpx.codes.PAYMENT_REQUIRED:
             raise CardDeclined(response.json()["error"])
-        return str(response.raise_for_status().json()["id"])
+        return Charge.model_validate(response.raise_for_status().json())
 
     def refund(self, *, reference: str, charge_key: str, key: str) -> None:
         """Refunds the charge in full, once. If there is none, there never will be one."""
         body = {"charge_key": charge_key, "reference": reference}
         http().post("/refunds", json=body, headers={"Idempotency-Key": key}).raise_for_status()
 
-    def charges(self, reference: str) -> list[dict[str, str]]:
-        return list(http().get("/charges", params={"reference": reference}).raise_for_status().json())
+    def find(self, charge_key: str) -> Charge | None:
+        found = http().get(f"/charges/{charge_key}").raise_for_status().json()
+        return None if found is None else Charge.model_validate(found)
+
+    def charges(self, reference: str) -> list[Charge]:
+        found = http().get("/charges", params={"reference": reference}).raise_for_status().json()
+        return [Charge.model_validate(each) for each in found]
 
 
 def http() -> httpx.Client:

@@ -1,4 +1,4 @@
-"""Making the providers misbehave. The courier's switch is in our database; the payment provider keeps its own."""
+"""Making the providers misbehave. The payment provider keeps its own switches, and the others are in our database."""
 
 from sagaproject.providers.models import Fault
 from sagaproject.providers.payments import http
@@ -7,8 +7,11 @@ LABELS = {
     "down": "The payment provider is switched off",
     "card": "Cards are declined",
     "drop": "Payments charge, then drop the connection",
+    "later": "Payments settle later",
     "courier": "The courier is down",
     "refund": "Refunds fail",
+    "bounce": "Refunds bounce",
+    "release": "The warehouse cannot release coffee beans",
 }
 
 

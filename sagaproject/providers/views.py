@@ -1,3 +1,5 @@
+"""The panel beside each page of the shop, which makes the providers misbehave, and shows their ledgers."""
+
 from contextlib import suppress
 
 import httpx
@@ -14,6 +16,8 @@ from sagaproject.providers.payments import Payments
 
 
 class FaultForm(forms.Form):
+    # Unticked boxes send nothing, so this tells "none of them" from a request that had no panel.
+    has_faults = forms.BooleanField(initial=True, widget=forms.HiddenInput)
     faults = forms.MultipleChoiceField(
         choices=list(switches.LABELS.items()), required=False, widget=forms.CheckboxSelectMultiple
     )
@@ -28,25 +32,38 @@ class FaultForm(forms.Form):
 def ledger_for(reference: str) -> list[tuple[str, str]]:
     """What each provider holds for one purchase."""
     try:
-        charges = [charge["state"] for charge in Payments().charges(reference)]
+        charges = [", then ".join(charge.states) for charge in Payments().charges(reference)]
     except httpx.HTTPError:
         charges = ["unknown: the payment provider does not answer"]
     ledgers = {
-        "Stock reservation": [entry.state for entry in Reservation.objects.filter(reference=reference)],
+        "Stock reservation": [
+            f"{entry.state} ({', '.join(entry.items) or 'nothing'})"
+            for entry in Reservation.objects.filter(reference=reference).order_by("pk")
+        ],
         "Card charge": charges,
-        "Shipment": [entry.state for entry in Shipment.objects.filter(reference=reference)],
+        "Shipment": [
+            f"{entry.state} ({entry.address or 'nothing'})"
+            for entry in Shipment.objects.filter(reference=reference).order_by("pk")
+        ],
     }
     return [(label, state) for label, states in ledgers.items() for state in states]
 
 
+def apply_faults(request: HttpRequest) -> bool:
+    """Sets the providers as the posted panel shows them. Returns False if there is none, or they cannot be set."""
+    if not (form := FaultForm(request.POST)).is_valid():
+        return False
+    try:
+        switches.set_only(*form.cleaned_data["faults"])
+    except httpx.HTTPError as error:
+        messages.error(request, f"The providers are not set. {error}")
+        return False
+    return True
+
+
 @require_POST
 def set_faults(request: HttpRequest) -> HttpResponse:
-    form = FaultForm(request.POST)
-    if form.is_valid():
-        try:
-            switches.set_only(*form.cleaned_data["faults"])
-            messages.success(request, "The providers are set.")
-        except httpx.HTTPError as error:
-            messages.error(request, f"The providers are not set. {error}")
+    if apply_faults(request):
+        messages.success(request, "The providers are set.")
     back = request.POST.get("next", "")
     return redirect(back if back.startswith("/") and url_has_allowed_host_and_scheme(back, None) else "/")

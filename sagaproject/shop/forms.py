@@ -28,7 +28,9 @@ class OrderForm(forms.Form):
 
     def lines(self) -> list[Line]:
         return [
-            Line(sku=product.sku, quantity=quantity, price=product.price, digital=product.digital)
+            Line(
+                sku=product.sku, quantity=quantity, price=product.price, digital=product.digital, scarce=product.scarce
+            )
             for product in self.products
             if (quantity := self.cleaned_data.get(product.sku))
         ]

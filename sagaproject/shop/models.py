@@ -8,6 +8,8 @@ class Product(models.Model):
     name = models.CharField(max_length=100)
     price = models.DecimalField(max_digits=8, decimal_places=2)
     digital = models.BooleanField(default=False)
+    #: Orders for a scarce product run one at a time.
+    scarce = models.BooleanField(default=False)
 
     class Meta:
         ordering = ["price"]
@@ -28,6 +30,9 @@ class Order(models.Model):
     amount = models.DecimalField(max_digits=10, decimal_places=2, default=Decimal(0))
     status = models.CharField(max_length=16, choices=Status, default=Status.PLACED)
     tracking = models.CharField(max_length=32, blank=True)
+
+    class Meta:
+        permissions = [("approve_order", "Can approve or reject a large order")]
 
     def __str__(self) -> str:
         return self.reference
@@ -54,3 +59,21 @@ class Invoice(models.Model):
 
     def __str__(self) -> str:
         return f"Invoice {self.pk}"
+
+
+class StoredAlert(models.Model):
+    """The latest word about one cause of trouble, for the demo's page of alerts."""
+
+    key = models.CharField(max_length=255, unique=True)
+    title = models.TextField()
+    text = models.TextField()
+    url = models.TextField(blank=True)
+    count = models.PositiveIntegerField()
+    resolved = models.BooleanField()
+    received_at = models.DateTimeField(auto_now=True)
+
+    class Meta:
+        ordering = ["resolved", "-received_at"]
+
+    def __str__(self) -> str:
+        return self.title

@@ -1,3 +1,5 @@
+"""The shop's pages."""
+
 from uuid import UUID
 
 from django.contrib.auth.decorators import permission_required
@@ -6,31 +8,21 @@ from django.shortcuts import redirect, render
 from django.views.decorators.http import require_POST
 
 from sagaproject.providers.courier import notification
-from sagaproject.providers.views import FaultForm, ledger_for
+from sagaproject.providers.views import FaultForm, apply_faults, ledger_for
+from sagaproject.shop import wording
 from sagaproject.shop.forms import OrderForm
-from sagaproject.shop.models import Order
+from sagaproject.shop.models import Order, StoredAlert
 from sagaproject.shop.placing import place
 from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.order import APPROVAL_LIMIT, OrderDecided
 from sagaproject.shop.webhooks import EVENTS
 from sagas import SagaState
 
-STATUSES = {
-    "not_reached": "",
-    "under_way": "Under way",
-    "waiting": "Waiting",
-    "done": "Done",
-    "skipped": "Not needed",
-    "failed": "Did not work",
-    "undoing": "Being undone",
-    "undone": "Undone",
-    "undo_failed": "Not undone yet",
-    "nothing_to_undo": "Nothing to undo",
-}
-
 
 def place_order(request: HttpRequest) -> HttpResponse:
     form = OrderForm(request.POST or None)
+    # The providers' panel is part of this form, so that a switch that was ticked counts for this order.
+    apply_faults(request)
     if form.is_valid():
         saga = place(form.cleaned_data["reference"], form.context())
         return redirect("follow_order", saga.key)
@@ -44,20 +36,22 @@ def follow_order(request: HttpRequest, reference: UUID) -> HttpResponse:
         raise Http404
     order = Order.objects.filter(reference=reference).first()
     delivery = Delivery.find(order.tracking) if order and order.tracking else None
-    if order and delivery:
-        order.refresh_from_db()  # After its delivery, or the page could stop refreshing on an old status.
     under_way = delivery is not None and delivery.state != SagaState.COMPLETED
     progress = saga.progress()
     context = {
         "saga": saga,
+        "heading": wording.heading(saga),
+        "explanation": wording.explanation(saga),
         "order": order,
+        "is_awaiting_approval": saga.state == SagaState.WAITING and saga.current_step == "AwaitApproval",
+        "is_next_in_line": progress["steps"][0]["status"] == "waiting"
+        and any(line.scarce for line in saga.context.lines),
         "progress": progress,
-        "steps": [(step["label"], step["status"], STATUSES[step["status"]]) for step in progress["steps"]],
+        "steps": [(step["label"], step["status"], wording.STATUSES[step["status"]]) for step in progress["steps"]],
         "delivery": delivery,
         "courier_calls": {status: notification(delivery.key, status) for status in EVENTS}
         if delivery and under_way
         else {},
-        "live": under_way or saga.state not in (SagaState.COMPLETED, SagaState.COMPENSATED, SagaState.RESOLVED),
         "ledger": ledger_for(saga.key),
         "faults": FaultForm.current(),
     }
@@ -65,7 +59,7 @@ def follow_order(request: HttpRequest, reference: UUID) -> HttpResponse:
 
 
 @require_POST
-@permission_required("shop.change_order")
+@permission_required("shop.approve_order")
 def decide_order(request: HttpRequest, reference: UUID) -> HttpResponse:
     if (saga := OrderSaga.find(reference)) is None:
         raise Http404
@@ -73,3 +67,10 @@ def decide_order(request: HttpRequest, reference: UUID) -> HttpResponse:
     # One decision for each saga, however often the buttons are pressed.
     OrderSaga.send(saga.key, decision, event_id=f"decision-{saga.id}")
     return redirect("follow_order", reference)
+
+
+@permission_required("sagas.view_sagainstance")
+def list_alerts(request: HttpRequest) -> HttpResponse:
+    return render(
+        request, "shop/alerts.html", {"alerts": StoredAlert.objects.all()[:50], "faults": FaultForm.current()}
+    )

@@ -1,12 +1,16 @@
 """The demo's sagas, tested as a user would test theirs."""
 
 import io
+import math
+import re
 import uuid
 
 import httpx
 import pytest
 from django.core.management import call_command
 
+from sagaproject import signatures
+from sagaproject.gateway.webhooks import notification
 from sagaproject.providers import courier, switches
 from sagaproject.providers.models import Reservation, Shipment, Stock
 from sagaproject.providers.payments import CardDeclined, Payments, http
@@ -19,17 +23,18 @@ from sagaproject.shop.sagas.order import OrderDecided
 from sagaproject.shop.sagas.reservation import LineSaga
 from sagas import operations
 from sagas.models import HistoryEntry, SagaInstance
-from sagas.testing import assert_ran, drain, explore
+from sagas.testing import assert_ran, drain, explore, fail_step
 from sagas.testing.factories import SagaInstanceFactory
 from tests.support.gateway import gateway  # noqa: F401
 from tests.support.pages import text
-from tests.support.sagas import fresh
+from tests.support.sagas import fresh, outcomes
 
-MACHINE = {"lines": [{"sku": "machine", "quantity": 1, "price": 649}]}
+MACHINE = {"lines": [{"sku": "machine", "quantity": 1, "price": 649}], "address": "1 Example Street"}
 
 
 @pytest.fixture(autouse=True)
-def _shop(db, gateway):  # noqa: F811
+def _shop(db, gateway, configure):  # noqa: F811
+    configure(DEFAULTS="0.3")
     stock_the_shop()
 
 
@@ -45,9 +50,28 @@ def order(client):
     return order
 
 
+@pytest.fixture
+def settle(gateway, client, settings):  # noqa: F811
+    """Lets the payment provider's time pass, and delivers its webhooks."""
+
+    def settle():
+        for webhook, reference in gateway.ledger.settle(math.inf).items():
+            body, headers = notification(reference, settings.PAYMENTS_WEBHOOK_SECRET)
+            assert client.post("/webhooks/payments/", body, "application/json", headers=headers).status_code == 204
+            gateway.ledger.forget_webhook(webhook)
+        drain()
+
+    return settle
+
+
+@pytest.fixture
+def shown(client):
+    return lambda saga: text(client.get(f"/orders/{saga.key}/"))
+
+
 def charges(reference):
     """No rollback reaches the payment provider's ledger, so it is asked about one purchase."""
-    return [charge["state"] for charge in Payments().charges(reference)]
+    return [charge.state for charge in Payments().charges(reference)]
 
 
 def in_effect(saga):
@@ -58,7 +82,7 @@ def in_effect(saga):
 def all_or_nothing(saga):
     done = int(saga.state == "completed")
     assert in_effect(saga) == [done] * 3
-    assert sum(1000 - stock.available for stock in Stock.objects.all()) == done
+    assert sum(1000 - stock.available for stock in Stock.objects.exclude(sku="grinder")) == done
     return done
 
 
@@ -74,7 +98,7 @@ def test_a_declined_card_is_not_refunded(order):
 
 def test_a_line_that_is_out_of_stock_releases_the_line_before_it(order, client):
     saga = order(beans=1, machine=1001)
-    assert (saga.state, [stock.available for stock in Stock.objects.all()]) == ("compensated", [1000, 1000])
+    assert (saga.state, Stock.objects.get(sku="beans").available) == ("compensated", 1000)
     page = text(client.get(f"/orders/{saga.key}/"))
     assert "Accept the order Undone Set your items aside Undone" in page
     assert "Stock reservation reversed" in page
@@ -112,11 +136,133 @@ def test_a_failing_refund_keeps_the_stock_reserved_until_a_retry(order):
     assert (fresh(saga).state, in_effect(saga), Order.objects.get().status) == ("compensated", [0, 0, 0], "cancelled")
 
 
-def test_a_charge_whose_reply_is_lost_is_made_once_and_refunded(order):
+def test_a_charge_whose_reply_is_lost_is_found_by_asking(order):
     switches.set_only("drop")
     saga = order(beans=1)
-    assert (saga.state, charges(saga.key), in_effect(saga)) == ("compensated", ["refunded"], [0, 0, 0])
-    assert saga.history.filter(step="ChargePayment", direction="execute").count() == 3
+    assert (saga.state, charges(saga.key), saga.context.payment_id) == ("completed", ["charged"], "ch_000001")
+    assert outcomes(saga, "ChargePayment") == ["in_doubt", "confirmed"]
+
+
+@pytest.mark.parametrize("also", [[], ["drop"]])
+def test_a_payment_that_settles_later_goes_on_when_its_webhook_comes(order, settle, shown, also):
+    switches.set_only("later", *also)
+    saga = order(beans=1)
+    assert (saga.state, in_effect(saga)) == ("running", [1, 0, 0])
+    settle()
+    assert (fresh(saga).state, in_effect(saga)) == ("completed", [1, 1, 1])
+    assert "Card charge pending, then charged" in shown(saga)
+
+
+def test_a_payment_that_is_cancelled_before_it_settles_never_does(order, settle):
+    switches.set_only("later")
+    operations.cancel(saga := order(beans=1))
+    drain()
+    settle()
+    assert (fresh(saga).state, charges(saga.key)) == ("compensated", ["voided"])
+
+
+@pytest.mark.parametrize("webhook_comes", [True, False])
+def test_a_refund_that_bounces_is_made_again(order, settle, shown, gateway, webhook_comes):  # noqa: F811
+    switches.set_only("courier", "bounce")
+    saga = order(beans=1)
+    if webhook_comes:
+        settle()
+    else:
+        gateway.ledger.settle(math.inf)
+        drain(advance=600)
+    assert (fresh(saga).state, SagaInstance.objects.needs_attention().count()) == ("compensated", 0)
+    assert "Card charge charged, then refunded, then bounced, then refunded" in shown(saga)
+
+
+def test_the_payments_webhook_refuses_what_the_provider_did_not_send(client, settings):
+    def post(body, headers):
+        return client.post("/webhooks/payments/", body, "application/json", headers=headers).status_code
+
+    assert post(*notification("r", "another secret")) == 403
+    assert post(b"[]", {"Payments-Signature": signatures.sign(b"[]", settings.PAYMENTS_WEBHOOK_SECRET)}) == 400
+
+
+def test_a_line_whose_release_fails_is_repaired_by_a_retry(order, shown):
+    switches.set_only("courier", "release")
+    saga = order(beans=1)
+    assert (saga.state, SagaInstance.objects.get(saga_type=LineSaga.name).state) == ("failed", "failed")
+    assert "Stock reservation in effect (beans)" in shown(saga)
+    switches.set_only()
+    operations.retry(saga)
+    drain()
+    assert (fresh(saga).state, in_effect(saga)) == ("compensated", [0, 0, 0])
+
+
+def test_the_next_order_for_a_scarce_product_waits_and_gets_what_the_first_gives_back(order, shown):
+    first, second = order(grinder=5), order(grinder=1)
+    assert ["yours waits" in shown(saga) for saga in (first, second)] == [False, True]
+    for saga in first, second:
+        OrderSaga.send(saga.key, OrderDecided(approved=saga is second, by="finance"))
+    drain()
+    assert (fresh(first).state, fresh(second).state) == ("compensated", "completed")
+
+
+def test_an_order_that_is_cancelled_before_its_first_step_is_cancelled(client, shown):
+    client.post("/", {"reference": uuid.uuid4(), "guide": 1})
+    operations.cancel(saga := SagaInstance.objects.get())
+    drain()
+    assert (
+        Order.objects.get().status,
+        "CreateOrder" in [each.step for each in saga.history.filter(kind="attempt")],
+    ) == ("cancelled", False)
+    assert "Your order is cancelled We cancelled it." in shown(saga)
+
+
+def test_the_third_missed_visit_is_counted_and_shows_on_the_order(order, shown, admin_client):
+    saga = order(beans=1)
+    for event in PickedUp(), *[VisitMissed()] * 3:
+        Delivery.send(saga.context.tracking, event)
+    drain()
+    assert "Missed visits: 3. It needs an operator." in shown(saga)
+    assert "Failed shop.delivery" in text(admin_client.get("/admin/shop/order/"))
+
+
+@pytest.mark.parametrize("in_bulk", [False, True])
+def test_an_order_cannot_be_deleted_until_its_saga_has_ended(order, admin_client, in_bulk):
+    saga, pk = order(machine=1), Order.objects.get().pk
+    page = "/admin/shop/order/" + ("" if in_bulk else f"{pk}/delete/")
+    form = {"post": "yes", "action": "delete_selected", "_selected_action": pk}
+    assert f"shop.order {saga.key}" in text(admin_client.post(page, form))
+    assert Order.objects.exists()
+    operations.cancel(saga)
+    drain()
+    admin_client.post(page, form)
+    assert not Order.objects.exists()
+
+
+@pytest.mark.parametrize(
+    ("faults", "beans", "words"),
+    [
+        ([], 1001, "Your order is cancelled We do not have 1001 of “beans” in stock."),
+        (["card"], 1, "Your order is cancelled The card was declined."),
+        (["drop", "courier"], 1, "Your order is cancelled The courier is taking no bookings."),
+        (["courier", "refund"], 1, "We are looking into your order The courier is taking no bookings. We could not"),
+    ],
+)
+def test_the_customer_is_told_why(order, shown, faults, beans, words):
+    switches.set_only(*faults)
+    assert words in shown(order(beans=beans))
+
+
+def test_the_customer_is_told_of_a_resolved_order_and_sees_no_exception(order, shown):
+    switches.set_only("refund")
+    with fail_step("BookCourier", error=KeyError("internal")):
+        operations.resolve(saga := order(beans=1), note="Refunded by hand.")
+    page = shown(saga)
+    assert "Our staff have closed your order There was a technical fault on our side." in page
+    assert ("internal" in page, "403" in page.replace(saga.key, "")) == (False, False)
+
+
+def test_a_switch_that_is_ticked_counts_for_the_order_without_being_set_first(order, client):
+    (form,) = re.findall(r"<form.*?</form>", client.get("/").text, re.DOTALL)
+    assert all(f'name="{name}"' in form for name in ("beans", "has_faults", "faults"))
+    assert order(beans=1, has_faults=True, faults="card").state == "compensated"
+    assert order(beans=1, has_faults=True).state == "completed"
 
 
 def test_an_undo_that_finds_nothing_voids_the_key():
@@ -154,7 +300,9 @@ def test_the_shop_says_when_the_payment_provider_is_away(order, client, settings
     settings.PAYMENTS_URL = ""
     saga = order(beans=1)
     assert (saga.state, "No payment provider is running" in saga.last_error) == ("running", True)
-    page = client.post("/providers/", {"faults": "card", "next": f"/orders/{saga.key}/"}, follow=True).text
+    page = client.post(
+        "/providers/", {"has_faults": "True", "faults": "card", "next": f"/orders/{saga.key}/"}, follow=True
+    ).text
     assert ("The providers are not set" in page, "does not answer" in page) == (True, True)
 
 
@@ -169,7 +317,7 @@ def test_a_large_order_waits_for_someone_who_may_decide(order, client, admin_cli
     assert fresh(saga).state == state
 
 
-def test_the_webhook_drives_a_delivery_and_only_when_signed(order, client):
+def test_the_webhook_drives_a_delivery_and_only_when_signed(order, client, settings):
     tracking = order(beans=1).context.tracking
 
     def post(call):
@@ -178,7 +326,8 @@ def test_the_webhook_drives_a_delivery_and_only_when_signed(order, client):
 
     missed, delivered = courier.notification(tracking, "missed"), courier.notification(tracking, "delivered")
     assert post({**missed, "body": delivered["body"]}) == post({**missed, "signature": "é"}) == 403
-    assert post({**missed, "signature": f"1,{courier.signature('1', missed['body'].encode())}"}) == 403
+    too_old = signatures.sign(missed["body"].encode(), settings.COURIER_WEBHOOK_SECRET, "1")
+    assert post({**missed, "signature": too_old}) == 403
     assert {post(call) for call in (missed, missed, delivered, courier.notification(tracking, "picked up"))} == {204}
     drain()
     delivery = SagaInstance.objects.get(key=tracking)

@@ -58,10 +58,10 @@ def has_visits_left(ctx: DeliveryContext, event: VisitMissed) -> bool:
 
 class Delivery(StateMachine[DeliveryContext]):
     name = "shop.delivery"
-    in_doubt_on = (Exception,)
     phases = Phase
     initial = Phase.BOOKED
     final = Phase.DELIVERED
+    # An order starts its own delivery. This event starts one for a parcel that was booked in some other way.
     starts_on = ParcelBooked
     # Webhooks can overtake each other, so these wait for the pick-up that they imply.
     deferred = [VisitMissed, Delivered]
@@ -82,7 +82,7 @@ class Delivery(StateMachine[DeliveryContext]):
             Phase.IN_TRANSIT, on=VisitMissed, guard=has_visits_left, to=Phase.IN_TRANSIT, step=CountMissedVisit()
         ),
         # An undeliverable or a silent parcel is for a person to chase.
-        Transition(Phase.IN_TRANSIT, on=VisitMissed, to=SagaState.FAILED),
+        Transition(Phase.IN_TRANSIT, on=VisitMissed, to=SagaState.FAILED, step=CountMissedVisit(name="CountLastVisit")),
         Transition([Phase.BOOKED, Phase.IN_TRANSIT], after=timedelta(days=7), to=SagaState.FAILED),
     ]
 

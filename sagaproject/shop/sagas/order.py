@@ -7,10 +7,10 @@ from sagaproject.providers.courier import Courier
 from sagaproject.providers.payments import Payments
 from sagaproject.providers.warehouse import Warehouse
 from sagaproject.shop.models import Order
-from sagaproject.shop.sagas.delivery import ParcelBooked
+from sagaproject.shop.sagas.delivery import Delivery, DeliveryContext
 from sagaproject.shop.sagas.purchase import BookCourier, ChargePayment, Purchase, ReserveStock
 from sagaproject.shop.sagas.reservation import ReserveLines
-from sagas import Event, Parallel, Result, Retry, Saga, Step, WaitFor, publish
+from sagas import Event, Parallel, Result, Retry, Saga, Step, WaitFor
 
 APPROVAL_LIMIT = Decimal(500)
 
@@ -67,21 +67,22 @@ class AwaitApproval(WaitFor[OrderContext, OrderDecided]):
 
 class ConfirmOrder(Step[OrderContext]):
     atomic = True
-    # Another saga acts on what it publishes, so there is no way back from here.
+    # Another saga acts on the order that it confirms, so there is no way back from here.
     irreversible = True
 
     def execute(self, ctx: OrderContext) -> None:
-        Order.objects.filter(reference=ctx.saga.key).update(status=Order.Status.CONFIRMED, tracking=ctx.tracking or "")
+        order = Order.objects.get(reference=ctx.saga.key)
+        order.status, order.tracking = Order.Status.CONFIRMED, ctx.tracking or ""
+        order.save(update_fields=["status", "tracking"])
         if ctx.tracking:
             # In this step's transaction: a confirmed order always has its delivery, and has one only.
-            publish(ParcelBooked(order=ctx.saga.key), key=ctx.tracking)
+            Delivery.start(DeliveryContext(order=order.reference), key=ctx.tracking, about=order)
 
 
 class OrderSaga(Saga[OrderContext]):
     name = "shop.order"
-    # Only a `Result.failure` is a definite no. A step that raises is undone, in case it had its effect.
-    in_doubt_on = (Exception,)
-    # Short, to keep the demo brisk. A real shop would try for much longer.
+    search_fields = ["payment_id", "tracking"]
+    # Short, to keep the demo brisk. A real shop would keep the default, which tries for about an hour.
     compensation_retry = Retry(attempts=3, delay=0.5)
     steps = [
         CreateOrder(),
@@ -93,3 +94,11 @@ class OrderSaga(Saga[OrderContext]):
     ]
     # For stored orders whose plan names it.
     retired_steps = [ReserveStock(Warehouse())]
+
+    def locks(self, ctx: OrderContext) -> list[str]:
+        # An order that holds the last item may yet be rejected. So the next order waits for it, and is not refused.
+        return [f"product:{line.sku}" for line in ctx.lines if line.scarce]
+
+    def on_compensated(self, ctx: OrderContext) -> None:
+        # A saga that is cancelled before its first step runs no undo, but the shop has stored its order already.
+        Order.objects.filter(reference=ctx.saga.key).update(status=Order.Status.CANCELLED)

@@ -3,8 +3,8 @@
 Each `execute` passes its idempotency key, so that a repeat has no second effect. Each `compensate` finds
 the effect by `execute_key`, not by an id in the context: after a step in doubt, no id was ever stored.
 
-The sagas set `in_doubt_on = (Exception,)`: a step that raises may have had its effect, and is undone. So a
-definite refusal is returned as a `Result.failure`, and every other error is left to rise.
+Under the demo's `DEFAULTS`, a step that raises may have had its effect, and is undone. So a definite refusal
+is returned as a `Result.failure`, and every other error is left to rise.
 """
 
 from decimal import Decimal
@@ -16,7 +16,7 @@ from sagaproject.providers.payments import CardDeclined, Payments
 from sagaproject.providers.warehouse import OutOfStock, Warehouse
 from sagas import Gate, Result, Retry, SagaContext, Step
 
-# It closes before a charge has used up its attempts, so an outage turns no order back.
+# It trips before a charge has used up its attempts, so an outage turns no order back.
 payment_gate = Gate("payments", concurrency=20, trip_after=2, probe_every=3)
 
 
@@ -25,6 +25,7 @@ class Line(BaseModel):
     quantity: int = Field(gt=0)
     price: Decimal = Field(ge=0)
     digital: bool = False
+    scarce: bool = False
 
 
 class Purchase(SagaContext):
@@ -62,24 +63,37 @@ class ReserveStock(Step[Purchase]):
 
 
 class ChargePayment(Step[Purchase]):
-    # With its key, a charge is safe to repeat after any error.
-    retry = Retry(attempts=3, delay=0.25)
     timeout = 30
     gate = payment_gate
+    # This provider's answers never lag. A real one needs the default, which is a minute.
+    settle_time = 1
 
     def __init__(self, payments: Payments) -> None:
         self.payments = payments
 
     def execute(self, ctx: Purchase) -> Result | None:
         try:
-            ctx.payment_id = self.payments.charge(ctx.amount, reference=ctx.saga.key, key=ctx.saga.idempotency_key)
+            charge = self.payments.charge(ctx.amount, reference=ctx.saga.key, key=ctx.saga.idempotency_key)
         except CardDeclined as refusal:
             return Result.failure(str(refusal))
-        return None
+        ctx.payment_id = charge.id
+        # The provider's webhook ends this pause. The poll is only for a webhook that gets lost.
+        return Result.pending(delay=120) if charge.state == "pending" else None
+
+    def verify_execute(self, ctx: Purchase) -> bool | None:
+        if (charge := self.payments.find(ctx.saga.execute_key)) is None:
+            return False
+        ctx.payment_id = charge.id
+        return None if charge.state == "pending" else charge.state == "charged"
 
     def compensate(self, ctx: Purchase) -> None:
         # If no charge has this key, the provider voids it: a charge that is still on its way is refused.
         self.payments.refund(reference=ctx.saga.key, charge_key=ctx.saga.execute_key, key=ctx.saga.idempotency_key)
+
+    def verify_compensate(self, ctx: Purchase) -> bool:
+        # After a bounce this says False, and the engine runs the undo again with a new key.
+        charge = self.payments.find(ctx.saga.execute_key)
+        return charge is None or charge.state in ("declined", "refunded", "voided")
 
 
 class BookCourier(Step[Purchase]):

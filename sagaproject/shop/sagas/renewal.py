@@ -42,7 +42,6 @@ class ExtendSubscription(Step[RenewalContext]):
 
 class RenewalSaga(Saga[RenewalContext]):
     name = "shop.renewal"
-    in_doubt_on = (Exception,)
     steps = [
         OpenInvoice(),
         ReserveStock(Warehouse()),

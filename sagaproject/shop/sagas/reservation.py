@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from sagaproject.providers.warehouse import OutOfStock, Warehouse
 from sagaproject.shop.sagas.purchase import Purchase
-from sagas import ForEach, Result, Saga, SagaContext, Step
+from sagas import ForEach, Result, Retry, Saga, SagaContext, Step
 
 
 class LineContext(SagaContext):
@@ -31,7 +31,8 @@ class ReserveLine(Step[LineContext]):
 
 class LineSaga(Saga[LineContext]):
     name = "shop.line"
-    in_doubt_on = (Exception,)
+    # Short, to keep the demo brisk. A real shop would keep the default, which tries for about an hour.
+    compensation_retry = Retry(attempts=3, delay=0.5)
     steps = [ReserveLine(Warehouse())]
 
 

@@ -1,9 +1,10 @@
 "use strict";
 
-// Follow the order for as long as it can still change.
+// Keep the page up to date. Even an order that has ended can change, when its refund bounces.
 async function follow() {
-    if (!document.querySelector("#progress[data-live]")) return;
+    if (!document.getElementById("progress")) return;
     try {
+        if (document.hidden) return;
         const page = new DOMParser().parseFromString(await (await fetch(location.href)).text(), "text/html");
         const [fresh, shown] = [page, document].map((each) => each.getElementById("progress"));
         if (fresh && (fresh.textContent !== shown.textContent || Date.now() - follow.since > 60000)) {
