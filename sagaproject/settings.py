@@ -62,6 +62,8 @@ SAGAS = {
     "DEFAULTS": "0.3",
     "BASE_URL": os.environ.get("BASE_URL", ""),
     "CONCURRENCY": 8,
+    "ALERTS": ["sagaproject.shop.alerts.store", "sagas.alerts.mail"],
+    "ESCALATION_EMAILS": ["on-call@example.com"],
 }
 if django.VERSION >= (6, 1):
     MAILERS = {"default": {"BACKEND": "django.core.mail.backends.console.EmailBackend"}}

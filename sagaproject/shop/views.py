@@ -1,10 +1,12 @@
 """The shop's pages."""
 
-from uuid import UUID
+from uuid import UUID, uuid4
 
 from django.contrib.auth.decorators import permission_required
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
+from django.urls import reverse
+from django.utils.html import format_html
 from django.views.decorators.http import require_POST
 
 from sagaproject.providers.courier import notification
@@ -17,6 +19,7 @@ from sagaproject.shop.sagas import Delivery, OrderSaga
 from sagaproject.shop.sagas.order import APPROVAL_LIMIT, OrderDecided
 from sagaproject.shop.webhooks import EVENTS
 from sagas import SagaState
+from sagas.errors import KeyReused
 
 
 def place_order(request: HttpRequest) -> HttpResponse:
@@ -24,8 +27,16 @@ def place_order(request: HttpRequest) -> HttpResponse:
     # The providers' panel is part of this form, so that a switch that was ticked counts for this order.
     apply_faults(request)
     if form.is_valid():
-        saga = place(form.cleaned_data["reference"], form.context())
-        return redirect("follow_order", saga.key)
+        try:
+            return redirect("follow_order", place(form.cleaned_data["reference"], form.context()).key)
+        except KeyReused as error:
+            # The customer has gone back and changed a form that was sent already. It gets a new reference.
+            form = OrderForm({**request.POST.dict(), "reference": uuid4()})
+            problem = (
+                'This form has already placed <a href="{}">an order</a> with other contents, and that one is not '
+                "changed. To place this one as well, press the button again."
+            )
+            form.add_error(None, format_html(problem, reverse("follow_order", args=[error.saga.key])))
     return render(
         request, "shop/place_order.html", {"form": form, "faults": FaultForm.current(), "limit": APPROVAL_LIMIT}
     )

@@ -9,6 +9,7 @@ import httpx
 import pytest
 from django.core.management import call_command
 
+from sagaproject import settings as demo_settings
 from sagaproject import signatures
 from sagaproject.gateway.webhooks import notification
 from sagaproject.providers import courier, switches
@@ -16,7 +17,7 @@ from sagaproject.providers.models import Reservation, Shipment, Stock
 from sagaproject.providers.payments import CardDeclined, Payments, http
 from sagaproject.shop.catalog import stock_the_shop
 from sagaproject.shop.management.commands.renew_subscriptions import context_for
-from sagaproject.shop.models import Invoice, Order, Subscription
+from sagaproject.shop.models import Invoice, Order, StoredAlert, Subscription
 from sagaproject.shop.sagas import Delivery, OrderSaga, RenewalSaga
 from sagaproject.shop.sagas.delivery import Delivered, PickedUp, VisitMissed
 from sagaproject.shop.sagas.order import OrderDecided
@@ -265,6 +266,38 @@ def test_a_switch_that_is_ticked_counts_for_the_order_without_being_set_first(or
     assert order(beans=1, has_faults=True).state == "completed"
 
 
+def test_a_form_that_is_sent_again_with_other_contents_says_so_and_can_place_a_second_order(client):
+    form = {"reference": uuid.uuid4(), "guide": 1}
+    client.post("/", form)
+    page = client.post("/", {**form, "guide": 2})
+    assert f'has already placed <a href="/orders/{form["reference"]}/">an order</a>' in page.text
+    assert [order.amount for order in Order.objects.all()] == [9]
+    client.post("/", {name: page.context["form"][name].value() for name in form})
+    assert sorted(order.amount for order in Order.objects.all()) == [9, 18]
+
+
+def test_a_bad_address_is_corrected_and_the_order_completes_with_one_charge(order, shown):
+    saga = order(beans=1, address="Example Street")
+    assert (saga.state, in_effect(saga)) == ("failed", [1, 1, 0])
+    assert "it has no house number. A person will put that right" in shown(saga)
+    operations.retry(saga, context={"address": "7 Example Street"})
+    drain()
+    assert (fresh(saga).state, charges(saga.key)) == ("completed", ["charged"])
+    assert "Shipment in effect (7 Example Street)" in shown(saga)
+
+
+def test_an_alert_and_its_all_clear_can_be_seen_by_staff(order, configure, client, admin_client):
+    configure(ALERTS=demo_settings.SAGAS["ALERTS"][:1])
+    sagas = [order(beans=1, address="Example Street") for _ in range(2)]
+    assert list(StoredAlert.objects.values_list("resolved", flat=True)) == [False]
+    assert f"{StoredAlert.objects.get().title} Open" in text(admin_client.get("/alerts/"))
+    assert client.get("/alerts/").status_code == 302
+    for saga in sagas:
+        operations.cancel(saga)
+    drain(advance=600)
+    assert f"{StoredAlert.objects.get().title} Resolved" in text(admin_client.get("/alerts/"))
+
+
 def test_an_undo_that_finds_nothing_voids_the_key():
     Payments().refund(reference="r", charge_key="late", key="undo")
     with pytest.raises(httpx.HTTPStatusError, match="409"):
@@ -285,6 +318,7 @@ def test_the_provider_refuses_a_malformed_charge(amount, headers):
     assert (response.status_code, charges("r")) == (400, [])
 
 
+@pytest.mark.slow
 def test_orders_wait_while_the_payment_provider_is_off_and_then_complete(order, client):
     switches.set_only("down")
     sagas = [order(beans=1) for _ in range(3)]

@@ -41,7 +41,7 @@ from sagas.models import SagaInstance
 
 operations.resume(payment_gate)
 mine = operations.wait(OrderSaga.find("mine"), timeout=60)
-print(sorted(switches.current()), mine.state, SagaInstance.objects.filter(saga_type=OrderSaga.name).count())
+print(sorted(switches.current()), mine.state, SagaInstance.objects.roots().filter(saga_type=OrderSaga.name).count())
 """
 
 

@@ -22,7 +22,8 @@ class OrderContext(Purchase):
 
 class OrderDecided(Event):
     approved: bool
-    by: str
+    #: The shop's own page fills this in. In the admin, the operator's name is used instead.
+    by: str = ""
 
 
 class CreateOrder(Step[OrderContext]):
@@ -54,15 +55,19 @@ class EstimateDelivery(Step[OrderContext]):
 
 class AwaitApproval(WaitFor[OrderContext, OrderDecided]):
     wait_timeout = timedelta(days=2)
+    operator_permission = "shop.approve_order"
 
     def applies(self, ctx: OrderContext) -> bool:
         return ctx.amount >= APPROVAL_LIMIT
 
     def receive(self, ctx: OrderContext, event: OrderDecided) -> Result | None:
         if not event.approved:
-            return Result.failure(f"Rejected by {event.by}.")
-        ctx.approved_by = event.by
+            return Result.failure("We could not approve the order.")
+        ctx.approved_by = ctx.saga.sent_by or event.by
         return None
+
+    def expire(self, ctx: OrderContext) -> Result:
+        return Result.failure("We could not approve the order in time.")
 
 
 class ConfirmOrder(Step[OrderContext]):

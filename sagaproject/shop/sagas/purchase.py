@@ -11,7 +11,7 @@ from decimal import Decimal
 
 from pydantic import BaseModel, Field
 
-from sagaproject.providers.courier import Courier, CourierUnavailable
+from sagaproject.providers.courier import BadAddress, Courier, CourierUnavailable
 from sagaproject.providers.payments import CardDeclined, Payments
 from sagaproject.providers.warehouse import OutOfStock, Warehouse
 from sagas import Gate, Result, Retry, SagaContext, Step
@@ -97,7 +97,8 @@ class ChargePayment(Step[Purchase]):
 
 
 class BookCourier(Step[Purchase]):
-    retry = Retry(attempts=2, delay=0.5, on=(ConnectionError, TimeoutError))
+    # Short, to keep the demo brisk.
+    retry = Retry(attempts=2, delay=0.5)
     timeout = 30
 
     def __init__(self, courier: Courier) -> None:
@@ -111,6 +112,9 @@ class BookCourier(Step[Purchase]):
             ctx.tracking = self.courier.book(ctx.address, reference=ctx.saga.key, key=ctx.saga.idempotency_key)
         except CourierUnavailable as refusal:
             return Result.failure(str(refusal), retry=True)
+        except BadAddress as refusal:
+            # A typing mistake is no reason to refund the order. An operator corrects it, and the saga goes on.
+            return Result.needs_operator(str(refusal), fields=["address"])
         return None
 
     def compensate(self, ctx: Purchase) -> None:
