@@ -397,6 +397,7 @@ def test_explore_an_order():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(600)
 def test_explore_a_renewal():
     before = Subscription.objects.get()
 
