@@ -106,4 +106,4 @@ class OrderSaga(Saga[OrderContext]):
 
     def on_compensated(self, ctx: OrderContext) -> None:
         # A saga that is cancelled before its first step runs no undo, but the shop has stored its order already.
-        Order.objects.filter(reference=ctx.saga.key).update(status=Order.Status.CANCELLED)
+        Order.objects.filter(reference=ctx.saga.key, status=Order.Status.PLACED).update(status=Order.Status.CANCELLED)
