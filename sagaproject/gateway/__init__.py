@@ -6,6 +6,6 @@ GET  /charges/KEY                                   The charge that was made wit
 GET  /charges?reference=
 GET  /switches, PUT /switches                       The ways in which it misbehaves
 
-A POST needs an `Idempotency-Key` header. When a payment settles or a refund bounces, it posts {reference} to the
-shop's webhook, with a signature.
+A POST needs an `Idempotency-Key` header. When a charge changes by itself, as when its refund bounces, the provider
+posts {reference} to the shop's webhook, with a signature.
 """

@@ -2,7 +2,7 @@
 
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from enum import StrEnum
@@ -13,7 +13,7 @@ from pydantic import BaseModel
 _TABLES = """
 CREATE TABLE IF NOT EXISTS charge (id INTEGER PRIMARY KEY, key UNIQUE, reference, amount, state);
 CREATE TABLE IF NOT EXISTS earlier_state (id INTEGER PRIMARY KEY, key, state);
-CREATE TABLE IF NOT EXISTS later_state (key PRIMARY KEY, state, due_at);
+CREATE TABLE IF NOT EXISTS later_state (key, state, due_at);
 CREATE TABLE IF NOT EXISTS refund (key PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS webhook (id INTEGER PRIMARY KEY, reference);
 CREATE TABLE IF NOT EXISTS switch (name PRIMARY KEY);
@@ -27,6 +27,8 @@ class State(StrEnum):
     REFUNDED = "refunded"
     #: The customer's bank has sent the refund back, so the shop has the money again.
     BOUNCED = "bounced"
+    #: The customer's bank has taken the money back.
+    DISPUTED = "disputed"
     VOIDED = "voided"
 
 
@@ -50,11 +52,13 @@ class Ledger:
         with self._lock:
             self._db.close()
 
-    def charge(self, key: str, reference: str, amount: Decimal, *, decline: bool, settles_at: float | None) -> Charge:
-        state = State.DECLINED if decline else State.CHARGED if settles_at is None else State.PENDING
+    def charge(
+        self, key: str, reference: str, amount: Decimal, state: State, later: Sequence[tuple[State, float]]
+    ) -> Charge:
+        """A new charge begins in `state`. It then takes each of the `later` states, at the time given."""
         with self._transaction():
-            if self._enter(key, reference, amount, state) and state == State.PENDING:
-                self._db.execute("INSERT INTO later_state VALUES (?, ?, ?)", [key, State.CHARGED, settles_at])
+            if self._enter(key, reference, amount, state):
+                self._db.executemany("INSERT INTO later_state VALUES (?, ?, ?)", [(key, *each) for each in later])
             return self._having("key", key)[0]
 
     def refund(self, key: str, charge_key: str, reference: str, *, bounces_at: float | None) -> Charge:
@@ -65,6 +69,7 @@ class Ledger:
             is_new = self._db.execute("INSERT OR IGNORE INTO refund VALUES (?)", [key]).rowcount
             if is_new and state in (State.PENDING, State.CHARGED, State.BOUNCED):
                 self._change(charge_key, State.VOIDED if state == State.PENDING else State.REFUNDED)
+                self._db.execute("DELETE FROM later_state WHERE key = ?", [charge_key])
                 if state == State.CHARGED and bounces_at is not None:
                     later = [charge_key, State.BOUNCED, bounces_at]
                     self._db.execute("INSERT INTO later_state VALUES (?, ?, ?)", later)
@@ -81,10 +86,11 @@ class Ledger:
     def settle(self, now: float) -> dict[int, str]:
         """Makes the changes that are due. Returns the reference of each webhook that is owed, by the webhook's id."""
         with self._transaction():
-            due = self._db.execute("SELECT key, state FROM later_state WHERE due_at <= ?", [now]).fetchall()
-            for key, state in due:
+            due = self._db.execute("SELECT key, state FROM later_state WHERE due_at <= ? ORDER BY due_at", [now])
+            for key, state in due.fetchall():
                 self._change(key, state)
                 self._db.execute("INSERT INTO webhook SELECT NULL, reference FROM charge WHERE key = ?", [key])
+            self._db.execute("DELETE FROM later_state WHERE due_at <= ?", [now])
             return dict(self._db.execute("SELECT id, reference FROM webhook"))
 
     def forget_webhook(self, webhook: int) -> None:
@@ -112,7 +118,6 @@ class Ledger:
     def _change(self, key: str, state: State) -> None:
         self._db.execute("INSERT INTO earlier_state SELECT NULL, key, state FROM charge WHERE key = ?", [key])
         self._db.execute("UPDATE charge SET state = ? WHERE key = ?", [state, key])
-        self._db.execute("DELETE FROM later_state WHERE key = ?", [key])
 
     def _having(self, column: str, value: str) -> list[Charge]:
         rows = self._db.execute(f"SELECT id, key, amount, state FROM charge WHERE {column} = ? ORDER BY id", [value])

@@ -18,13 +18,14 @@ from pydantic_core import to_json
 from sagaproject.gateway.ledger import Ledger, State
 
 _HOST = "127.0.0.1"
-#: A payment settles, and a refund bounces, after this many seconds.
+#: A payment settles, a refund bounces and a customer disputes after this many seconds.
 _DELAY = 3
 
 
 class Switch(StrEnum):
     BOUNCE = "bounce"
     CARD = "card"
+    DISPUTE = "dispute"
     DOWN = "down"
     DROP = "drop"
     LATER = "later"
@@ -89,11 +90,14 @@ class Handler(BaseHTTPRequestHandler):
                 self._reply(404, {"error": "There is no such call."})
 
     def _charge(self, request: ChargeRequest, switches: set[str]) -> None:
+        states = [State.PENDING, State.CHARGED] if Switch.LATER in switches else [State.CHARGED]
+        if Switch.CARD in switches:
+            states = [State.DECLINED]
+        elif Switch.DISPUTE in switches:
+            states.append(State.DISPUTED)
+        later = [(state, time.time() + turn * _DELAY) for turn, state in enumerate(states[1:], 1)]
         key = self.headers["Idempotency-Key"]
-        settles_at = time.time() + _DELAY if Switch.LATER in switches else None
-        charge = self.server.ledger.charge(
-            key, request.reference, request.amount, decline=Switch.CARD in switches, settles_at=settles_at
-        )
+        charge = self.server.ledger.charge(key, request.reference, request.amount, states[0], later)
         if charge.state == State.DECLINED:
             self._reply(402, {"error": "The card was declined."})
         elif charge.state not in (State.PENDING, State.CHARGED):

@@ -16,7 +16,7 @@ class CardDeclined(Exception):
 class Charge(BaseModel):
     id: str
     amount: Decimal
-    state: Literal["pending", "charged", "declined", "refunded", "bounced", "voided"]
+    state: Literal["pending", "charged", "declined", "refunded", "bounced", "disputed", "voided"]
     #: These are all the states that it has had, ending with the present one.
     states: list[str]
 

@@ -8,6 +8,7 @@ LABELS = {
     "card": "Cards are declined",
     "drop": "Payments charge, then drop the connection",
     "later": "Payments settle later",
+    "dispute": "Customers dispute their charges",
     "courier": "The courier is down",
     "refund": "Refunds fail",
     "bounce": "Refunds bounce",

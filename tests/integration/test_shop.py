@@ -175,6 +175,15 @@ def test_a_refund_that_bounces_is_made_again(order, settle, shown, gateway, webh
     assert "Card charge charged, then refunded, then bounced, then refunded" in shown(saga)
 
 
+def test_a_disputed_charge_needs_attention_until_it_is_dismissed(order, settle):
+    switches.set_only("dispute")
+    saga = order(guide=1)
+    settle()
+    assert (list(SagaInstance.objects.needs_attention()), charges(saga.key)) == ([saga], ["disputed"])
+    operations.dismiss(saga, note="We accept it.")
+    assert not SagaInstance.objects.needs_attention().exists()
+
+
 def test_the_payments_webhook_refuses_what_the_provider_did_not_send(client, settings):
     def post(body, headers):
         return client.post("/webhooks/payments/", body, "application/json", headers=headers).status_code

@@ -93,7 +93,7 @@ class ChargePayment(Step[Purchase]):
     def verify_compensate(self, ctx: Purchase) -> bool:
         # After a bounce this says False, and the engine runs the undo again with a new key.
         charge = self.payments.find(ctx.saga.execute_key)
-        return charge is None or charge.state in ("declined", "refunded", "voided")
+        return charge is None or charge.state in ("declined", "refunded", "disputed", "voided")
 
 
 class BookCourier(Step[Purchase]):
