@@ -19,6 +19,7 @@ DEFAULT = {
     "headline": "headline",
     "context": "headline",
     "orm": "headline",
+    "encryption": "encrypted",
     "one_at_a_time": "databases",
     "sqlite": "databases",
     "mariadb": "databases",
@@ -30,12 +31,16 @@ DEFAULT = {
     "uncontended": "barriers",
     "held_back": "barriers",
     "fairness": "barriers",
+    "held_account": "long_lives",
+    "many_visits": "long_lives",
     "timers": "reactions",
     "reactions": "reactions",
     "backlog": "scale",
     "held": "scale",
     "million": "scale",
     "bulk": "scale",
+    "alerts": "watching",
+    "preflight": "watching",
 }
 SECTIONS = DEFAULT | {"cpu": "costs", "against": "databases"}
 
