@@ -7,6 +7,7 @@ import uuid
 
 import httpx
 import pytest
+from django.core import checks
 from django.core.management import call_command
 
 from sagaproject import settings as demo_settings
@@ -85,6 +86,10 @@ def all_or_nothing(saga):
     assert in_effect(saga) == [done] * 3
     assert sum(1000 - stock.available for stock in Stock.objects.exclude(sku="grinder")) == done
     return done
+
+
+def test_the_demos_sagas_pass_the_system_checks():
+    assert [each.msg for each in checks.run_checks() if str(each.obj).startswith("shop.")] == []
 
 
 def test_downloads_need_no_courier(order):
@@ -384,6 +389,7 @@ def test_renewing_twice_renews_once():
     assert (SagaInstance.objects.get().history.count(), Invoice.objects.get().status) == (5, "paid")
 
 
+@pytest.mark.slow
 def test_explore_a_line():
     def invariant(saga):
         assert Stock.objects.get(sku="beans").available == (998 if saga.state == "completed" else 1000)
@@ -418,6 +424,7 @@ def test_explore_a_renewal():
     assert len(explore(RenewalSaga, lambda: context_for(before), invariant, thorough=True)) > 50
 
 
+@pytest.mark.slow
 def test_explore_a_delivery():
     def invariant(saga):
         if saga.state == "completed":

@@ -38,6 +38,8 @@ class Delivered(Event):
 
 class SetOrderStatus(Step[DeliveryContext]):
     atomic = True
+    # The status records where the parcel has been, which no undo can change.
+    compensate = None  # type: ignore[assignment]
 
     def __init__(self, status: Order.Status, *, name: str) -> None:
         super().__init__(name=name)

@@ -43,6 +43,8 @@ class CreateOrder(Step[OrderContext]):
 class EstimateDelivery(Step[OrderContext]):
     """It only asks, so it has no undo."""
 
+    compensate = None  # type: ignore[assignment]
+
     def __init__(self, courier: Courier) -> None:
         self.courier = courier
 
