@@ -17,7 +17,7 @@ def test_an_order_goes_from_the_form_to_the_door(cluster, page):
     cluster.worker()
     page.goto("/")
     press(page, "Place order")
-    expect(page.locator("h1")).to_have_text("Order saga: completed")
+    expect(page.locator("#saga")).to_have_text("Order saga: completed")
     press(page, "Courier says: picked up")
     expect(page.locator("main")).to_contain_text(": in transit")
     press(page, "Courier says: delivered")
@@ -25,14 +25,14 @@ def test_an_order_goes_from_the_form_to_the_door(cluster, page):
 
 
 @pytest.mark.slow
-def test_a_charge_whose_reply_is_lost_is_refunded(cluster, page):
+def test_a_charge_whose_reply_is_lost_is_found_by_asking(cluster, page):
     cluster.worker()
     page.goto("/")
     page.get_by_label("charge, then drop the connection").check()
     press(page, "Set providers")
     press(page, "Place order")
-    expect(page.locator("h1")).to_have_text("Order saga: compensated")
-    expect(page.get_by_role("row", name="Card charge")).to_contain_text("refunded")
+    expect(page.locator("#saga")).to_have_text("Order saga: completed")
+    expect(page.get_by_role("row", name="Card charge")).to_contain_text("charged")
     expect(page.get_by_label("charge, then drop the connection")).to_be_checked()
 
 
@@ -44,7 +44,7 @@ def test_a_failed_refund_is_escalated_and_repaired(cluster, page):
     page.get_by_label("Refunds fail").check()
     press(page, "Set providers")
     press(page, "Place order")
-    expect(page.locator("h1")).to_have_text("Order saga: failed")
+    expect(page.locator("#saga")).to_have_text("Order saga: failed")
     expect(page.get_by_role("row", name="Stock reservation")).to_contain_text("in effect")
     page.get_by_label("Refunds fail").uncheck()
     press(page, "Set providers")
@@ -58,7 +58,7 @@ def test_a_failed_refund_is_escalated_and_repaired(cluster, page):
     page.get_by_label("Ticket link").fill("https://tickets.example/42")
     page.get_by_label("Note").fill("Refunds answer 503.")
     press(page, "Confirm: Escalate")
-    expect(page.locator(".saga-timeline")).to_contain_text("Refunds answer 503.")
+    expect(page.locator(".saga-timeline").last).to_contain_text("Refunds answer 503.")
     assert [message.to for message in mail.outbox] == [["admin@example.com"]]
 
     page.goto(LIST)
