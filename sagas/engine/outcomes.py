@@ -6,7 +6,7 @@ from typing import assert_never
 from sagas.definition.retry import Retry, pause
 from sagas.definition.rules import SagaRules, StepRules
 from sagas.definition.shape import Kind, Layout
-from sagas.definition.states import ACTIVE, Reason, SagaState
+from sagas.definition.states import ACTIVE, Direction, Reason, SagaState
 from sagas.engine import questions
 from sagas.engine.actions import (
     Action,
@@ -27,9 +27,10 @@ from sagas.engine.actions import (
     Succeeded,
     TransitionTaken,
     Verified,
+    may_have_had_effect,
 )
 from sagas.engine.planner import advance, honour_cancel, owes_hook, release_until, skip
-from sagas.engine.progress import OWED, CurrentTransition, Mark, Progress
+from sagas.engine.progress import OWED, CurrentTransition, Exposure, Mark, Mismatch, Progress
 from sagas.engine.update import ProgressUpdate, Remark
 
 _SHORTEST_STALL = timedelta(seconds=0.25)
@@ -141,6 +142,9 @@ def succeed(update: ProgressUpdate, step: StepRules | None) -> None:
             p.children.merged_back = (*p.children.merged_back, p.index)
         p.set_mark(p.index, Mark.UNDONE)
         update.forget_undo_doubt(p.index)
+        p.recheck.findings = tuple(
+            each for each in p.recheck.findings if each[:2] != (p.index, Mismatch.STILL_STANDING)
+        )
         update.go_to_next_undo() if p.optional.resume_index is None else update.end_optional_undo()
     else:
         if step is not None and step.irreversible and p.irreversible_index is None:
@@ -185,7 +189,10 @@ def _apply_answer(update: ProgressUpdate, rules: SagaRules, outcome: Verified) -
     # The provider's search may lag, and the request may still be on its way.
     settles_at, gives_up_at = doubt.last_attempt[2] + step.settle_time, doubt.asking_since + step.verify_timeout
     is_known_effect = p.irreversible_confirmed and p.irreversible_index == p.index
-    if outcome.answer:
+    # An undo may seem to have nothing left to do only because the provider does not show a late effect yet.
+    late_settles_at = doubt.late_at + step.settle_time if doubt.late_at else outcome.asked_at
+    settles_at = max(settles_at, late_settles_at)
+    if outcome.answer and not (p.undoing and outcome.asked_at < late_settles_at):
         succeed(update, step)
     elif outcome.answer is False and outcome.asked_at >= settles_at and not is_known_effect:
         _rule_out(update, rules, step)
@@ -205,7 +212,7 @@ def _rule_out(update: ProgressUpdate, rules: SagaRules, step: StepRules) -> None
     elif p.irreversible_index == p.index:
         p.irreversible_index, p.action.applies = None, True
         if not step.undoable:
-            p.set_mark(p.index, Mark.NOT_REACHED)
+            p.set_mark(p.index, Mark.FAILED)  # With this mark a recheck asks about it, even after a cancel.
     if doubt.was_last_attempt:
         give_up(update, p.last_error, keep_unwinding=rules.continue_compensating)
     elif doubt.retry_at is not None:  # The loss of a worker has counted its attempt already.
@@ -327,6 +334,8 @@ def recover(
     if p.state not in ACTIVE and not owes_hook(p):
         return
     was_asking = p.doubt.asking_since is not None
+    if was_asking and p.doubt.late_at:  # A late result may have begun the asking while an attempt was under way.
+        update.note_late_end()
     update.doubt()
     p.as_child.reserved = False
     if p.node.is_group and p.mark(p.index) in OWED and not (p.children.joining or p.hook.name):
@@ -349,6 +358,34 @@ def must_run_alone(p: Progress) -> bool:
     return p.action.losses >= 2
 
 
+def apply_late_outcome(update: ProgressUpdate, rules: SagaRules, then: Progress, outcome: Outcome) -> bool:
+    """Applies an attempt that began at `then`, and ended after its worker lost the lease.
+
+    Returns True if the saga has new work for a worker.
+    """
+    p = update.progress
+    index = p.index_of(then.number)
+    is_undo = then.direction is Direction.COMPENSATE and then.doubt.has_question and not then.is_asking
+    if is_undo and not (isinstance(outcome, Failed) and outcome.is_definite):
+        update.note_late_end()
+        if index is not None and p.mark(index) in (*OWED, Mark.STUCK):
+            _doubt_undo(update, index)
+    elif then.direction is Direction.EXECUTE and then.action.exposure != Exposure.NONE and may_have_had_effect(outcome):
+        step = rules.steps[then.step]
+        update.note_late_end()
+        if step.verifies_compensate and index is not None and p.mark(index) == Mark.UNDONE:
+            _doubt_undo(update, index)  # That undo may have covered this effect.
+        return apply_late_attempt(update, then, step, succeeded=isinstance(outcome, Succeeded))
+    return False
+
+
+def _doubt_undo(update: ProgressUpdate, index: int) -> None:
+    p = update.progress
+    p.doubt.undos = tuple({*p.doubt.undos, index})
+    if p.index == index and p.undoing and p.state in ACTIVE:
+        update.begin_asking()
+
+
 def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, succeeded: bool) -> bool:
     """Records that a step's `execute` may have taken effect after its worker lost the lease.
 
@@ -360,7 +397,7 @@ def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, su
     if not p.backward and step.undoable and _has_given_up(p, index):
         return _owe_optional(update, index)
     if not p.backward:
-        if p.index == index and p.doubt.has_question and not p.undoing:  # An earlier False is out of date.
+        if p.index == index and step.verifies_execute and not p.undoing:  # An earlier False is out of date.
             p.set_mark(index, Mark.IN_DOUBT)
             if step.irreversible and p.irreversible_index is None:
                 p.irreversible_index = index
@@ -439,5 +476,4 @@ def _owe_under_new_key(update: ProgressUpdate, index: int) -> None:
     p.undo_rounds = {**p.undo_rounds, index: p.undo_rounds.get(index, 0) + 1}
     if p.index == index and p.undoing and p.doubt.has_question and p.state in ACTIVE:
         # The undo may be under way with its old key. Without asking first, it would be made twice.
-        p.doubt.undos = tuple({*p.doubt.undos, index})
-        update.begin_asking()
+        _doubt_undo(update, index)

@@ -25,7 +25,7 @@ def advance(update: ProgressUpdate, rules: SagaRules) -> Action:
     p.needs_new_worker |= rules.needs_new_worker
     if p.recheck.is_refuted:
         return _ACTIONS[Do.REOPEN]
-    if p.recheck.question is not None and not p.cancel_requested:
+    if p.recheck.question is not None and not _is_wait_over(p, update.now):
         return _ACTIONS[Do.RECHECK]
     action, p.recheck.question = None, None
     while action is None:
@@ -40,6 +40,12 @@ def advance(update: ProgressUpdate, rules: SagaRules) -> Action:
     if action.do is not Do.RELEASE and p.action.not_before is not None and p.action.not_before > update.now:
         action = release_until(p, p.action.not_before)
     return questions.recheck_or(update, rules, action) if action.do is Do.RELEASE else action
+
+
+def _is_wait_over(p: Progress, now: datetime) -> bool:
+    is_waiting = p.state == SagaState.WAITING
+    until = release_until(p, p.wait.until if is_waiting else None).until
+    return (is_waiting and p.cancel_requested and not p.children.reservations) or (until is not None and until <= now)
 
 
 def release_until(p: Progress, until: datetime | None) -> Action:

@@ -253,11 +253,13 @@ class Doubt:
     #: A recheck arrived while a worker held the saga. If the attempt says to ask again, there is no pause.
     is_woken: bool = False
 
-    # The two fields below outlast the action, because an operator may retry it.
+    # The fields below outlast the action, because an operator may retry it.
     #: The indexes of the steps whose undo may have taken effect, although no attempt at it has succeeded.
     undos: tuple[int, ...] = ()
     #: The index of the last action that left doubt, whether it was an undo, and when that attempt ended.
     last_attempt: tuple[int, bool, datetime] | None = None
+    #: When an attempt last ended after the saga had stopped waiting for it. `settle_time` counts from then too.
+    late_at: datetime | None = None
 
 
 class Mismatch(StrEnum):
@@ -325,6 +327,8 @@ class Recheck:
     warning: str = ""
     #: The indexes of the steps whose undo a recheck has made owed again.
     reopened: tuple[int, ...] = ()
+    #: The name, number and direction of each action that was marked as done. A state machine repeats its steps' names.
+    marked_done: tuple[tuple[str, int, str], ...] = ()
     #: The row's version and its last history entry before the latest rechecks. An operator's confirmation from then on
     #: stays valid for as long as the history shows nothing but questions.
     quiet_since: tuple[int, int] | None = None
@@ -478,6 +482,11 @@ class Progress:
     @property
     def action_name(self) -> str:
         return self.called_step or self.hook.name
+
+    @property
+    def is_asking(self) -> bool:
+        """Whether the code that runs next is a question."""
+        return self.doubt.asking_since is not None or self.recheck.question is not None
 
     @property
     def awaits_irreversible_answer(self) -> bool:

@@ -61,7 +61,9 @@ def direction_to_recheck(p: Progress, index: int) -> Direction | None:
         direction = Direction.EXECUTE
     else:
         return None
-    by_hand = p.recheck.done_by_hand
+    if visits := [each for name, each, way in p.recheck.marked_done if (name, way) == (p.plan[index], direction)]:
+        return None if p.number_of(index) in visits else direction
+    by_hand = p.recheck.done_by_hand  # Released code records only the step's name, in the history.
     return None if (p.plan[index], direction.value) in by_hand or (p.plan[index], "") in by_hand else direction
 
 
@@ -86,6 +88,7 @@ def recheck_or(update: ProgressUpdate, rules: SagaRules, release: Action) -> Act
         unhandled_event=recheck.unhandled_event,
         warning=recheck.warning,
         reopened=recheck.reopened,
+        marked_done=recheck.marked_done,
         quiet_since=recheck.quiet_since,
     )
     return release
@@ -96,6 +99,8 @@ def _next_question(p: Progress, rules: SagaRules, first: int) -> tuple[int, Dire
         if p.recheck.undos_only and p.mark(index) != Mark.UNDONE:
             continue
         step, direction = rules.steps.get(p.plan[index]), direction_to_recheck(p, index)
+        if step is not None and p.mark(index) == Mark.FAILED and direction and not step.verifies_compensate:
+            direction = Direction.EXECUTE  # A True then says that something stands.
         if step is not None and direction is not None and has_question(step, direction):
             return index, direction
     return None

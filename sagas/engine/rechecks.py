@@ -55,6 +55,8 @@ def apply_answer(update: ProgressUpdate, rules: SagaRules, outcome: Outcome) -> 
         return _go_on(update, rules)
     settles_at = (recheck.last_attempt_at or datetime.min.replace(tzinfo=update.now.tzinfo)) + step.settle_time
     answer = outcome.answer if isinstance(outcome, Verified) else None
+    if answer is not None and p.mark(index) == Mark.FAILED and not step.verifies_compensate:
+        answer = not answer  # The step was asked whether it has happened.
     if isinstance(outcome, Verified) and answer is False and outcome.asked_at < settles_at:
         answer = None
     is_stuck = p.mark(index) in (Mark.STUCK, Mark.IN_DOUBT)
@@ -103,7 +105,9 @@ def reopen(update: ProgressUpdate, rules: SagaRules, *, is_superseded: bool) -> 
     was_failed = p.state == SagaState.FAILED
     apply_late_result(update, index, rules.steps[name], succeeded=False)
     _set_result(p, RecheckResult.FLAGGED if is_second_time or was_failed else RecheckResult.MENDED)
-    if is_second_time and was_failed:
+    if p.state == SagaState.WAITING and p.node.is_group:  # The undo has to wait for the children, which may never end.
+        _find(update, index, Mismatch.STILL_STANDING)
+    elif is_second_time and was_failed:
         p.set_mark(index, Mark.STUCK)
     elif is_second_time and p.state in ACTIVE:
         if p.backward:

@@ -112,8 +112,8 @@ def mark_done(update: ProgressUpdate, step: StepRules | None) -> None:
     if p.state != SagaState.FAILED:
         update.drop_hook()
         return
-    if p.recheck.cursor is not None:
-        p.recheck.done_by_hand = (*p.recheck.done_by_hand, (p.step, done_by_hand(p)))
+    if p.needs_new_worker and p.step:
+        p.recheck.marked_done = (*p.recheck.marked_done, (p.step, p.number, done_by_hand(p)))
     update.resume()
     p.wait.dates = {}
     if p.step and (not p.backward or p.mark(p.index) in (*OWED, Mark.STUCK)):

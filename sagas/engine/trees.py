@@ -238,6 +238,7 @@ def tell_parent(update: ProgressUpdate, before: Progress, after: Progress) -> No
     p = update.progress
     if (group := p.index_of(after.ancestry.path[-1][0])) is None:
         return  # A commit has dropped the group. If the child gets stuck, its tree needs attention all the same.
+    update.put_question_off()
     is_current = p.index == group and p.mark(group) == Mark.IN_DOUBT and not p.undoing
     if (
         after.backward

@@ -57,7 +57,8 @@ class ProgressUpdate:
         p.hook.attempt = 1
         p.action.not_before = p.action.stalled_since = p.action.polling_since = None
         p.action.exposure, p.as_child.reserved = Exposure.NONE, False
-        p.doubt, p.recheck.question = Doubt(undos=p.doubt.undos, last_attempt=p.doubt.last_attempt), None
+        p.doubt = Doubt(undos=p.doubt.undos, last_attempt=p.doubt.last_attempt, late_at=p.doubt.late_at)
+        p.recheck.question = None
 
     def stop_waiting(self) -> None:
         p = self.progress
@@ -112,6 +113,19 @@ class ProgressUpdate:
             p.doubt.last_attempt = p.index, p.undoing, self.now
             if not p.action.polls:
                 p.doubt.asking_since, p.doubt.unanswered = self.now, 0
+
+    def note_late_end(self) -> None:
+        """An attempt has ended only now, although the saga had stopped waiting for it. Its provider may lag."""
+        p = self.progress
+        if p.needs_new_worker:
+            p.doubt.late_at = self.now
+        if p.recheck.cursor is not None:
+            p.recheck.last_attempt_at = self.now
+
+    def put_question_off(self) -> None:
+        """A waiting saga has news, which must not wait for a recheck's question. That may be held at a gate."""
+        if self.progress.state == SagaState.WAITING:
+            self.progress.recheck.question = None
 
     def forget_undo_doubt(self, index: int) -> None:
         self.progress.doubt.undos = tuple(each for each in self.progress.doubt.undos if each != index)

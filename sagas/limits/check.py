@@ -162,7 +162,9 @@ class AdmissionPlan:
         checkpoint = rebuild(held)
         if stays_pending and not held.progress.is_branch:
             checkpoint.columns["started_at"] = None
-        checkpoint.release(release_until(held.progress, None).until)
+        p = held.progress
+        is_asked_in_wait = p.state == SagaState.WAITING and isinstance(self._requirement, EnterGate)
+        checkpoint.release(release_until(p, p.wait.until if is_asked_in_wait else None).until)
         return checkpoint
 
     def _verdict(self) -> str | None:

@@ -146,7 +146,8 @@ def _free_lost_admissions(barrier: Barrier, waiters: Waiters) -> None:
 
 def _dismiss_ungated(gate: Gate, barrier: Barrier, waiters: Waiters) -> bool:
     """Dismisses the waiting sagas whose step has lost this gate in a deploy. Returns True if there may be more."""
-    waiting, ungated = waiting_at(barrier.name), Q()
+    # A recheck waits at the gate of the step that it asks about, which is not the saga's current step.
+    waiting, ungated = waiting_at(barrier.name).exclude(extension_json__contains='"recheck_question"'), Q()
     for saga_type, step in waiting.order_by().values_list("saga_type", "current_step").distinct():
         if (blueprint := registry.blueprints.get(saga_type)) and blueprint.gates.get(step) != gate:
             ungated |= Q(saga_type=saga_type, current_step=step)

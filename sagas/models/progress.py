@@ -156,6 +156,7 @@ EXTENSION_KEYS = {
     "woken": StoredKey("doubt.is_woken"),
     "undos_in_doubt": StoredKey("doubt.undos", tuple),
     "last_attempt": StoredKey("doubt.last_attempt", lambda stored: (*stored[:2], _time(stored[2]))),
+    "late_at": StoredKey("doubt.late_at", _time),
     "recheck_cursor": StoredKey("recheck.cursor"),
     "recheck_question": StoredKey("recheck.question", Direction),
     "recheck_refuted": StoredKey("recheck.is_refuted"),
@@ -173,6 +174,7 @@ EXTENSION_KEYS = {
     "findings": StoredKey("recheck.findings", lambda found: tuple(Finding(i, Mismatch(k), d) for i, k, d in found)),
     "unhandled_event": StoredKey("recheck.unhandled_event"),
     "reopened_undos": StoredKey("recheck.reopened", tuple),
+    "marked_done": StoredKey("recheck.marked_done", _as_tuples),
     "quiet_since": StoredKey("recheck.quiet_since", tuple),
     "warning": StoredKey("recheck.warning"),
     "execute_rounds": StoredKey("execute_rounds", _by_index),
@@ -258,7 +260,11 @@ def progress_of(row: Any) -> Progress:
     if row.extension_json:
         _EXTENSION.read_into(p, extension := from_json(row.extension_json))
         if extension.get("at") != _action_of(p):  # Released code has moved the saga, as a cancel or a recovery does.
-            p.doubt, p.recheck.question, p.operator_fields = Doubt(undos=p.doubt.undos), None, None
+            undos, (index, was_undoing, *_) = p.doubt.undos, extension["at"]
+            if was_undoing and p.doubt.has_question:  # That code does not record that a lost undo is in doubt.
+                undos = tuple({*undos, index})
+            p.doubt = Doubt(undos=undos, late_at=p.doubt.late_at)
+            p.recheck.question = p.operator_fields = None
             p.marks = p.marks[: len(p.plan)]
     for mode, key in RUN_MODE_KEYS.items():
         if stored.get(key):

@@ -17,7 +17,7 @@ from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.blueprint import asks_providers
 from sagas.definition.names import MAX_ACTOR_LENGTH
-from sagas.definition.states import ACTIVE, SagaState
+from sagas.definition.states import ACTIVE, ENDED, SagaState
 from sagas.engine import rechecks, repairs
 from sagas.engine.planner import owes_hook
 from sagas.engine.progress import Progress
@@ -107,7 +107,10 @@ def _why_not_escalate(row: SagaInstance, p: Progress) -> str:
 def _why_not_restart(row: SagaInstance, p: Progress) -> str:
     if is_erased(row):
         return "its data has been erased"
-    return repairs.why_not_restart(p) or ("" if row.holds_key else "it has been restarted already")
+    if why_not := repairs.why_not_restart(p) or ("" if row.holds_key else "it has been restarted already"):
+        return why_not
+    is_undoing_below = descendants_of(row, p).exclude(state__in=ENDED).exists()
+    return "a descendant is being undone again" if is_undoing_below else ""
 
 
 def _why_not_recheck(row: SagaInstance, p: Progress) -> str:

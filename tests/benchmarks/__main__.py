@@ -41,6 +41,10 @@ DEFAULT = {
     "bulk": "scale",
     "alerts": "watching",
     "preflight": "watching",
+    "webhook": "providers",
+    "search_fields": "providers",
+    "search": "providers",
+    "audit": "providers",
 }
 SECTIONS = DEFAULT | {"cpu": "costs", "against": "databases"}
 

@@ -41,6 +41,8 @@ def after_attempt(
             or (p.state == SagaState.RESOLVED and began.state != SagaState.RESOLVED)
         )
         if has_moved:
+            if began.doubt.has_question and not began.is_asking:
+                update.note_late_end()
             action = advance(update, saga.rules)
         elif p.recheck.question is not None:
             action = rechecks.apply_answer(update, saga.rules, result.outcome)
@@ -60,6 +62,8 @@ def after_claim(saga: ClaimedSaga) -> tuple[Decide, AttemptResult | None]:
     missing = "" if blueprint else f"This worker's code has no saga type {row.saga_type!r}."
 
     def decide(update: ProgressUpdate) -> Action:
+        if update.progress.action.is_stuck:
+            update.note_late_end()
         update.set_run_mode(RunMode.NORMAL)
         if lost:
             keep_unwinding = blueprint is not None and blueprint.rules.continue_compensating
@@ -107,6 +111,7 @@ def after_stuck_attempt(saga: ClaimedSaga, attempt: Attempt, result: AttemptResu
 
     def decide(update: ProgressUpdate) -> Action:
         update.set_run_mode(RunMode.NORMAL)
+        update.note_late_end()
         if began.action.exposure == Exposure.IRREVERSIBLE and may_have_had_effect(result.outcome):
             # An operator may have ruled meanwhile that the step never happened.
             succeeded = isinstance(result.outcome, Succeeded)
@@ -120,7 +125,9 @@ def in_tree(saga: ClaimedSaga, tree: TreeTransaction) -> Decide:
     def decide(update: ProgressUpdate) -> Action:
         update.stop_running_alone()
         if update.progress.recheck.is_refuted:
-            rechecks.reopen(update, saga.rules, is_superseded=any(map(_is_superseded, [*tree.ancestors, saga.row])))
+            is_resolved = any(row.state == SagaState.RESOLVED for row in tree.ancestors)
+            is_superseded = is_resolved or any(map(_is_superseded, [*tree.ancestors, saga.row]))
+            rechecks.reopen(update, saga.rules, is_superseded=is_superseded)
         return tree.proceed(saga.row, update, saga.rules)
 
     return decide

@@ -81,8 +81,9 @@ def _alert(saga: SagaInstance, queue: str, now: datetime) -> bool:
     if row.token is None and (row.state != SagaState.WAITING or progress_of(row).node.is_group):
         return True  # The saga will look for events anyway before it next waits.
     # A worker may have just looked and be about to release the saga. The new version makes its commit fail.
-    progress = progress_of(row)
-    checkpoint = Checkpoint.of(row, progress, ProgressUpdate(progress, now))
+    update = ProgressUpdate(progress := progress_of(row), now)
+    update.put_question_off()
+    checkpoint = Checkpoint.of(row, progress, update)
     if row.token is None and row.state == SagaState.WAITING:
         checkpoint.columns["due_at"] = min(row.due_at or now, now)
     store.write(row, checkpoint)

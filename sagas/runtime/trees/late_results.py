@@ -9,10 +9,8 @@ import logging
 from sagas import _clock
 from sagas.db import database
 from sagas.definition.rules import SagaRules
-from sagas.definition.states import Direction
-from sagas.engine.actions import Succeeded, may_have_had_effect
-from sagas.engine.outcomes import apply_late_attempt
-from sagas.engine.progress import Exposure, Progress
+from sagas.engine.outcomes import apply_late_outcome
+from sagas.engine.progress import Progress
 from sagas.engine.update import ProgressUpdate
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.checkpoint import Checkpoint, Write
@@ -30,8 +28,6 @@ def record(saga: SagaInstance, rules: SagaRules, then: Progress, result: Attempt
     `then` is the saga's progress at the time when the attempt began.
     """
     assert result.entry is not None
-    is_exposed = then.direction is Direction.EXECUTE and then.action.exposure != Exposure.NONE
-    took_effect = is_exposed and may_have_had_effect(result.outcome)
     entry = {**result.entry, "outcome": HistoryEntry.Outcome.LATE.value, "changes_json": ""}
     entry["detail"] = result.entry["outcome"]
     try:
@@ -39,8 +35,7 @@ def record(saga: SagaInstance, rules: SagaRules, then: Progress, result: Attempt
             tree = TreeTransaction(TreeStore(wait=False), then, now := _clock.now())
             (row,) = tree.rows.lock([saga.id])
             update = ProgressUpdate(progress := progress_of(row), now)
-            succeeded = isinstance(result.outcome, Succeeded)
-            reopened = took_effect and apply_late_attempt(update, then, rules.steps[then.step], succeeded=succeeded)
+            reopened = apply_late_outcome(update, rules, then, result.outcome)
             checkpoint = Checkpoint.of(row, progress, update, [entry])
             if reopened and row.token is None:
                 checkpoint.columns["due_at"] = now
