@@ -1,8 +1,7 @@
 """A function for `SAGAS["ALERTS"]`. A real shop would page somebody here; the demo keeps the alert for a page."""
 
-from sagas.alerts import Alert
-
 from sagaproject.shop.models import StoredAlert
+from sagas.alerts import Alert
 
 
 def store(alert: Alert) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from datetime import datetime, timedelta
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 from sagas._durations import Duration, to_timedelta
 from sagas.definition.context import SagaContext
@@ -74,9 +74,14 @@ class BaseStep(Generic[C_contra]):
         """Return False to skip the step and its undo. This is called when the saga reaches the step."""
         return True
 
-    def compensate(self, ctx: C_contra) -> Returned:
-        """Undo the step. If the step was in doubt, there may be nothing to undo, and this must cope with that."""
-        return None
+    if TYPE_CHECKING:
+        # A subclass may define the method, or set it to None to say that there is nothing to undo.
+        compensate: Callable[[C_contra], Returned] | None
+    else:
+
+        def compensate(self, ctx: C_contra) -> Returned:
+            """Undo the step. If the step was in doubt, there may be nothing to undo, and this must cope with that."""
+            return None
 
     def verify_execute(self, ctx: C_contra) -> Answer:
         """Ask the provider whether all of `execute` has happened, under `ctx.saga.execute_key`, and still stands.

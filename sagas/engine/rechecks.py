@@ -11,7 +11,8 @@ from sagas.definition.rules import SagaRules
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine import questions, repairs
 from sagas.engine.actions import Action, Do, Failed, LaneNamed, Outcome, Refused, Stalled, Verified
-from sagas.engine.outcomes import apply_late_result, give_up, succeed
+from sagas.engine.late_results import apply_late_result
+from sagas.engine.outcomes import give_up, succeed
 from sagas.engine.planner import advance
 from sagas.engine.progress import Finding, Mark, Mismatch, Progress, RecheckResult
 from sagas.engine.update import ProgressUpdate, Remark

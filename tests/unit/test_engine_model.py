@@ -26,7 +26,8 @@ from sagas.engine.actions import (
     Succeeded,
     TransitionTaken,
 )
-from sagas.engine.outcomes import apply_late_result, apply_outcome, recover, stall
+from sagas.engine.late_results import apply_late_result
+from sagas.engine.outcomes import apply_outcome, recover, stall
 from sagas.engine.planner import advance
 from sagas.engine.progress import Progress
 from sagas.engine.update import ProgressUpdate

@@ -28,7 +28,8 @@ from sagas.definition.shape import Node, Shape
 from sagas.definition.states import ACTIVE, Direction
 from sagas.engine import rechecks, repairs
 from sagas.engine.actions import Do, EventReceived, Failed, Pending, Stalled, StillWaiting, Succeeded, Verified
-from sagas.engine.outcomes import apply_late_outcome, recover
+from sagas.engine.late_results import apply_late_outcome
+from sagas.engine.outcomes import recover
 from sagas.engine.planner import advance
 from sagas.engine.progress import Progress
 from sagas.engine.update import ProgressUpdate

@@ -16,7 +16,8 @@ from sagas.definition.shape import Kind
 from sagas.definition.states import ACTIVE, ENDED
 from sagas.engine import repairs
 from sagas.engine.actions import Answered, Do, Failed, Forked, Stalled, Succeeded
-from sagas.engine.outcomes import apply_late_result, apply_outcome, recover
+from sagas.engine.late_results import apply_late_result
+from sagas.engine.outcomes import apply_outcome, recover
 from sagas.engine.planner import advance, owes_hook
 from sagas.engine.trees import RECALLED
 from sagas.engine.update import ProgressUpdate

@@ -94,6 +94,12 @@ class Machine(StateMachine[Order]):
         Transition(P.A, on=Paid, to=P.A, step=Charge(), on_failure="A"),  # wrong
     ]
 
+class Final(Charge):
+    compensate = None
+class Undone(Charge):
+    def compensate(self, ctx: Order) -> None: ...
+class UndoneWrongly(Charge):
+    def compensate(self, ctx: Refund) -> None: ...  # wrong
 class Asked(Charge):
     always_undo = "yes"  # wrong
     async def verify_execute(self, ctx: Order) -> bool | None: ...

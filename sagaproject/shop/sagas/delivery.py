@@ -39,7 +39,7 @@ class Delivered(Event):
 class SetOrderStatus(Step[DeliveryContext]):
     atomic = True
     # The status records where the parcel has been, which no undo can change.
-    compensate = None  # type: ignore[assignment]
+    compensate = None
 
     def __init__(self, status: Order.Status, *, name: str) -> None:
         super().__init__(name=name)

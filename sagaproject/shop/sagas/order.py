@@ -43,7 +43,7 @@ class CreateOrder(Step[OrderContext]):
 class EstimateDelivery(Step[OrderContext]):
     """It only asks, so it has no undo."""
 
-    compensate = None  # type: ignore[assignment]
+    compensate = None
 
     def __init__(self, courier: Courier) -> None:
         self.courier = courier

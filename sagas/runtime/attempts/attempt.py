@@ -232,6 +232,7 @@ class Attempt:
             returned = self.call(getattr(self.input.blueprint.saga, self.progress.hook.name), context)
             return returned if isinstance(returned, Result) else _SUCCESS
         if self.progress.undoing:
+            assert step.compensate is not None
             method, returned = "compensate", self.call(step.compensate, context)
         elif isinstance(step, Step):
             method, returned = "execute", self.call(step.execute, context)

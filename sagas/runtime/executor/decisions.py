@@ -11,7 +11,8 @@ from sagas._conf import config
 from sagas.definition.states import SagaState
 from sagas.engine import rechecks
 from sagas.engine.actions import Action, Do, Stalled, Succeeded, may_have_had_effect
-from sagas.engine.outcomes import apply_late_attempt, apply_outcome, recover, stall
+from sagas.engine.late_results import apply_late_attempt
+from sagas.engine.outcomes import apply_outcome, recover, stall
 from sagas.engine.planner import advance
 from sagas.engine.progress import Exposure, RunMode
 from sagas.engine.update import ProgressUpdate

@@ -9,7 +9,7 @@ import logging
 from sagas import _clock
 from sagas.db import database
 from sagas.definition.rules import SagaRules
-from sagas.engine.outcomes import apply_late_outcome
+from sagas.engine.late_results import apply_late_outcome
 from sagas.engine.progress import Progress
 from sagas.engine.update import ProgressUpdate
 from sagas.models import HistoryEntry, SagaInstance
