@@ -7,17 +7,22 @@ from uuid import UUID
 
 from django.contrib import admin
 from django.contrib.admin.options import IncorrectLookupParameters
+from django.db.models import Q
 from django.http import HttpRequest
 from django.utils.translation import gettext_lazy as _
 
 from sagas import _clock
 from sagas._text import is_storable
+from sagas.admin import _approvals
 from sagas.definition import registry
 from sagas.definition.states import ACTIVE, SagaState
+from sagas.models import SagaInstance
+from sagas.models.bulk import BulkMember
 from sagas.models.ids import id_at
-from sagas.models.instance import REASON_LABELS, STATE_LABELS
+from sagas.models.instance import REASON_LABELS, STATE_LABELS, is_late
 from sagas.models.limits import LOCKS, AdmissionState, Lock
 from sagas.models.recheck import Recheck
+from sagas.reporting import holds
 from sagas.store.statistics import recently_compensated, stored_types
 
 _MOST_STEPS = 40
@@ -65,14 +70,25 @@ class AttentionFilter(_Filter):
     title, parameter_name = _("attention"), "attention"
     options = (("needed", _("Needs attention")), ("escalated", _("Escalated")), ("mine", _("Assigned to me")))
 
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        waiting = [("waiting", _("Waiting for me"))] if _approvals.waits_for(request.user) is not None else []
+        return waiting if model_admin.is_only_approver(request) else [*self.options, *waiting]
+
     def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        if value == "waiting":
+            waits = _approvals.waits_for(request.user)
+            return rows.none() if waits is None else rows.filter(waits).exclude(pk__in=_approvals.answered())
         if value == "needed":
             return rows._troubled() if TreeFilter.parameter_name in request.GET else rows.needs_attention()
-        if value == "escalated":
-            return rows.filter(escalated_at__isnull=False)
-        if value == "mine":
-            return rows.filter(assignee_id=request.user.pk)
-        raise IncorrectLookupParameters(value)
+        if value not in ("escalated", "mine"):
+            raise IncorrectLookupParameters(value)
+        handed_over = Q(escalated_at__isnull=False) if value == "escalated" else Q(assignee_id=request.user.pk)
+        if TreeFilter.parameter_name in request.GET:
+            return rows.filter(handed_over)._troubled()
+        # Only open work is listed. A parent is open work for as long as its tree needs attention.
+        sagas = SagaInstance.objects.filter(handed_over)
+        still_open = sagas._troubled() | sagas.filter(shape_json__isnull=False)
+        return rows._roots_of(handed_over & Q(pk__in=still_open.values("pk"))).needs_attention()
 
 
 class StepFilter(_Filter):
@@ -132,9 +148,9 @@ class TreeFilter(_Filter):
                 return queryset.filter(parent=UUID(parent), parent_index=int(index[:9]), position__isnull=False)
             except ValueError:
                 raise IncorrectLookupParameters(value) from None
-        if any(
+        if request.GET.get(AttentionFilter.parameter_name) == "waiting" or any(
             request.GET.get(str(each.parameter_name))
-            for each in (FailureFilter, MismatchFilter, HeldFilter, StepFilter)
+            for each in (FailureFilter, MismatchFilter, HeldFilter, StepFilter, BulkFilter, LateFilter)
         ):
             return queryset
         if request.GET.get("q", "").strip() or request.GET.get(TypeFilter.parameter_name):
@@ -153,6 +169,39 @@ class FailureFilter(_Filter):
 
 class MismatchFilter(FailureFilter):
     parameter_name = "mismatch"
+
+
+class LateFilter(FailureFilter):
+    """Selects the late sagas of one type."""
+
+    parameter_name = "late"
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        return rows.filter(is_late(), saga_type=value)
+
+
+class RootsFilter(FailureFilter):
+    """Selects the roots of one group of failed children."""
+
+    parameter_name = "failure_below"
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        return rows._roots_of(Q(failure=value))
+
+
+class BulkFilter(_Filter):
+    """Selects the sagas of one bulk action. The filter appears only after following its link."""
+
+    title, parameter_name = _("bulk action"), "bulk"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [(value, _("One bulk action"))] if (value := self.value()) else []
+
+    def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
+        try:
+            return rows.filter(pk__in=BulkMember.objects.filter(action=UUID(value)).values("saga_id"))
+        except ValueError:
+            raise IncorrectLookupParameters(value) from None
 
 
 class AuditFilter(_Filter):
@@ -178,7 +227,7 @@ class UnhandledFilter(_Filter):
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
         chosen = [(value, value)] if (value := self.value()) not in (None, "", "all") else []
-        return [("all", _("Needs attention")), *chosen]  # type: ignore[list-item]
+        return [("all", _("Needs attention")), *chosen]
 
     def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
         return rows.unhandled() if value == "all" else rows.unhandled().filter(name=value)
@@ -201,5 +250,7 @@ class HeldFilter(_Filter):
 
     def narrow(self, request: HttpRequest, rows: Any, value: str) -> Any:
         if value.startswith(LOCKS):
-            return rows.filter(pk__in=Lock.objects.filter(name=value[2:], held=None).values("saga_id"))
+            in_line = Lock.objects.filter(name=value[2:], held=None).values("saga_id")
+            behind = [pk for pk, name in holds.indirect_waits().items() if name == value[2:]]
+            return rows.filter(Q(pk__in=in_line) | Q(pk__in=behind))
         return rows.filter(barrier=value, place=AdmissionState.WAITING.value)

@@ -1,4 +1,4 @@
-"""How the outcome of an action changes a saga's progress. Lost workers and late results are handled here too."""
+"""How the outcome of an action changes a saga's progress. The loss of a worker is handled here too."""
 
 from datetime import timedelta
 from typing import assert_never
@@ -29,7 +29,7 @@ from sagas.engine.actions import (
     Verified,
 )
 from sagas.engine.planner import advance, honour_cancel, owes_hook, release_until, skip
-from sagas.engine.progress import OWED, CurrentTransition, Mark, Progress
+from sagas.engine.progress import OWED, CurrentTransition, Mark, Mismatch, Progress
 from sagas.engine.update import ProgressUpdate, Remark
 
 _SHORTEST_STALL = timedelta(seconds=0.25)
@@ -141,6 +141,9 @@ def succeed(update: ProgressUpdate, step: StepRules | None) -> None:
             p.children.merged_back = (*p.children.merged_back, p.index)
         p.set_mark(p.index, Mark.UNDONE)
         update.forget_undo_doubt(p.index)
+        p.recheck.findings = tuple(
+            each for each in p.recheck.findings if each[:2] != (p.index, Mismatch.STILL_STANDING)
+        )
         update.go_to_next_undo() if p.optional.resume_index is None else update.end_optional_undo()
     else:
         if step is not None and step.irreversible and p.irreversible_index is None:
@@ -185,7 +188,10 @@ def _apply_answer(update: ProgressUpdate, rules: SagaRules, outcome: Verified) -
     # The provider's search may lag, and the request may still be on its way.
     settles_at, gives_up_at = doubt.last_attempt[2] + step.settle_time, doubt.asking_since + step.verify_timeout
     is_known_effect = p.irreversible_confirmed and p.irreversible_index == p.index
-    if outcome.answer:
+    # An undo may seem to have nothing left to do only because the provider does not show a late effect yet.
+    late_settles_at = doubt.late_at + step.settle_time if doubt.late_at else outcome.asked_at
+    settles_at = max(settles_at, late_settles_at)
+    if outcome.answer and not (p.undoing and outcome.asked_at < late_settles_at):
         succeed(update, step)
     elif outcome.answer is False and outcome.asked_at >= settles_at and not is_known_effect:
         _rule_out(update, rules, step)
@@ -205,7 +211,7 @@ def _rule_out(update: ProgressUpdate, rules: SagaRules, step: StepRules) -> None
     elif p.irreversible_index == p.index:
         p.irreversible_index, p.action.applies = None, True
         if not step.undoable:
-            p.set_mark(p.index, Mark.NOT_REACHED)
+            p.set_mark(p.index, Mark.FAILED)  # With this mark a recheck asks about it, even after a cancel.
     if doubt.was_last_attempt:
         give_up(update, p.last_error, keep_unwinding=rules.continue_compensating)
     elif doubt.retry_at is not None:  # The loss of a worker has counted its attempt already.
@@ -327,6 +333,8 @@ def recover(
     if p.state not in ACTIVE and not owes_hook(p):
         return
     was_asking = p.doubt.asking_since is not None
+    if was_asking and p.doubt.late_at:  # A late result may have begun the asking while an attempt was under way.
+        update.note_late_end()
     update.doubt()
     p.as_child.reserved = False
     if p.node.is_group and p.mark(p.index) in OWED and not (p.children.joining or p.hook.name):
@@ -347,97 +355,3 @@ def recover(
 
 def must_run_alone(p: Progress) -> bool:
     return p.action.losses >= 2
-
-
-def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, succeeded: bool) -> bool:
-    """Records that a step's `execute` may have taken effect after its worker lost the lease.
-
-    If the step's undo has begun, it may have run before the effect, so it is owed once more. Returns True if the saga
-    has new work for a worker.
-    """
-    p = update.progress
-    mark, name = p.mark(index), p.plan[index]
-    if not p.backward and step.undoable and _has_given_up(p, index):
-        return _owe_optional(update, index)
-    if not p.backward:
-        if p.index == index and p.doubt.has_question and not p.undoing:  # An earlier False is out of date.
-            p.set_mark(index, Mark.IN_DOUBT)
-            if step.irreversible and p.irreversible_index is None:
-                p.irreversible_index = index
-            update.begin_asking()
-        p.irreversible_confirmed |= succeeded and step.irreversible
-        return False
-    if step.irreversible:
-        # An operator ruled that the step had no effect. Nothing more is undone until an operator has looked again.
-        if p.state == SagaState.COMPENSATED:
-            update.resume()
-        p.irreversible_index = p.index = index
-        p.set_mark(index, Mark.STUCK)
-        update.fail(f"The irreversible step {name} finished after the saga was cancelled.")
-        return True
-    if not step.undoable:
-        return False
-    # The undo gets a new idempotency key even if it seems not to have begun, because an undo that an operator has
-    # retried has already used its key.
-    _owe_under_new_key(update, index)
-    if mark in OWED and p.index != index:
-        return False
-    if mark == Mark.UNDONE:
-        p.set_mark(index, Mark.IN_DOUBT)
-    update.note(Remark.OWED_AGAIN, step=name)
-    if p.state == SagaState.COMPENSATED:
-        update.resume()
-        update.go_to_next_undo()
-    elif p.state == SagaState.RESOLVED:
-        update.fail(f"The step {name} took effect after its undo had begun, and the saga was resolved.")
-    else:
-        return False
-    return True
-
-
-def apply_late_attempt(update: ProgressUpdate, then: Progress, step: StepRules, *, succeeded: bool) -> bool:
-    """Does what `apply_late_result` does, for an attempt that began at the progress `then`.
-
-    If a commit has dropped the step since, or it has a new key, no undo would find the effect. So an operator is told.
-    """
-    p = update.progress
-    index = p.index_of(then.number)
-    if index is not None and p.execute_rounds.get(index, 0) == then.key_round:
-        return apply_late_result(update, index, step, succeeded=succeeded)
-    since = "a commit had made it final" if index is None else "an operator had given it a new key"
-    p.recheck.warning = f"An attempt at {then.step} finished after {since}. Check that it took effect only once."
-    update.note(Remark.MISMATCH, p.recheck.warning, step=then.step)
-    return False
-
-
-def _has_given_up(p: Progress, index: int) -> bool:
-    return (
-        p.mark(index) in (Mark.UNDONE, Mark.STUCK)
-        or (p.index == index and p.optional.resume_index is not None)
-        or index in p.optional.pending_undos
-    )
-
-
-def _owe_optional(update: ProgressUpdate, index: int) -> bool:
-    p = update.progress
-    _owe_under_new_key(update, index)
-    update.note(Remark.OWED_AGAIN, step=p.plan[index])
-    if p.mark(index) == Mark.UNDONE:
-        p.set_mark(index, Mark.IN_DOUBT)
-        p.optional.pending_undos = (*p.optional.pending_undos, index)
-    if p.state == SagaState.COMPLETED:
-        update.reopen_completed()
-    elif p.state == SagaState.RESOLVED:
-        update.fail(f"The step {p.plan[index]} took effect after its undo had begun, and the saga was resolved.")
-    else:
-        return p.state == SagaState.WAITING and p.needs_new_worker
-    return True
-
-
-def _owe_under_new_key(update: ProgressUpdate, index: int) -> None:
-    p = update.progress
-    p.undo_rounds = {**p.undo_rounds, index: p.undo_rounds.get(index, 0) + 1}
-    if p.index == index and p.undoing and p.doubt.has_question and p.state in ACTIVE:
-        # The undo may be under way with its old key. Without asking first, it would be made twice.
-        p.doubt.undos = tuple({*p.doubt.undos, index})
-        update.begin_asking()
