@@ -143,7 +143,8 @@ class AdmissionPlan:
             return
         is_unused = self._check.is_turn_unused
         was_probe = isinstance(self._outcome, Failed) and self._outcome.was_probe
-        queued_at = row.queued_at if (is_unused or was_probe) and p.state in ACTIVE else None
+        goes_on = p.state in ACTIVE or p.recheck.question is not None
+        queued_at = row.queued_at if (is_unused or was_probe) and goes_on else None
         since = queued_at or (is_unused and self._saga.fell_due) or self._update.now
         stays = p.action.is_stuck or (self._check.keeps_place and "token" not in checkpoint.columns)
         if not stays and (row.place is not None or row.queued_at is not None):

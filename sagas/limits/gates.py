@@ -22,6 +22,7 @@ from sagas.models import SagaInstance
 from sagas.models.admission import EnterGate, GateChange
 from sagas.models.checkpoint import AdmissionRequest, Write
 from sagas.models.limits import ADMITTED, AdmissionState, Barrier, BarrierEntry, Lane
+from sagas.models.routing import write_alias
 
 #: At most this many waiting sagas of one lane are due at a time, and one check handles at most this many lanes.
 _WINDOW, _LANES = 100, 50
@@ -103,7 +104,7 @@ class GateAdmitter:
         if self._barrier.closed_at is not None and self._barrier.paused_at is None:
             self._schedule_probe()
         if _values(self._barrier) != self._as_read:
-            self._barrier.save(force_update=True, using=Barrier.objects.db)
+            self._barrier.save(force_update=True, using=write_alias())
 
     def _is_open(self) -> bool:
         return self._barrier.closed_at is None and self._barrier.paused_at is None

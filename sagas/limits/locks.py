@@ -76,6 +76,9 @@ def free_and_grant(writes: Sequence[Write], waiters: Waiters) -> list[str]:
         if isinstance(admission.requirement, TakeLocks)
     ]
     firsts = _firsts(names := {*freed, *(name for _, _, take in asking for name in take.names)})
+    # If a saga has its locks already, this worker has lost the lease. Its write will be refused.
+    holders = {first.saga_id for first in firsts.values() if first.turn == _HOLDER}
+    asking = [(pk, admission, take) for pk, admission, take in asking if not (take.is_new and pk in holders)]
     behind_others = {
         pk: take for pk, _, take in asking if any(name in firsts and firsts[name].saga_id != pk for name in take.names)
     }

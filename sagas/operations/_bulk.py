@@ -14,6 +14,7 @@ from sagas._text import describe_exception, storable
 from sagas.db import database
 from sagas.models import SagaInstance
 from sagas.models.bulk import BulkAction, BulkBatch, BulkMember
+from sagas.models.routing import write_alias
 from sagas.operations import _batches
 from sagas.operations._base import Actor, name_of
 from sagas.operations._escalation import MOST_IN_A_MAIL, no_mail, send_owed_mail
@@ -45,7 +46,7 @@ def begin(
     )
     action.store_arguments(arguments)
     with database.atomic():
-        action.save(force_insert=True, using=BulkAction.objects.db)
+        action.save(force_insert=True, using=write_alias())
         texts = (to_json(sagas[start : start + BATCH]).decode() for start in range(0, len(sagas), BATCH))
         BulkBatch.objects.bulk_create((BulkBatch(action=action, sagas_json=text) for text in texts), batch_size=50)
         if len(sagas) <= BATCH:

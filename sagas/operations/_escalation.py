@@ -23,6 +23,7 @@ from sagas.models import SagaInstance
 from sagas.models.bulk import BulkAction, BulkMember
 from sagas.models.instance import MAX_TICKET_LENGTH
 from sagas.models.progress import blocker, progress_of
+from sagas.models.routing import write_alias
 from sagas.operations._base import Actor, Target, name_of, operating, stored_note
 from sagas.runtime.attempts import carriers
 from sagas.runtime.enqueue.notify import after_commit, sender_of
@@ -122,7 +123,7 @@ def _owe_mail(row: SagaInstance, arguments: Mapping[str, Any]) -> None:
         due_at=_clock.now() + config().LEASE,
     )
     action.store_arguments(arguments)
-    action.save(force_insert=True, using=BulkAction.objects.db)
+    action.save(force_insert=True, using=write_alias())
     after_commit(send_owed_mail, action, arguments)
 
 

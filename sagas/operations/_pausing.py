@@ -12,6 +12,7 @@ from sagas.definition.gate import Gate
 from sagas.errors import InvalidArgument, NotApplicable
 from sagas.limits import barriers, maintenance, pauses
 from sagas.models.limits import GATE, TYPE, Barrier, BarrierEntry, Lane
+from sagas.models.routing import write_alias
 from sagas.operations._base import Actor, name_of, stored_note
 from sagas.runtime.enqueue.notify import after_commit, send_notices
 from sagas.runtime.logs import logger
@@ -63,7 +64,7 @@ def set_paused(name: str, *, paused: bool, actor: Actor, note: str) -> None:
             barrier.probe_at = now
         if not paused:
             Lane.objects.filter(barrier=name, tripped_at__isnull=False).update(probe_at=now)
-        barrier.save(force_update=True, using=Barrier.objects.db)
+        barrier.save(force_update=True, using=write_alias())
         BarrierEntry.objects.create(barrier=name, what=what, at=now, actor=name_of(actor), note=note)
         if not paused or name.startswith(TYPE):
             after_commit(send_notices, maintenance.check_barrier(barrier, store.write_many, thoroughly=True))

@@ -19,6 +19,7 @@ from sagas.models.erased import IS_ERASED
 from sagas.models.instance import is_dismissable
 from sagas.models.progress import progress_of
 from sagas.models.recheck import Recheck
+from sagas.models.routing import write_alias
 from sagas.operations._base import (
     Actor,
     Operation,
@@ -52,7 +53,7 @@ def recheck(saga: Target, *, actor: Actor = None, note: str = "") -> SagaInstanc
         if (row := store.read(pk)) is None:
             raise not_found(pk)
         request = new_request(row, now := _clock.now())
-        request.save(force_insert=True, using=Recheck.objects.db)
+        request.save(force_insert=True, using=write_alias())
         if name or note:
             entry = {"kind": HistoryEntry.Kind.OPERATION.value, "outcome": HistoryEntry.Outcome.RECHECK.value}
             store.record(row, {**entry, "started_at": now, "actor": name, "note": note})
@@ -91,7 +92,7 @@ def begin_audit(
                 request.audit = audit
             Recheck.objects.bulk_create(requests)
             audit.total += len(requests)
-            audit.save(update_fields=["total"], using=BulkAction.objects.db)
+            audit.save(update_fields=["total"], using=write_alias())
             for queue in {request.queue for request in requests}:
                 after_commit(wake, queue)
         on_progress(audit.total)
@@ -140,7 +141,7 @@ def _dismiss_event(event: SagaEvent, actor: str, note: str) -> SagaEvent:
         if (row := SagaEvent.objects.unhandled().filter(pk=event.pk).select_for_update().first()) is None:
             raise NotApplicable(f"Cannot dismiss the event {event}: it needs no attention.")
         row.must_be_handled, row.reason = None, f"{row.reason} Dismissed by {actor or 'an operator'}: {note}"
-        row.save(update_fields=["must_be_handled", "reason"], using=SagaEvent.objects.db)
+        row.save(update_fields=["must_be_handled", "reason"], using=write_alias())
         if row.saga_id is not None and store.read(row.saga_id) is not None:
             recheck(row.saga_id)  # This clears the saga's attention, unless it has another cause.
     return row

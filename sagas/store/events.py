@@ -12,6 +12,7 @@ from sagas.definition.blueprint import Blueprint
 from sagas.engine.progress import Progress
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.checkpoint import HandledEvent
+from sagas.models.routing import write_alias
 
 PENDING = SagaEvent.State.PENDING
 
@@ -19,7 +20,7 @@ PENDING = SagaEvent.State.PENDING
 def insert(row: SagaEvent) -> SagaEvent:
     """Stores a new event. Returns `row` itself, or the earlier event with the same `event_id`."""
     if row.event_id is None:
-        row.save(force_insert=True, using=SagaEvent.objects.db)
+        row.save(force_insert=True, using=write_alias())
         return row
     earlier = SagaEvent.objects.filter(key=row.key, saga_type=row.saga_type, event_id=row.event_id)
     try:

@@ -29,7 +29,7 @@ OVERVIEW = LIST + "overview/"
 def test_a_row_says_where_the_saga_is(admin_client, failed):
     page = text(admin_client.get(LIST))
     assert re.search(r"k lab.plain Failed 2 of 3: undo B attempt 3 \S+ m?s ValueError: B broke", page)
-    assert "1 Needs attention 0 Pending" in page
+    assert "1 Needs attention 0 Waiting for me 0 Pending" in page
     assert "1 Failed" in page
 
 

@@ -2,13 +2,14 @@ import pytest
 from django.core import checks, mail
 from django.db import transaction
 
-from sagas import operations
+from sagas import Gate, operations
 from sagas.runtime.enqueue import notify
 from sagas.testing import drain
 from tests.elsewhere.models import Member
+from tests.lab.provider import Order, Pay, Provider
 from tests.lab.sagas import Go, Waits
 from tests.support.pages import LIST, choose, confirm, text, url
-from tests.support.sagas import ended, fresh, scripted
+from tests.support.sagas import declare, ended, fresh, scripted
 
 # Any query to the replica fails the test.
 pytestmark = pytest.mark.django_db(transaction=True, databases=["default", "flows"])
@@ -49,3 +50,17 @@ def test_a_whole_life(client, command):
     assert fresh(saga).assignee_id is None
     assert operations.restart(saga).restarted_from == saga
     assert "Deleted 1 sagas" in command("purge", "--older-than", "0s")
+
+
+def test_events_pauses_trips_and_rechecks_are_written_to_the_primary(command):
+    bank = Provider()
+    bank.will(execute="lose_reply")
+    declared = declare(Pay(bank, gate=Gate("bank", trip_after=1, probe_every=1)), context=Order)
+    saga = declared.start({})
+    Waits.send("k", Go())
+    operations.pause(declared)
+    operations.resume(declared)
+    operations.recheck(saga)
+    command("recheck", "--type", declared.name, "--since", "1h")
+    drain(advance=20)
+    assert (fresh(saga).state, bank.standing()) == ("completed", 1)

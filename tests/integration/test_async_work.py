@@ -126,6 +126,7 @@ print(json.dumps([Paused.run({}).state for _ in range(2)]))
 """
 
 
+@pytest.mark.slow
 def test_async_steps_run_under_gevent(tmp_path):
     environment = {"DJANGO_SETTINGS_MODULE": "tests.settings", "DEMO_DIR": str(tmp_path)}
     result = subprocess.run(

@@ -368,6 +368,7 @@ def test_a_pause_holds_a_gate_and_resuming_probes_at_once():
     assert SagaInstance.objects.get().state == "completed"
 
 
+@pytest.mark.slow
 def test_explore_is_not_held_up_by_a_gate():
     gate = Gate("pay", trip_after=1, rate="1/m")
     declared = declare(Undoable("A", gate=gate), Undoable("B", gate=gate, retry=Retry(attempts=2)))

@@ -286,6 +286,7 @@ def test_an_audit_counts_its_results(bank, command, admin_client):
         ({"verify_execute": lambda ctx: False}, "recheck"),
     ],
 )
+@pytest.mark.slow
 def test_explore_finds_a_question_that_lies(bank, lie, found):
     def make_context():
         bank.__init__()

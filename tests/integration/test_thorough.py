@@ -53,6 +53,7 @@ def explore_a_sale(*, bug, thorough):
         ("on_compensated", "Charge fails, then the hook on_compensated is delivered twice"),
     ],
 )
+@pytest.mark.slow
 def test_a_planted_bug(bug, case):
     assert case not in explore_a_sale(bug=bug, thorough=False)
     with pytest.raises(AssertionError, match=f"Case: {case}\n"):

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from itertools import count
 from random import Random
 
+import pytest
 from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
@@ -444,7 +445,7 @@ class World(RuleBasedStateMachine):
                 assert self.hooks[row, "on_completed"] >= 1, "a hook was forgotten"
 
 
-TestWorld = seed(20261221)(World).TestCase
+TestWorld = pytest.mark.slow(seed(20261221)(World).TestCase)
 TestWorld.settings = settings(
     max_examples=180, stateful_step_count=20, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -49,6 +49,7 @@ def test_so_is_a_bad_setting(configure):
         Plain.start({})
 
 
+@pytest.mark.slow
 def test_sigterm_with_256_attempts_under_way_loses_none(cluster):
     cluster.settings["LEASE"] = 30
     worker = cluster.worker("--concurrency=256")
@@ -219,6 +220,7 @@ def test_a_locked_row_and_a_refused_value_hold_up_no_neighbour(cluster):
         sql("ALTER TABLE sagas_sagainstance DROP CONSTRAINT refuse")
 
 
+@pytest.mark.slow
 def test_a_burst_that_is_called_from_code_runs_on_the_tests_database(cluster, command, monkeypatch):
     for name, value in cluster.env().items():
         monkeypatch.setenv(name, value)

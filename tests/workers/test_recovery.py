@@ -27,6 +27,7 @@ def cluster(cluster):
 
 
 @pytest.mark.parametrize("kind", ["sagas", "forking"])
+@pytest.mark.slow
 def test_a_killed_job_resumes_with_the_same_key(cluster, kind):
     cluster.worker(kind=kind)
     saga = Plain.start(scripted(B="kill ok", C="fail", undo_B="kill ok"), key="k")
@@ -184,6 +185,7 @@ def test_a_crash_at_every_boundary(cluster):
 @pytest.mark.parametrize(
     ("number", "boundary"), list(enumerate(["before commit", "after commit", "before enqueue", "after enqueue"], 1))
 )
+@pytest.mark.slow
 def test_a_crash_at_every_boundary_of_a_start(cluster, number, boundary):
     key = f"crash-{number}"
     starter = cluster.spawn("sagas", "start", "lab.plain", "--key", key, LAB_IMPORT="tests.lab.crashes")

@@ -174,6 +174,7 @@ def test_nor_under_run(transactional_db):
     assert Write.objects.get().action == "untouched"
 
 
+@pytest.mark.slow
 def test_a_suspended_worker_stops_claiming(cluster):
     work(cluster, 4, False)
     sagas = Plain.start_many([scripted(A="slow")] * 100)

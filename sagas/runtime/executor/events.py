@@ -16,7 +16,7 @@ from sagas.engine.update import ProgressUpdate
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.checkpoint import Checkpoint, HandledEvent
 from sagas.models.progress import progress_of
-from sagas.models.recheck import Recheck
+from sagas.models.routing import write_alias
 from sagas.runtime.enqueue.notify import wake_when_due
 from sagas.runtime.executor import rechecks
 from sagas.runtime.logs import logger
@@ -61,7 +61,7 @@ def _mark_dead(event: SagaEvent, saga: SagaInstance | None, reason: str, now: da
     # The event may be news from a provider, such as a payment that has landed after the saga gave up.
     blueprint = registry.blueprints.get(event.saga_type)
     if saga is not None and (event.must_be_handled or (blueprint and asks_providers(blueprint))):
-        new_request(saga, now).save(using=Recheck.objects.db)
+        new_request(saga, now).save(using=write_alias())
 
 
 def _alert_all(saga: SagaInstance, queue: str, now: datetime) -> bool:
