@@ -55,7 +55,8 @@ def needed_steps(p: Progress) -> Iterator[tuple[str, Kind]]:
         node, mark = p.shape.node_at(index), p.mark(index)
         is_ahead = not p.backward and (index >= first or index == p.index) and index not in passed_over
         may_be_undone = mark in _UNDOABLE and node.kind is not Kind.IF and not p.is_past_irreversible
-        if is_ahead or may_be_undone or index in p.optional.pending_undos:
+        needs_clean_up = name in p.optional.clean_ups and mark in OWED
+        if is_ahead or may_be_undone or needs_clean_up or index in p.optional.pending_undos:
             yield from _with_branches(name, node)
 
 
@@ -83,12 +84,6 @@ def _plan_problems(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
     for phase in needed_phases(p):
         if phase not in blueprint.rules.phases:
             yield problems.missing_phase(blueprint.name, phase)
-    # A clean-up passes over a step that is gone. Nothing stored says whether that step had `always_undo`.
-    if p.is_past_irreversible and p.needs_new_worker:
-        for index, name in enumerate(p.plan[: p.index]):
-            if name not in blueprint.steps and p.mark(index) in OWED:
-                cause = f"The step {name!r} of {blueprint.name} is gone, so it cannot be cleaned up."
-                yield Problem("step", cause, "If it had `always_undo`, keep it in `retired_steps`.", is_warning=True)
 
 
 def _unasked_steps(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:

@@ -88,13 +88,19 @@ def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, su
 def apply_late_attempt(update: ProgressUpdate, then: Progress, step: StepRules, *, succeeded: bool) -> bool:
     """Does what `apply_late_result` does, for an attempt that began at the progress `then`.
 
-    If a commit has dropped the step since, or it has a new key, no undo would find the effect. So an operator is told.
+    No undo would find the effect if a commit has dropped the step since, if it has a new key, or if the saga has gone
+    on because the provider denied it. So an operator is told.
     """
     p = update.progress
     index = p.index_of(then.number)
-    if index is not None and p.execute_rounds.get(index, 0) == then.key_round:
+    if index is None:
+        since = "a commit had made it final"
+    elif p.execute_rounds.get(index, 0) != then.key_round:
+        since = "an operator had given it a new key"
+    elif step.verifies_execute and p.mark(index) == Mark.FAILED and index != p.index and not p.backward:
+        since = "the saga had gone on without it"
+    else:
         return apply_late_result(update, index, step, succeeded=succeeded)
-    since = "a commit had made it final" if index is None else "an operator had given it a new key"
     p.recheck.warning = f"An attempt at {then.step} finished after {since}. Check that it took effect only once."
     update.note(Remark.MISMATCH, p.recheck.warning, step=then.step)
     return False

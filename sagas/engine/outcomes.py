@@ -148,6 +148,8 @@ def succeed(update: ProgressUpdate, step: StepRules | None) -> None:
     else:
         if step is not None and step.irreversible and p.irreversible_index is None:
             p.irreversible_index = p.index
+        if step is not None and (step.always_undo or step.holds_clean_up) and p.step not in p.optional.clean_ups:
+            p.optional.clean_ups = (*p.optional.clean_ups, p.step)
         update.pass_step(Mark.DONE)
 
 
@@ -213,6 +215,8 @@ def _rule_out(update: ProgressUpdate, rules: SagaRules, step: StepRules) -> None
         if not step.undoable:
             p.set_mark(p.index, Mark.FAILED)  # With this mark a recheck asks about it, even after a cancel.
     if doubt.was_last_attempt:
+        if p.transition.failure_phase and not (p.undoing or step.undoable):
+            p.set_mark(p.index, Mark.FAILED)  # A step in doubt that has no undo would keep `on_failure` from applying.
         give_up(update, p.last_error, keep_unwinding=rules.continue_compensating)
     elif doubt.retry_at is not None:  # The loss of a worker has counted its attempt already.
         p.action.attempt, p.action.not_before, doubt.retry_at = p.action.attempt + 1, doubt.retry_at, None

@@ -4,10 +4,11 @@
 phase and ending. It stops at the first thing that a worker has to do.
 """
 
+from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from sagas.definition.rules import SagaRules, StepRules
-from sagas.definition.shape import Kind
+from sagas.definition.shape import Kind, Node
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine import machines, questions
 from sagas.engine.actions import Action, Do
@@ -61,15 +62,32 @@ def _exposure(step: StepRules) -> Exposure:
     return Exposure.IRREVERSIBLE if step.irreversible else Exposure.EFFECT
 
 
-def _missing_step(p: Progress) -> Action:
-    cause = f"This worker's code has no step {p.step!r}. Deploy it, or keep it in `retired_steps`."
+def _missing_step(name: str) -> Action:
+    cause = f"This worker's code has no step {name!r}. Deploy it, or keep it in `retired_steps`."
     return Action(Do.HAND_BACK, cause=cause)
+
+
+def _missing_clean_up(p: Progress, rules: SagaRules) -> Action | None:
+    """Hands the saga back if this code would complete or commit without a clean-up, because it lacks the step."""
+    for index, name in enumerate(p.plan if p.optional.clean_ups else ()):
+        if name in p.optional.clean_ups and p.mark(index) in OWED:
+            for each in _with_branches(name, p.shape.node_at(index)):
+                if each not in rules.steps:
+                    return _missing_step(each)
+    return None
+
+
+def _with_branches(name: str, node: Node) -> Iterator[str]:
+    yield name
+    for plan, shape in node.branches:
+        for index, inner in enumerate(plan):
+            yield from _with_branches(inner, shape.node_at(index))
 
 
 def _rules_for(p: Progress, rules: SagaRules) -> StepRules | Action:
     step = rules.steps.get(p.step)
     if step is None:
-        return _missing_step(p)
+        return _missing_step(p.step)
     if step.kind != p.node.kind:
         was, now = (kind.replace("_", " ") for kind in (p.node.kind, step.kind))
         cause = f"{p.step!r} was of the kind '{was}' when the saga started, and is '{now}' in this worker's code."
@@ -108,6 +126,8 @@ def _forward(update: ProgressUpdate, rules: SagaRules) -> Action | None:
     if p.shape and not p.undoing and _skip_other_arm(update):
         return None
     if machines.commit_is_due(p):
+        if (missing := _missing_clean_up(p, rules)) is not None:
+            return missing
         machines.complete_transition(update, rules)
         return None
     if honour_cancel(update):
@@ -122,7 +142,7 @@ def _forward(update: ProgressUpdate, rules: SagaRules) -> Action | None:
         return None
     if p.transition.has_failed:
         if p.step not in rules.steps:
-            return _missing_step(p)
+            return _missing_step(p.step)
         machines.follow_on_failure(update, rules)
         return None
     if p.index == len(p.plan):
@@ -203,6 +223,8 @@ def _between_steps(update: ProgressUpdate, rules: SagaRules) -> Action | None:
         return Action(Do.HAND_BACK, cause=f"This worker's code has no phase {p.phase!r}.")
     elif p.phase and not rules.phases[p.phase]:
         return _ACTIONS[Do.CHECK_WAIT]
+    elif (missing := _missing_clean_up(p, rules)) is not None:
+        return missing
     elif not (rules.has_clean_up and _begin_next_clean_up(update, rules)):
         update.finish(SagaState.COMPLETED)
     return None

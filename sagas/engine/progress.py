@@ -117,6 +117,8 @@ class OptionalUndos:
     hook_has_run: bool = False
     #: If a pending undo has interrupted a wait, this keeps that wait's `since`, `until`, `timers_passed` and `dates`.
     interrupted_wait: tuple[datetime, datetime | None, int, dict[str, datetime]] | None = None
+    #: The names of the steps that needed a clean-up when they succeeded. Code that lacks one must not pass over it.
+    clean_ups: tuple[str, ...] = ()
     #: The indexes of the `Parallel` groups whose branches have cleaned up.
     cleaned_groups: tuple[int, ...] = ()
 

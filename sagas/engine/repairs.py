@@ -42,7 +42,7 @@ def retry(update: ProgressUpdate) -> None:
         update.fresh_attempts()
         return
     update.resume()
-    p.wait.dates = {}  # The context may have been corrected.
+    _forget_dates(p)
     if p.backward:
         p.marks = p.marks.replace(Mark.STUCK, Mark.DONE)
         update.go_to_next_undo()
@@ -51,6 +51,14 @@ def retry(update: ProgressUpdate) -> None:
     elif p.mark(p.index) == Mark.FAILED:
         p.set_mark(p.index, Mark.NOT_REACHED)
         p.wait.elapsed = False  # A wait that ran out begins again.
+
+
+def _forget_dates(p: Progress) -> None:
+    """The context may have been corrected. New dates can change the timers' order, so none counts as passed."""
+    if p.wait.dates:
+        p.wait.dates, p.wait.timers_passed = {}, 0
+    if p.optional.interrupted_wait is not None and p.optional.interrupted_wait[3]:
+        p.optional.interrupted_wait = *p.optional.interrupted_wait[:2], 0, {}
 
 
 def stuck_undos(p: Progress) -> list[int]:
@@ -115,7 +123,7 @@ def mark_done(update: ProgressUpdate, step: StepRules | None) -> None:
     if p.needs_new_worker and p.step:
         p.recheck.marked_done = (*p.recheck.marked_done, (p.step, p.number, done_by_hand(p)))
     update.resume()
-    p.wait.dates = {}
+    _forget_dates(p)
     if p.step and (not p.backward or p.mark(p.index) in (*OWED, Mark.STUCK)):
         succeed(update, step)
     if p.backward:

@@ -181,6 +181,7 @@ EXTENSION_KEYS = {
     "hook_round": StoredKey("hook_round"),
     "operator_fields": StoredKey("operator_fields", tuple),
     "cleaning_up": StoredKey("cleaning_up"),
+    "clean_ups": StoredKey("optional.clean_ups", tuple),
     "cleaned_groups": StoredKey("optional.cleaned_groups", tuple),
     "interrupted_wait": StoredKey("optional.interrupted_wait", _interrupted_wait),
     "dates": StoredKey("wait.dates", _dates),

@@ -83,7 +83,7 @@ def _loads(blueprint: Blueprint, document: Document) -> bool:
 
 
 def _refuse_other_locks(blueprint: Blueprint, row: SagaInstance, p: Progress, edit: Edit, *, is_mending: bool) -> None:
-    """A root stores the names of its locks. For a child or a branch, they are worked out from the old context."""
+    """The edit must leave the names as the old context gives them, or as a root has stored them."""
     if (
         not blueprint.has_locks
         or (p.ancestry is not None and is_mending)
@@ -98,11 +98,12 @@ def _refuse_other_locks(blueprint: Blueprint, row: SagaInstance, p: Progress, ed
 
     try:
         with carrying(row):
-            held = set(p.locks.names or ()) if p.ancestry is None else names_for(edit.before)
             wanted = names_for(edit.after)
+            is_held = p.ancestry is None and wanted == set(p.locks.names or ())
+            is_same = is_held or (not is_mending and wanted == names_for(edit.before))
     except Exception as error:
         raise NotApplicable(f"Cannot correct {row}: its locks() raised {describe_exception(error)}") from error
-    if wanted != held:
+    if not is_same:
         raise NotApplicable(
             f"Cannot correct {row}: that would change its locks. Cancel it, and restart it with the new values."
         )

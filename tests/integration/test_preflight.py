@@ -175,12 +175,12 @@ def test_an_ended_saga_counts_while_it_is_owed_a_recheck(db):
     assert preflight()["sagas"] == 0
 
 
-def test_a_step_that_may_be_owed_its_clean_up_is_a_warning(db):
+def test_a_step_that_is_owed_its_clean_up_is_a_failure(db):
     rest = [Scripted("B", irreversible=True), Await()]
     declare(Scripted("A", always_undo=True), *rest).start({})
     drain()
     declare(*rest)
-    assert found() == [("warning", "step")]
+    assert found() == [("failure", "step")]
 
 
 def test_a_transition_under_way_needs_the_phase_of_its_on_failure(db):

@@ -14,6 +14,7 @@ from sagas.engine.progress import Progress
 from sagas.engine.update import ProgressUpdate
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.checkpoint import Checkpoint, Write
+from sagas.models.erased import is_erased
 from sagas.models.progress import progress_of
 from sagas.runtime.attempts.records import AttemptResult
 from sagas.runtime.logs import log
@@ -34,6 +35,8 @@ def record(saga: SagaInstance, rules: SagaRules, then: Progress, result: Attempt
         with database.short_transaction(savepoint=True):
             tree = TreeTransaction(TreeStore(wait=False), then, now := _clock.now())
             (row,) = tree.rows.lock([saga.id])
+            if is_erased(row):
+                entry.update(error="", traceback="", note="")
             update = ProgressUpdate(progress := progress_of(row), now)
             reopened = apply_late_outcome(update, rules, then, result.outcome)
             checkpoint = Checkpoint.of(row, progress, update, [entry])
