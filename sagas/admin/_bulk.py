@@ -20,9 +20,10 @@ from django.utils.translation import ngettext
 
 from sagas import _clock
 from sagas.admin import _audits, _display, _submissions
+from sagas.admin._erasing import MOST_ERASED, Preview
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS, Repair, no_address_warning
-from sagas.admin._submissions import Redirect
+from sagas.admin._submissions import Redirect, own_url
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.bulk import BulkAction, BulkMember
@@ -66,6 +67,9 @@ class Watermark:
 def act(
     admin: OperatorAdmin, request: HttpRequest, selected: QuerySet[SagaInstance], repair: Repair
 ) -> Redirect | HttpResponse:
+    if repair.name == "erase" and selected[MOST_ERASED:].exists():
+        said = _("Nothing was done. Select at most %(most)d sagas to erase, or use the command “sagas erase”.")
+        return Redirect(own_url(request), said % {"most": MOST_ERASED}, messages.WARNING, is_refusal=True)
     watermark = Watermark.parse(request.POST.get("watermark", ""))
     options = {"can_open": partial(admin.can_open, request, selected)} if repair.name == "escalate" else {}
     form = repair.form(request.POST if watermark else None, note_required=repair.note_required, **options)
@@ -73,10 +77,22 @@ def act(
         return _apply(admin, request, selected, repair, {"actor": request.user, **form.arguments()}, watermark)
 
     watermark = watermark or Watermark.now()
-    total, candidates = selected.count(), repair.candidates(selected)
-    applicable = candidates.count()
-    passed_on = ("action", "select_across", ACTION_CHECKBOX_NAME)
-    hidden = [(name, value) for name in passed_on for value in request.POST.getlist(name)]
+    total = selected.count()
+    if repair.name == "erase":
+        preview = Preview.of(selected.defer("context_json", "input_json"))
+        applicable, shown = len(preview.accepted), dict[str, Any](erasure=preview)
+        # Only the sagas that the page lists are passed on, so one that it shows as refused is never erased.
+        hidden = [("action", "erase"), *((ACTION_CHECKBOX_NAME, str(each.saga.pk)) for each in preview.accepted)]
+    else:
+        candidates = repair.candidates(selected)
+        applicable = candidates.count()
+        shown = {
+            **_errors(repair, candidates, applicable),
+            "sample": candidates[:_MOST_LISTED],
+            "unlisted": max(applicable - _MOST_LISTED, 0),
+        }
+        passed_on = ("action", "select_across", ACTION_CHECKBOX_NAME)
+        hidden = [(name, value) for name in passed_on for value in request.POST.getlist(name)]
     context = {
         "title": repair.label,
         "repair": repair,
@@ -86,17 +102,10 @@ def act(
         "is_refused": not applicable,
         "total": total,
         "applicable": applicable,
-        **_errors(repair, candidates, applicable),
-        "sample": candidates[:_MOST_LISTED],
-        "unlisted": max(applicable - _MOST_LISTED, 0),
-        "back_url": _list_url(request),
+        **shown,
+        "back_url": own_url(request),
     }
     return admin.page(request, "confirm.html", context)
-
-
-def _list_url(request: HttpRequest) -> str:
-    """Returns the address of the list with its filters."""
-    return f"{request.path}?{request.GET.urlencode()}".removesuffix("?")
 
 
 def _errors(repair: Repair, candidates: QuerySet[SagaInstance], applicable: int) -> dict[str, Any]:
@@ -118,21 +127,21 @@ def _apply(
     selected = selected.filter(pk__lte=watermark.saga)
     if repair.name == "recheck":
         if (audit := begin_audit(selected, request.user)) is None:
-            return Redirect(_list_url(request), _("Nothing was done, as no saga matches any more."), messages.WARNING)
+            return Redirect(own_url(request), _("Nothing was done, as no saga matches any more."), messages.WARNING)
         return Redirect(admin.url("bulk", audit.pk))
     sagas = list(repair.candidates(selected).order_by("pk").values_list("pk", "version", "state"))
     # Sagas that no longer match the filter count as skipped. They may have been retried in another tab.
     confirmed = request.POST.get("total", "")
     total = max(selected.count(), len(sagas), int(confirmed) if confirmed.isdecimal() and len(confirmed) < 10 else 0)
     if not sagas:
-        return Redirect(_list_url(request), _outcome(repair, 0, total), messages.WARNING)
+        return Redirect(own_url(request), _outcome(repair, 0, total), messages.WARNING)
     action = _bulk.begin(repair.name, sagas, total, watermark.entry, arguments)
     url, warning = admin.url("bulk", action.pk), no_address_warning(arguments)
     if action.is_under_way:
         return Redirect(url, warning, messages.WARNING)
     outcome = " ".join(filter(None, [_outcome(repair, action.applied, action.skipped), warning]))
     message = format_html('{} <a class="saga-link" href="{}">{}</a>', outcome, url, _("See where they stand now."))
-    return Redirect(_list_url(request), message, messages.WARNING if action.skipped or warning else repair.level)
+    return Redirect(own_url(request), message, messages.WARNING if action.skipped or warning else repair.level)
 
 
 def _outcome(repair: Repair, applied: int, skipped: int) -> str:

@@ -11,9 +11,10 @@ from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition import registry
 from sagas.definition.blueprint import asks_providers
-from sagas.definition.states import ACTIVE, Direction, SagaState
+from sagas.definition.states import ACTIVE, ENDED, Direction, SagaState
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaInstance
+from sagas.models.erased import is_erased
 from sagas.models.limits import LOCKS, AdmissionState
 from sagas.models.progress import BY_A_CHILD, progress_of
 from sagas.models.recheck import Recheck
@@ -59,7 +60,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "buttons": [
             {"name": repair.name, "label": repair.label_for(p), "url": admin.url(repair.name, row.pk)}
             for repair in REPAIRS.values()
-            if not WHY_NOT[repair.name](row, p) and admin.may(request, repair.name, row)
+            if _is_offered(repair.name, row, p) and admin.may(request, repair.name, row)
         ],
         "steps": steps,
         "answers": last_answers(row, p) if blueprint is None or asks_providers(blueprint) else [],
@@ -84,11 +85,18 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
         "events": [{"row": each, "payload": _display.json_value(each.payload)} for each in events[:_MOST_EVENTS][::-1]],
         "events_are_cut": len(events) > _MOST_EVENTS,
         "fields": [(name, _display.json_value(value)) for name, value in shown(row.context_json).items()],
+        "is_erased": is_erased(row),
         "took": _display.span(row.completed_at - row.created_at) if row.completed_at else "",
         "about": link_back(admin.admin_site, request, row),
         "download_url": admin.url("download", row.pk),
         "restarted_from_url": admin.url("change", row.restarted_from_id) if row.restarted_from_id else "",
     }
+
+
+def _is_offered(operation: str, row: SagaInstance, p: Progress) -> bool:
+    if operation == "erase":  # Its full check reads the whole tree, so that is left to the confirmation.
+        return row.parent_id is None and p.state in ENDED
+    return not WHY_NOT[operation](row, p)
 
 
 def _successor(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -> SagaInstance | None:

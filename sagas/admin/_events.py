@@ -21,6 +21,7 @@ from sagas.admin._repairs import REPAIRS
 from sagas.admin._submissions import Redirect, once
 from sagas.errors import NotApplicable
 from sagas.models import SagaEvent, SagaInstance
+from sagas.serialization.encryption import ERASED
 
 
 class _EventStateFilter(_filters.StateFilter):
@@ -135,4 +136,6 @@ class SagaEventAdmin(ReadOnlyAdmin):
 
     @admin.display(description=_("data"))
     def data(self, row: SagaEvent) -> str:
+        if row.payload_json.startswith(ERASED):
+            return str(_("Its data has been erased."))
         return format_html('<pre class="saga-value">{}</pre>', _display.json_value(row.payload))

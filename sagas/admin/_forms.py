@@ -124,6 +124,18 @@ class EscalateForm(NoteForm):
             raise ValidationError(_("Enter an http or https link.")) from None
 
 
+class EraseForm(NoteForm):
+    forget_key = forms.BooleanField(
+        label=_("Forget the key too"),
+        required=False,
+        help_text=_("This also removes the keys and the events' ids. A repeated request will then start a new saga."),
+    )
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.fields["note"].help_text = _("It is kept in the history, so do not name the person.")
+
+
 class _JSONField(forms.CharField):
     widget = forms.Textarea({"rows": 3, "class": "saga-json"})
 

@@ -42,6 +42,7 @@ class OperatorAdmin(ReadOnlyAdmin):
     has_send_permission = _permission("send")
     has_recheck_permission = _permission("recheck")
     has_dismiss_permission = _permission("resolve")
+    has_erase_permission = _permission("erase")
     has_pause_permission = _permission("pause")
 
     def may(self, request: HttpRequest, operation: str, obj: SagaInstance | None = None) -> bool:

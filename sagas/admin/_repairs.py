@@ -9,7 +9,7 @@ from django.db.models import Q
 from django.utils.translation import gettext_lazy as _
 
 from sagas import operations
-from sagas.admin._forms import EscalateForm, EventForm, NoteForm
+from sagas.admin._forms import EraseForm, EscalateForm, EventForm, NoteForm
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine.progress import Progress
 from sagas.engine.repairs import only_doubt_prevents_cancel
@@ -191,6 +191,14 @@ REPAIRS = {
             _("It was resolved, and nothing was run."),
             note_required=True,
             candidates=lambda sagas: sagas.roots().filter(state=SagaState.FAILED),
+        ),
+        Repair(
+            "erase",
+            operations.erase,
+            _("Erase personal data"),
+            _("Erasing cannot be taken back. Ids, types, states and times are kept, and nothing is run or undone."),
+            _("Its data was erased."),
+            form=EraseForm,
         ),
     ]
 }

@@ -27,6 +27,7 @@ from sagas.admin._single import Confirmation
 from sagas.admin._submissions import Redirect, once
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.models import SagaEvent, SagaInstance
+from sagas.models.erased import is_erased
 from sagas.models.instance import STATE_LABELS
 from sagas.models.progress import progress_of
 from sagas.operations._base import is_late, is_overdue
@@ -82,7 +83,8 @@ class SagaInstanceAdmin(OperatorAdmin):
     """Lists and shows sagas, and offers the repairs that the user has permission for."""
 
     actions = [
-        _list_action(name) for name in ("retry", "escalate", "cancel", "restart", "resolve", "recheck", "dismiss")
+        _list_action(name)
+        for name in ("retry", "escalate", "cancel", "restart", "resolve", "recheck", "dismiss", "erase")
     ]
     list_display = ("saga", "state_badge", "progress", "age", "error", "assigned")
     list_filter = (
@@ -256,6 +258,7 @@ class SagaInstanceAdmin(OperatorAdmin):
             ("attention", _("Child stuck"), getattr(row, "has_stuck_child", False)),
             ("held", _("Held"), holds.is_held(row) and holds.shown_state(row)[0] != "held"),
             ("escalate", _("Escalated"), row.escalated_at),
+            ("resolved", _("Erased"), is_erased(row)),
         ]
         badges = [_display.badge(*holds.shown_state(row))]
         badges += [_display.badge(kind, label) for kind, label, shown in flags if shown]

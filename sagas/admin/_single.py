@@ -11,6 +11,7 @@ from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext as _
 
 from sagas.admin import _editing, _submissions
+from sagas.admin._erasing import Preview
 from sagas.admin._forms import NoteForm
 from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import Repair, no_address_warning
@@ -23,6 +24,7 @@ from sagas.errors import SagaError, SagaNotFound, StaleVersion
 from sagas.models import SagaInstance
 from sagas.models.progress import progress_of
 from sagas.operations._base import WHY_NOT
+from sagas.operations._batches import row_to_log
 from sagas.reporting.steps import steps_of
 from sagas.reporting.summary import summarize
 from sagas.store import sagas as store
@@ -110,7 +112,7 @@ class Confirmation:
             if self.cancels_active and (now := store.read(row.pk, lock=True)) and now.state in ACTIVE:
                 version = now.version
             result = repair.function(row, actor=self.request.user, expected_version=version, **arguments)
-            self.admin.log_repair(self.request, [row], repair, arguments["note"])
+            self.admin.log_repair(self.request, [row_to_log(repair.name, row, result)], repair, arguments["note"])
         url = self.admin.url("change", result.pk)
         if not self.admin.has_view_permission(self.request):  # The saga is about to leave an approver's sight.
             url = self.admin.inbox_url()
@@ -132,6 +134,7 @@ class Confirmation:
             "problem": problem,
             "warning": repair.warning_for(p) or repair.notice_for(p),
             "approvals_warning": _editing.approvals_warning(row) if is_edited else "",
+            "erasure": Preview.of([row]) if repair.name == "erase" and may_confirm else None,
             "form": form,
             "is_refused": not may_confirm,
             "hidden": [*hidden, ("event", event)] if event else hidden,

@@ -39,6 +39,11 @@ def hidden_field() -> tuple[str, str]:
     return _FIELD, uuid4().hex
 
 
+def own_url(request: HttpRequest) -> str:
+    """Returns the address of the request's page. That of a list includes its filters and its search."""
+    return f"{request.path}?{request.GET.urlencode()}".removesuffix("?")
+
+
 def once(admin: "ModelAdmin[Any]", request: HttpRequest, view: Callable[[], Redirect | HttpResponse]) -> HttpResponse:
     """Calls the view, unless this user has already submitted the same form with the same values."""
     if _FIELD not in request.POST:
@@ -46,10 +51,13 @@ def once(admin: "ModelAdmin[Any]", request: HttpRequest, view: Callable[[], Redi
     pk, now = _fingerprint(request), _clock.now()
     with database.atomic():
         if (first := _claim(Submission(pk=pk, created_at=now))) is not None:
-            return _respond(admin, request, Redirect(first.url, mark_safe(first.message), first.level))
+            url = first.url or own_url(request)
+            return _respond(admin, request, Redirect(url, mark_safe(first.message), first.level))
         result, claim = view(), Submission.objects.filter(pk=pk)
         if isinstance(result, Redirect) and not result.is_refusal:
-            claim.update(url=result.url, message=conditional_escape(result.message), level=result.level)
+            # A search may name a person, so the page's own address is not stored. A repeat brings it along.
+            url = "" if result.url == own_url(request) else result.url
+            claim.update(url=url, message=conditional_escape(result.message), level=result.level)
         else:
             claim.delete()  # Nothing was done.
     if expired := list(Submission.objects.filter(created_at__lt=now - _KEPT_FOR).values_list("pk", flat=True)[:100]):

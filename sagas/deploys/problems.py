@@ -91,6 +91,17 @@ def missing_event(saga: str, event: str) -> Problem:
     return Problem("event", f"{saga} no longer listens for the event {event!r}.", fix)
 
 
+def unreadable(error: Exception) -> Problem:
+    """The error is the cause, so each missing key is a cause of its own. It names a key only by its fingerprint."""
+    fix = "Keep each key in SAGAS['ENCRYPTION_KEYS'] until `sagas rotate-keys` exits with 0. Restore a damaged row."
+    return Problem("encryption", str(error), fix)
+
+
+def erased_saga(name: str) -> Problem:
+    cause = f"A saga of {name} was reopened after its data had been erased, so no code can run for it."
+    return Problem("context", cause, "Put it right by hand, and resolve it.", is_warning=True)
+
+
 def queue_problems(queue: str, served: Collection[str]) -> Iterator[Problem]:
     if queue not in queue_names():
         yield Problem(

@@ -25,12 +25,14 @@ from sagas.deploys.problems import Findings, Problem
 from sagas.engine.progress import OWED, Mark, Progress
 from sagas.errors import SagaError
 from sagas.models import SagaEvent, SagaInstance
+from sagas.models.erased import is_erased
 from sagas.models.instance import IS_OVER
 from sagas.models.progress import PROGRESS_COLUMNS, progress_of
 from sagas.models.recheck import Recheck
 from sagas.runtime.attempts.carriers import carrying
 from sagas.serialization import codec
 from sagas.serialization.document import Document
+from sagas.serialization.encryption import CARRIED, ERASED, Unreadable
 
 M = TypeVar("M", bound=Model)
 
@@ -105,6 +107,9 @@ def _unasked_steps(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
 def _loading_problems(kind: str, what: str, model: type[BaseModel], text: str) -> Iterator[Problem]:
     try:
         document = Document.parse(text)
+    except Unreadable as error:
+        yield problems.unreadable(error)
+        return
     except SagaError as error:
         yield Problem(kind, f"The {what} cannot be read.", "Mend what the error names.", error=str(error))
         return
@@ -122,9 +127,12 @@ def _loading_problems(kind: str, what: str, model: type[BaseModel], text: str) -
 def _context_problems(blueprint: Blueprint, row: SagaInstance) -> list[Problem]:
     """A worker loads a context with its carriers restored, because a validator may need them."""
     try:
+        CARRIED.decrypt(row.carried_json or "")  # A missing key is not the carrier's fault.
         with carrying(row):
             what = f"context of {blueprint.name}"
             return list(_loading_problems("context", what, blueprint.context_type, row.context_json))
+    except Unreadable as error:
+        return [problems.unreadable(error)]
     except SagaError as error:
         fix = "Keep each carrier in SAGAS['CARRY'] under its old name, and able to restore its old values."
         return [Problem("carrier", f"What {blueprint.name} carries cannot be restored.", fix, error=str(error))]
@@ -169,6 +177,10 @@ class _Batch:
         is_on_queue = owes_work and (row.due_at is not None or p.state != SagaState.PENDING)
         for queue in recheck_queues | ({row.queue} if is_on_queue else set()):
             yield from problems.queue_problems(queue, self._served)
+        if is_erased(row):  # None of its code runs again, whatever is deployed.
+            if p.state not in ENDED:
+                yield problems.erased_saga(row.saga_type)
+            return
         if blueprint is None:
             if may_run or owes_work or collector or recheck_queues:
                 yield problems.missing_saga(row.saga_type)
@@ -229,6 +241,8 @@ def _progress_if_readable(row: SagaInstance) -> Progress | None:
 
 
 def _pending_event_problems(event: SagaEvent, served: Collection[str]) -> Iterator[Problem]:
+    if event.payload_json.startswith(ERASED):
+        return  # No saga can take it, whatever is deployed.
     if (blueprint := registry.blueprints.get(event.saga_type)) is None:
         cause = f"Events are pending for the saga type {event.saga_type!r}, which is gone."
         yield Problem("event", cause, "They end dead. Keep the saga's class if they matter.", is_warning=True)

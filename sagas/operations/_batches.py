@@ -13,6 +13,7 @@ from sagas.engine.repairs import only_doubt_prevents_cancel
 from sagas.errors import SagaError
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.progress import progress_of
+from sagas.operations._erasing import erase
 from sagas.operations._escalation import escalate
 from sagas.operations._rechecks import dismiss
 from sagas.operations._repairs import cancel, resolve, restart, retry
@@ -23,7 +24,7 @@ from sagas.store.rechecks import CHANGES_NOTHING
 Seen: TypeAlias = tuple[UUID | str, int, str]
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    function.__name__: function for function in (retry, escalate, cancel, restart, resolve, dismiss)
+    function.__name__: function for function in (retry, escalate, cancel, restart, resolve, dismiss, erase)
 }
 
 
@@ -48,9 +49,14 @@ def apply(name: str, batch: Sequence[Seen], watermark: int, arguments: dict[str,
                     results.append(OPERATIONS[name](row, expected_version=expected, **arguments))
                 except SagaError:
                     continue
-                applied.append(row)
+                applied.append(row_to_log(name, row, results[-1]))
         log_in_admin(arguments["actor"], applied, name, arguments["note"])
     return results
+
+
+def row_to_log(operation: str, before: SagaInstance, result: SagaInstance) -> SagaInstance:
+    """The admin's log quotes a saga's key, and the row from before an erasure may have a key that is now forgotten."""
+    return result if operation == "erase" else before
 
 
 def log_in_admin(user: Any, rows: Sequence[SagaInstance], operation: str, note: str) -> None:

@@ -114,7 +114,7 @@ def _end(action: BulkAction, arguments: dict[str, Any]) -> None:
         action.due_at = _clock.now() + config().LEASE  # It stays due until its mail has gone.
         after_commit(send_owed_mail, action, arguments)
     else:
-        action.due_at = None
+        action.due_at = action.carried_json = None
 
 
 @contextmanager

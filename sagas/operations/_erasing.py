@@ -1,7 +1,9 @@
 """Erasing a person's data from a saga that has ended, and saying beforehand what would go."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from django.db.models import Q
 from django.utils.translation import gettext, ngettext
@@ -33,6 +35,14 @@ class Erasure:
     search_values: int = 0
     admin_log_entries: int = 0
     rechecks: int = 0
+    unsent_mails: int = 0
+
+    @classmethod
+    def total(cls, erasures: Sequence["Erasure"]) -> "Erasure":
+        """Returns a copy of the first erasure, with the counts of all of them added up."""
+        counts = [each.name for each in fields(cls) if each.type is int]
+        sums: dict[str, Any] = {name: sum(getattr(each, name) for each in erasures) for name in counts}
+        return replace(erasures[0], **sums)
 
     def lines(self) -> list[str]:
         """Returns a phrase for each kind of data that would go."""
@@ -55,6 +65,9 @@ class Erasure:
                 self.admin_log_entries,
             ),
             "rechecks": ngettext("%s owed recheck", "%s owed rechecks", self.rechecks),
+            "unsent_mails": ngettext(
+                "%s unsent mail about an escalation", "%s unsent mails about escalations", self.unsent_mails
+            ),
         }
         lines = [phrase % f"{count:,}" for name, phrase in phrases.items() if (count := getattr(self, name))]
         if self.forget_key and not self.refusal:
@@ -75,6 +88,7 @@ def describe_erasure(saga: Target, *, forget_key: bool = False) -> Erasure:
         found.sagas += len(rows)
         found.history_entries += erasure.entries_of(rows).exclude(is_bare).count()
         found.events += erasure.events_of(rows).exclude(payload_json__startswith=ERASED).count()
+        found.unsent_mails += erasure.unsent_mails_of(rows).count()
         if (admin_log := erasure.admin_log_of(rows)) is not None:
             found.admin_log_entries += admin_log.filter(change_message__contains=". ").count()
     found.search_values = erasure.search_values_of(root).count()

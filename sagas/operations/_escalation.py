@@ -142,11 +142,13 @@ def send_owed_mail(action: BulkAction, arguments: Mapping[str, Any]) -> None:
         age = now - action.created_at
         again_at = now + min(max(age / 2, config().LEASE), _LONGEST_PAUSE) if age < MAIL_LIFE else None
         stored.update(error=storable(describe_exception(error)), due_at=again_at)
+        if again_at is None:
+            BulkAction.objects.filter(pk=action.pk).update(carried_json=None)
     else:
         if action.total == 1 and not BulkMember.objects.filter(action=action).exists():
             stored.delete()  # The row was only there for the mail.
         else:
-            stored.update(error="", due_at=None)
+            stored.update(error="", due_at=None, carried_json=None)
 
 
 def _body(rows: Sequence[SagaInstance], count: int, actor: str, note: str) -> str:

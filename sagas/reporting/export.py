@@ -4,6 +4,7 @@ from typing import Any
 
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
+from sagas.models.erased import is_erased
 from sagas.models.progress import progress_of
 from sagas.reporting.holds import locks_of
 from sagas.reporting.steps import steps_of
@@ -93,6 +94,7 @@ def full(row: SagaInstance) -> dict[str, Any]:
         **brief(row),
         "summary": str(summarize(row, p, steps)),
         "steps": [{"name": step.name, "status": step.status} for step in steps],
+        "erased": is_erased(row),
         "input": shown(row.input_json),
         "context": shown(row.context_json),
         "history": [_entry(entry) for entry in row.history.all()],

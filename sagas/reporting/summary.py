@@ -19,6 +19,7 @@ from sagas.definition.shape import PLAIN
 from sagas.definition.states import ACTIVE, Reason, SagaState
 from sagas.engine.progress import OWED, Mark, Progress
 from sagas.models import SagaInstance
+from sagas.models.erased import is_erased
 from sagas.models.instance import is_late
 from sagas.models.progress import progress_of, turning_step
 from sagas.reporting.answers import mismatches
@@ -52,7 +53,20 @@ def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
     raised = _counted(statuses, Status.NOT_UNDONE)
     warning = _("%(step)s raised and was not undone: check whether it took effect.") % {"step": ", ".join(raised)}
     in_effect = " ".join(filter(None, [_committed(p), _in_effect(p, statuses), warning if raised else ""]))
-    return Summary(_happened(p, in_part=bool(raised)), in_effect, _next(row, p), _mismatches(row, p), shown_state(row))
+    if is_erased(row):
+        happened = _happened(_with_erased_errors(p), in_part=bool(raised)) + " " + _("Its data has been erased.")
+    else:
+        happened = _happened(p, in_part=bool(raised))
+    return Summary(happened, in_effect, _next(row, p), _mismatches(row, p), shown_state(row))
+
+
+def _with_erased_errors(before: Progress) -> Progress:
+    """Returns a copy with a word in the place of each error that a sentence quotes in brackets."""
+    p = before.copy()
+    p.last_error = p.last_error or _("error erased")
+    if p.reason == Reason.STEP_FAILED:
+        p.original_error = p.original_error or _("error erased")
+    return p
 
 
 def _mismatches(row: SagaInstance, p: Progress) -> tuple[str, ...]:

@@ -77,6 +77,12 @@ def owed_rechecks_of(root: SagaInstance) -> QuerySet[Recheck]:
     return Recheck.objects.filter(saga=root, due_at__isnull=False)
 
 
+def unsent_mails_of(rows: Sequence[SagaInstance]) -> QuerySet[BulkAction]:
+    """Returns the mails about escalations of one of these sagas alone, whether they are still tried or not."""
+    alone = BulkAction.objects.filter(operation="escalate", total=1, applied=1, example__in=[row.pk for row in rows])
+    return alone.exclude(due_at=None, error="")
+
+
 def admin_log_of(rows: Sequence[SagaInstance]) -> Any:
     """Returns these sagas' entries in Django's admin log, or None if the admin is not installed."""
     if not apps.is_installed("django.contrib.admin"):
@@ -116,15 +122,30 @@ def _erase_from_gates(rows: Sequence[SagaInstance]) -> None:
 
 
 def _erase_from_bulk_actions(rows: Sequence[SagaInstance]) -> None:
-    """An ended bulk action does not list its sagas, so it is recognised by its operation, its actor and its note."""
+    """A bulk action is recognised by its operation, its actor and its note, because not all of them list their sagas.
+
+    One that has not ended goes on, with a placeholder for its note, because some operations require a note.
+    """
+    if ids := list(unsent_mails_of(rows).values_list("pk", flat=True)):
+        BulkAction.objects.filter(pk__in=ids).delete()
     operations = entries_of(rows).filter(kind=HistoryEntry.Kind.OPERATION)
     for operation, actor, note, detail in operations.values_list("outcome", "actor", "note", "detail").distinct():
-        for action in BulkAction.objects.filter(operation=operation, actor=actor, due_at=None):
+        for action in BulkAction.objects.filter(operation=operation, actor=actor):
             arguments = json.loads(action.arguments_json)
             is_same = storable(arguments.get("note") or "", len(note) + 1) == note
-            if is_same and (note or arguments.get("ticket")) and (arguments.get("ticket") or "") in detail:
-                blanked = {name: "" if name in ("note", "ticket") else value for name, value in arguments.items()}
+            if not (is_same and (note or arguments.get("ticket")) and (arguments.get("ticket") or "") in detail):
+                continue
+            if action.due_at is None or _has_repaired(action, rows):
+                blanks = {"note": _PLACEHOLDER if note and action.due_at else "", "ticket": ""}
+                blanked = {name: blanks.get(name, value) for name, value in arguments.items()}
                 BulkAction.objects.filter(pk=action.pk).update(arguments_json=json.dumps(blanked), error="")
+
+
+def _has_repaired(action: BulkAction, rows: Sequence[SagaInstance]) -> bool:
+    ids = [row.pk for row in rows]
+    if action.operation == "restart":  # Its members are the new sagas.
+        ids = list(SagaInstance.objects.filter(restarted_from__in=ids).values_list("pk", flat=True))
+    return action.members.filter(saga_id__in=ids).exists()
 
 
 def _erase_from_admin_log(rows: Sequence[SagaInstance], forget_key: bool) -> None:

@@ -6,7 +6,7 @@ from sagas import operations
 from sagas.models import SagaEvent, SagaInstance
 from sagas.testing import drain
 from tests.integration.test_rechecks import Landed
-from tests.lab.provider import Order, Pay, Provider
+from tests.lab.provider import Order, Pay, Provider, Refuses
 from tests.support.pages import LIST, choose, confirm, text, url
 from tests.support.sagas import declare
 
@@ -45,6 +45,24 @@ def test_a_confirmation_survives_a_recheck_that_changes_nothing(charged_back, ad
     drain(advance=6)
     confirm(admin_client, page, note="Disputed.")
     assert not SagaInstance.objects.needs_attention().exists()
+
+
+@pytest.mark.parametrize("is_by_hand", [False, True])
+def test_an_answer_that_is_older_than_the_new_undo_says_so(admin_client, is_by_hand):
+    saga = declare(Pay(bank := Provider(), recheck_after=[]), Refuses(), context=Order).start({})
+    drain(advance=61)
+    bank.bounce()
+    bank.will(compensate=["refuse"] * is_by_hand)
+    operations.recheck(saga)
+    drain(advance=61)
+    if is_by_hand:
+        assert "Pay Something of it is left to undo." in text(admin_client.get(url(saga)))
+        operations.mark_done(saga)
+        drain()
+    page = admin_client.get(url(saga))
+    assert "everything was undone" in text(page)
+    assert "What the provider said Pay Something of it was left to undo. It has been undone since" in text(page)
+    assert [answer.outcome for answer in page.context["answers"]] == ["out_of_date"]
 
 
 def test_the_bulk_action_is_an_audit(charged_back, admin_client):

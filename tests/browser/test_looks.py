@@ -99,6 +99,13 @@ def retry_all(page):
     page.get_by_role("button", name="Confirm").wait_for()
 
 
+def erase_all(page):
+    for box in page.locator("input.action-select").all():
+        box.evaluate("box => box.checked = true")
+    page.locator("select[name=action]").first.evaluate("list => { list.value = 'erase'; list.form.submit(); }")
+    page.get_by_role("button", name="Confirm").wait_for()
+
+
 @pytest.fixture
 def pages(admin_user, page):
     more = operator_pages(admin_user)
@@ -114,7 +121,7 @@ def pages(admin_user, page):
     tracking = order(1041).context.tracking
     for event in PickedUp(), VisitMissed(), PickedUp():
         event = Delivery.send(tracking, event)
-    order(1042, "card")
+    declined, erased = order(1042, "card"), operations.erase(order(1040, "card"), actor=admin_user, note="Request 7")
     waiting = order(1043, sku="machine", price="649.00")
     failed = [order(number, "courier", "refund") for number in (1044, 1045, 1046)][-1]
     note = "Refunds have answered 503 since 03:10. The provider knows."
@@ -142,6 +149,9 @@ def pages(admin_user, page):
         "mark-done": url(failed, "mark_done"),
         "resolve": url(failed, "resolve"),
         "send": url(waiting, "send"),
+        "erase": url(declined, "erase"),
+        "erase-all": (LIST + "?saga_type=shop.order", erase_all),
+        "erased": url(erased),
         "events": "/admin/sagas/sagaevent/",
         "event": f"/admin/sagas/sagaevent/{event.pk}/change/",
         "bulk": (LIST + "overview/", retry_all),

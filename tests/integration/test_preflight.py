@@ -29,11 +29,13 @@ from pydantic import (
 from sagas import Retry, Sleep, StateMachine, Transition, carry, operations
 from sagas.definition import registry
 from sagas.deploys import problems, stored
-from sagas.models import SagaInstance
+from sagas.models import SagaEvent, SagaInstance
+from sagas.models.recheck import Recheck
 from sagas.testing import drain
 from tests.lab import provider
 from tests.lab.deploys import CHANGES, Code, GoFurther, context, deploy, has_finished, saga, steps, store, waiting_for
 from tests.lab.journal import ran
+from tests.lab.private import MARKER, acting_for, carrier, new_key
 from tests.lab.sagas import Await, Go
 from tests.lab.script import Hooks, Script, Scripted
 from tests.support.sagas import declare, fresh, scripted
@@ -423,3 +425,48 @@ def test_a_file_that_is_not_ours_is_refused_with_the_cause(described, spoil, sai
     file.write_text(spoil(file.read_text())) if spoil else file.unlink()
     with pytest.raises(CommandError, match=said):
         call_command("sagas", "preflight", flag, str(file))
+
+
+# Encrypted and erased sagas.
+
+
+@pytest.mark.django_db
+@pytest.mark.parametrize("carriers", [[], [carrier]], ids=["context", "carried"])
+def test_encrypted_sagas_pass_with_their_key_and_are_one_cause_without_it(configure, carriers):
+    old, new = new_key(), new_key()
+    configure(ENCRYPTION_KEYS=[old], CARRY=carriers)
+    waits = declare(Await(), context=Script)
+    with acting_for(MARKER):
+        waits.start(scripted(A=MARKER), key="k")
+    configure(ENCRYPTION_KEYS=[new, old])
+    assert found() == []
+    configure(ENCRYPTION_KEYS=[new])
+    assert found() == [("failure", "encryption")]
+    for output, status in run(), run("--json"):
+        assert (status, "fingerprint" in output, "rotate-keys" in output) == (1, True, True)
+        assert not any(secret in output for secret in (old, new, MARKER))
+
+
+@pytest.mark.django_db
+def test_an_encrypted_context_is_held_to_the_new_code(configure):
+    configure(ENCRYPTION_KEYS=[new_key()])
+    declare(Sleep(60), context=provider.Order).start({"email": MARKER})
+    registry.blueprints.clear()
+    declare(Sleep(60), context=create_model("Order", __base__=provider.Order, country=(str, ...)))
+    assert found() == [("failure", "context")]
+    assert MARKER not in run()[0]
+
+
+@pytest.mark.django_db
+def test_erased_sagas_and_events_stop_no_deploy():
+    erased = declare(provider.Pay(provider.Provider()), context=provider.Order).start({}, key="k")
+    drain()
+    erased = operations.erase(erased)
+    Recheck.objects.create(saga=erased, queue=erased.queue, due_at=erased.created_at)
+    pending = {"state": "pending", "queue": erased.queue, "created_at": erased.created_at}
+    SagaEvent.objects.create(
+        saga_type=erased.saga_type, key="k", name="Go", payload_json=erased.context_json, **pending
+    )
+    assert found() == []
+    SagaInstance.objects.update(state="failed")  # A late result reopens a saga like this.
+    assert found() == [("warning", "context")]

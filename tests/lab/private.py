@@ -36,6 +36,10 @@ def acting_for(name):
 carrier = SimpleNamespace(name="customer", capture=customer.get, restore=acting_for)
 
 
+def ignore_alert(alert):
+    """With this in `ALERTS`, workers store their records of alerts."""
+
+
 class Person(SagaContext):
     email: str = ""
     card: SecretStr = SecretStr("")

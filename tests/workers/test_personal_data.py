@@ -3,19 +3,21 @@
 import json
 import re
 from itertools import count
+from unittest.mock import Mock
 
 import pytest
 from django.contrib.auth.models import Group
 
 from sagas import operations
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from sagas.models.bulk import BulkAction
-from sagas.operations import _bulk
+from sagas.models.alert import AlertRecord
+from sagas.models.bulk import BulkAction, Submission
 from sagas.store import encryption
 from tests.lab import private
 from tests.lab.journal import calls
 from tests.lab.private import MARKER, Confirmed, Order, marked, new_key, start_order
 from tests.support.dumps import dump_database, dump_redis
+from tests.support.pages import choose, confirm, url
 from tests.support.sagas import ended, fresh
 from tests.support.waiting import eventually
 
@@ -34,7 +36,7 @@ ENCRYPTED = {
     "edit",
 }
 #: The manual lists these as staying in clear.
-IN_CLEAR = {"key", "eventid", "error", "note", "bulknote", "ticket"}
+IN_CLEAR = {"key", "eventid", "error", "note", "bulknote", "mailnote", "ticket"}
 
 
 @pytest.fixture
@@ -55,7 +57,10 @@ def places_in(dump):
 
 
 @pytest.mark.parametrize("is_encrypted", [False, True], ids=["plain", "encrypted"])
-def test_dumps_show_the_marker_only_where_the_manual_says(cluster, deploy, admin_user, is_encrypted):
+def test_dumps_show_the_marker_only_where_the_manual_says(
+    cluster, deploy, admin_client, configure, monkeypatch, is_encrypted
+):
+    cluster.settings.update(ALERTS=["tests.lab.private.ignore_alert"])
     deploy(*[new_key()] * is_encrypted)
     key, about = marked("key"), Group.objects.create(pk=987654321, name="g")
     saga = start_order(key, "Ship", "undo Move", about=about)
@@ -65,16 +70,26 @@ def test_dumps_show_the_marker_only_where_the_manual_says(cluster, deploy, admin
     cluster.worker()
     assert (ended(saga).state, ended(in_child).state) == ("failed", "compensated")
 
-    seen, watermark = [(saga.pk, fresh(saga).version, "failed")], HistoryEntry.objects.last().pk
+    eventually(AlertRecord.objects.exists, timeout=30)
+
     ticket = f"https://example.com/{marked('ticket')}"
-    _bulk.begin("escalate", seen, 1, watermark, {"actor": admin_user, "note": marked("bulknote"), "ticket": ticket})
+    page = choose(admin_client, "escalate", [saga], f"?q={marked('input')}")
+    confirm(admin_client, page, note=marked("bulknote"), ticket=ticket)
     eventually(lambda: BulkAction.objects.filter(applied=1, due_at=None).exists())
-    operations.mark_done(saga, context={"answer": marked("edit")}, note=marked("note"))
+    configure(ESCALATION_EMAILS=["ops@example.com"], LEASE=3600)
+    monkeypatch.setattr("sagas.operations._escalation.send_mail", Mock(side_effect=OSError(marked("error"))))
+    confirm(admin_client, admin_client.get(url(saga, "escalate")), note=marked("mailnote"))
+    assert BulkAction.objects.filter(due_at__isnull=False).exclude(error="").exists()
+    typed = {"context.answer": marked("edit"), "note": marked("note")}
+    review = confirm(admin_client, admin_client.get(url(saga, "mark_done")), **typed)
+    confirm(admin_client, review, **typed)
     eventually(lambda: fresh(saga).state == "compensated")
     Order.send(key, Confirmed(by=marked("payload")), event_id=marked("eventid"))
     eventually(lambda: SagaEvent.objects.filter(state="dead").exists())
 
     dump = dump_database()
+    assert Submission.objects.count() == 3
+    assert MARKER not in str([dict(admin_client.session), *map(str, review.context["messages"])])
     assert places_in(dump) == (IN_CLEAR if is_encrypted else IN_CLEAR | ENCRYPTED)
     assert "auth.group:987654321" in dump
     assert MARKER not in in_redis + dump_redis(cluster.redis)
@@ -84,7 +99,7 @@ def test_dumps_show_the_marker_only_where_the_manual_says(cluster, deploy, admin
         operations.erase(each)
     assert places_in(dump_database()) == {"key", "eventid"}
     for each in saga, in_child:
-        operations.erase(each, forget_key=True)
+        confirm(admin_client, admin_client.get(url(each, "erase")), forget_key="on")
     assert not re.search(f"{MARKER}|auth.group:", dump_database() + dump_redis(cluster.redis))
 
 
