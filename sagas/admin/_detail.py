@@ -11,7 +11,8 @@ from sagas.admin._operator import OperatorAdmin
 from sagas.admin._repairs import REPAIRS
 from sagas.definition import registry
 from sagas.definition.blueprint import asks_providers
-from sagas.definition.states import ACTIVE, ENDED, Direction, SagaState
+from sagas.definition.states import ACTIVE, Direction, SagaState
+from sagas.engine.erasure import why_not_erase
 from sagas.engine.progress import Progress
 from sagas.models import HistoryEntry, SagaInstance
 from sagas.models.erased import is_erased
@@ -95,7 +96,7 @@ def context_for(admin: OperatorAdmin, request: HttpRequest, row: SagaInstance) -
 
 def _is_offered(operation: str, row: SagaInstance, p: Progress) -> bool:
     if operation == "erase":  # Its full check reads the whole tree, so that is left to the confirmation.
-        return row.parent_id is None and p.state in ENDED
+        return row.parent_id is None and not why_not_erase(p)
     return not WHY_NOT[operation](row, p)
 
 

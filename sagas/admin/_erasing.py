@@ -25,7 +25,7 @@ class Preview:
                 found = describe_erasure(saga)
             except SagaNotFound:
                 continue  # It has just been purged.
-            found.saga = saga  # The row that was read holds a context, which the page does not need.
+            found.saga = saga  # The row that was just read would keep its context in memory.
             (preview.refused if found.refusal else preview.accepted).append(found)
         return preview
 

@@ -119,8 +119,8 @@ def test_the_detail_of_a_failed_saga(admin_client, failed):
 @pytest.mark.parametrize(
     ("saga", "script", "sentence", "buttons"),
     [
-        (Plain, {}, r"It completed\.", []),
-        (Plain, {"B": "fail"}, r"B failed \(B says no\), and everything was undone\.", ["restart"]),
+        (Plain, {}, r"It completed\.", ["erase"]),
+        (Plain, {"B": "fail"}, r"B failed \(B says no\), and everything was undone\.", ["restart", "erase"]),
         (BacksOff, {"B": "reset"}, r"Still in effect: A and possibly B\. Next is attempt 2 of B, at 2", ["cancel"]),
         (Waits, {}, r"It is waiting for lab.Go, with no deadline\.", ["send", "cancel"]),
         (WaitsBriefly, {}, r"It is waiting for lab.Go until 2", ["send", "cancel"]),
