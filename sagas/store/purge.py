@@ -20,7 +20,7 @@ from django.db.models.deletion import Collector
 
 from sagas.db.database import atomic
 from sagas.models import HistoryEntry, SagaEvent, SagaInstance
-from sagas.models.bulk import BulkAction
+from sagas.models.bulk import BulkAction, BulkMember, Submission
 from sagas.models.instance import IS_OVER
 from sagas.models.limits import Barrier, BarrierEntry, Lane, Lock
 from sagas.models.recheck import Recheck
@@ -250,6 +250,9 @@ def purge_records(before: datetime) -> None:
     """
     owed = Recheck.objects.filter(audit=OuterRef("pk"), due_at__isnull=False)
     BulkAction.objects.filter(created_at__lt=before, due_at=None).exclude(Exists(owed)).delete()
+    Submission.objects.filter(created_at__lt=before).delete()
+    # Earlier releases purge a bulk action without its members.
+    BulkMember.objects.exclude(Exists(BulkAction.objects.filter(pk=OuterRef("action")))).delete()
     paused = Barrier.objects.filter(paused_at__isnull=False).values("name")
     idle = Lane.objects.filter(Q(next_at=None) | Q(next_at__lt=before), due_at=None, tripped_at=None)
     for rows in BarrierEntry.objects.filter(at__lt=before).exclude(barrier__in=paused), idle:
