@@ -1,4 +1,4 @@
-"""The RQ job that a wake-up runs. It works off whatever is due on its queue, for one slice of time.
+"""Defines the RQ job of a wake-up. The job runs whatever is due on its queue, for about a second.
 
 Jobs in users' queues name `sagas.runtime.jobs.drain`, so that path can never change.
 """
@@ -31,13 +31,18 @@ from sagas.runtime.executor.policy import ExecutionPolicy, WorkerProcess, this_p
 from sagas.runtime.executor.writers import CheckpointWriter, DirectWriter
 from sagas.store import sagas as store
 
-#: Seconds. This is long enough to spread the cost of a job, and short enough that the queue's other jobs get a turn.
+#: A job takes new work for this many seconds. That is long enough to spread the cost of a job, and short enough that
+#: the queue's other jobs get a turn.
 SLICE = 1.0
 
 
 @scrub_locals
 def drain(queue: str) -> None:
-    """`sagas worker` attaches its own way of serving a wake-up to the job. Under RQ's own workers there is none."""
+    """Runs the due sagas of the queue.
+
+    `sagas worker` attaches a function to the job as `serve_sagas`, and that function does the work. RQ's own workers
+    attach none, so the sagas then run here, one at a time.
+    """
     acknowledge(queue)
     leaks.discard_all()
     job = get_current_job()
@@ -54,7 +59,7 @@ def drain(queue: str) -> None:
 
 
 class WakeUp:
-    """One job's slice of time on one queue."""
+    """Does the work of one job on one queue, until `SLICE` seconds have passed or nothing is due."""
 
     def __init__(
         self, queue: str, job_id: str, writer: CheckpointWriter | None = None, process: WorkerProcess | None = None
@@ -77,7 +82,10 @@ class WakeUp:
         return sagas, events
 
     def match_events(self) -> bool:
-        """Takes half a slice at most, so that sagas are not starved. Returns False if every due event is locked."""
+        """Matches due events to their sagas. Returns False if every due event is locked.
+
+        It stops after half of `SLICE`, so that the job still has time to run sagas.
+        """
         until, matched = time.monotonic() + SLICE / 2, False
         while self.policy.call(partial(match_next, self._queue)):
             matched = True

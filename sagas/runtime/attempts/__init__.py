@@ -1,1 +1,1 @@
-"""Calling user code: middleware, timeouts, the event loop, and what an exception means."""
+"""Calls user code, with its middleware, timeout and event loop, and decides what its exceptions mean."""

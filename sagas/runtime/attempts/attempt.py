@@ -1,4 +1,4 @@
-"""One attempt: user code is called, and whatever it does is turned into an `AttemptResult`."""
+"""Makes one attempt. It calls user code, and turns whatever that code does into an `AttemptResult`."""
 
 import logging
 import random
@@ -42,7 +42,7 @@ _SUCCESS = Result.success()
 
 
 class Crash(BaseException):
-    """Stands for the death of the worker, in a test. It is the one exception that is never an outcome."""
+    """A test raises this to simulate the death of a worker, so it is never recorded as an outcome."""
 
 
 class _Unusable(Exception):
@@ -52,7 +52,8 @@ class _Unusable(Exception):
 class Attempt:
     """One try at a saga's current action.
 
-    `guard` is entered around user code. `escapes` are let through to the caller, as if this process had died.
+    `guard` makes a context manager that is entered around user code. The exceptions in `escapes` reach the caller and
+    are not recorded, as if this process had died.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class Attempt:
         self._guard = guard
         self._escapes = escapes
         self._outer_error = sys.exception()
-        # Noted inside the middleware, which may hide what the step did but cannot take it back.
+        # These are set inside all middleware, because middleware may hide what the step did but cannot take it back.
         self._maybe_effect = self._met_outage = False
 
     def __str__(self) -> str:
@@ -101,7 +102,7 @@ class Attempt:
         return returned
 
     def question(self, function: Callable[..., Any], *args: Any) -> bool:
-        """Call `applies` or a guard. A forgotten `return` must not pass for a no."""
+        """Calls `applies` or a guard. None is refused, so that a forgotten `return` is not taken for False."""
         answer = self.call(function, *args)
         if answer is None or isinstance(answer, Result):
             name = getattr(function, "__qualname__", "The guard")
@@ -122,7 +123,7 @@ class Attempt:
         return AttemptResult(Answered(True)) if applies else self.result(Answered(False), _Outcome.SKIPPED)
 
     def run(self, event: Event | None = None) -> AttemptResult:
-        """Execute, compensate, or run the hook."""
+        """Runs the step, its undo or the hook, whichever the saga's progress names."""
         if not config().TRACING:
             return self._run(event)
         with tracing.attempt_span(self.input.row, self.progress) as finish:
@@ -193,7 +194,7 @@ class Attempt:
         delay = _duration(step_result.delay, "Result.pending(delay=)", positive=True)
         timeout = _duration(step_result.timeout, "Result.pending(timeout=)", positive=True)
         result = self._keeping(context, Pending(delay, timeout), _Outcome.PENDING)
-        # The history gets the first look, the tenth, the hundredth and so on.
+        # Only the first poll, the tenth, the hundredth and so on are recorded, so that the history stays short.
         look = str(self.progress.action.polls + 1)
         assert result.entry is not None
         result.entry["detail"] = f"look {look}"
@@ -249,7 +250,7 @@ class Attempt:
             return _SUCCESS
         if isinstance(returned, Result):
             return returned
-        # By its type alone, unless it is the classic mistake: the value may be a secret.
+        # The message names only the type, because the value may be a secret. A boolean is common and safe to show.
         what = repr(returned) if isinstance(returned, bool) else f"a {type(returned).__name__}"
         raise _Unusable(
             f"{self.progress.step}.{method} returned {what}. Return None, Result.success() or Result.failure(message)."
@@ -278,12 +279,12 @@ class Attempt:
         return self._failed(text, retryable=retryable, **fields)
 
     def unusable(self, why: str) -> AttemptResult:
-        """Its result cannot be used, though it may have had its effect."""
+        """Fails an attempt whose result cannot be used. It is in doubt, because it may have had its effect."""
         self._maybe_effect = True
         return self._failed(storable(why), retryable=False)
 
     def overran(self) -> AttemptResult:
-        """For an attempt that is still running, and that nothing can interrupt."""
+        """Returns a timeout as the result of an attempt that is still running and cannot be interrupted."""
         self.timed_out = True
         return self.raised(timed_out(self.timeout))
 
@@ -345,7 +346,7 @@ class Attempt:
 
 
 def _method(step: WaitFor[Any, Any], name: str) -> Callable[..., Any]:
-    """A method that is set to None gives the default behaviour."""
+    """Returns the wait's method, or the default of `WaitFor` if the step has set that method to None."""
     return getattr(step, name) or partial(getattr(WaitFor, name), step)
 
 

@@ -1,4 +1,4 @@
-"""What a saga carries from the code that started it: captured once, and restored around its own code.
+"""Captures values such as the language or the tenant at a saga's start, and restores them around its code.
 
 `carried_json` is null, or holds the `values` by their carriers' names and the `prefix` of the tree's keys. With
 encryption, the prefix can still be read without a key.
@@ -19,16 +19,16 @@ from sagas.models.progress import progress_of
 from sagas.runtime.logs import log
 from sagas.serialization import encryption
 
-#: It leaves room for a saga's id in a key.
+#: A prefix is limited to this length, so that a key still has room for a saga's id.
 _LONGEST_PREFIX = 200
 
 
 class NotRestored(SagaError):
-    """None of the saga's code may run here and now."""
+    """This worker cannot restore the saga's carried values, so it must not run any of the saga's code."""
 
 
 def capture() -> str | None:
-    """The `carried_json` of a saga that is started here."""
+    """Returns the `carried_json` for a saga that the caller is starting."""
     if not (carriers := config().CARRY):
         return None
     values = {name: _captured(name, carrier) for name, carrier in carriers}
@@ -72,18 +72,18 @@ def _current_prefix() -> str:
 
 
 def _prefixed(prefix: str, key: Key) -> str:
-    """A stored key, such as `ctx.saga.key`, stays as it is."""
+    """Adds the prefix to a key. A key that already has it, such as `ctx.saga.key`, stays as it is."""
     text = clean_key(key)
     return text if text.startswith(prefix) else clean_key(prefix + text, f"A key with its prefix {prefix!r}")
 
 
 def key_here(key: Key) -> str:
-    """The stored form of a key that the caller gives."""
+    """Returns the stored form of a key, with the prefix that the caller's carriers give now."""
     return _prefixed(_current_prefix(), key)
 
 
 def key_under(carried_json: str | None, key: Key) -> str:
-    """The stored form of a key in a tree that carries this. It calls no carrier."""
+    """Returns the stored form of a key, with the prefix that is in `carried_json`. It calls no carrier."""
     return _prefixed(json.loads(carried_json)["prefix"] if carried_json else "", key)
 
 
@@ -102,10 +102,10 @@ def carried_values(carried_json: str | None) -> dict[str, Any]:
 
 @contextmanager
 def carrying(row: SagaInstance, spoilt: Callable[[str], None] | None = None) -> Iterator[None]:
-    """Around any of the saga's code. Raises `NotRestored` in place of running the block.
+    """Restores the saga's carried values for the block, or raises `NotRestored` without running the block.
 
-    Carriers are not shown the block's exception, so none can swallow it. One that raises on the way out changes no
-    outcome either: that is logged, and `spoilt` is told.
+    Carriers are not shown the block's exception, so that none can swallow it. A carrier that raises on exit does not
+    change the outcome either. Its error is logged, and `spoilt` is called with the reason.
     """
     carriers = dict(config().CARRY)
     values = carried_values(row.carried_json)

@@ -1,4 +1,4 @@
-"""What we know about network clients, and the SDKs that are built on them. None of them is imported."""
+"""Recognises the errors of network clients and of the SDKs that are built on them, without importing any."""
 
 import re
 from contextlib import suppress
@@ -16,9 +16,10 @@ _CLIENTS = re.compile(
     )($|\.)""",
     re.VERBOSE,
 )
-#: These are no clients themselves, or their errors are judged in another way. They start shared tasks as clients do.
+#: These packages start tasks that many attempts share, as clients do. They are listed apart, because their errors do
+#: not count as a client's.
 _WITH_SHARED_TASKS = re.compile(r"(aiomysql|anyio|async_lru|asyncpg|motor|psycopg_pool|sqlalchemy)($|\.)")
-#: The clients name their errors of these two kinds like this.
+#: These patterns match the class names that clients give to their timeouts and connection errors.
 _KINDS: dict[type[BaseException], re.Pattern[str]] = {
     TimeoutError: re.compile("Timeout|DeadlineExceeded"),
     ConnectionError: re.compile(
@@ -26,7 +27,7 @@ _KINDS: dict[type[BaseException], re.Pattern[str]] = {
         "|IncompleteRead|ChunkedEncodingError|PayloadError|ResponseStreamingError|SSLEOFError|gaierror"
     ),
 }
-#: The HTTP statuses that gRPC's codes are judged as. Every other code is judged as a 500.
+#: Each of gRPC's codes is treated as this HTTP status. Every other code is treated as a 500.
 _GRPC_STATUSES = {
     "INVALID_ARGUMENT": 400,
     "FAILED_PRECONDITION": 400,
@@ -48,7 +49,7 @@ def _has_client_class(value: object) -> bool:
 def _attribute(holder: object, name: str) -> Any:
     try:
         return getattr(holder, name, None)
-    except Exception:  # It is a property of somebody's error class, and has raised.
+    except Exception:  # The attribute may be a property, and another library's property may raise.
         return None
 
 

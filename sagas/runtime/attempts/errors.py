@@ -1,4 +1,4 @@
-"""What an exception from user code means: whether it leaves doubt, whether it is retried, and what to call it."""
+"""Decides whether an exception from user code leaves doubt, whether it is retried, and how it is described."""
 
 import asyncio
 import json
@@ -18,7 +18,8 @@ from sagas.errors import StepTimeout
 from sagas.runtime.attempts.clients import is_from_client, is_kind, status_of
 from sagas.runtime.attempts.timeouts import Cancelled
 
-#: With some clients the step parses the reply by itself, and nothing else shows that there was one.
+#: These errors count as an unreadable reply. With some clients the step parses the reply itself, so nothing else shows
+#: that a request was made.
 _UNREADABLE = (json.JSONDecodeError, ParseError, ExpatError, SAXParseException)
 _MOST_CAUSES_NAMED = 5
 
@@ -26,7 +27,10 @@ _MOST_CAUSES_NAMED = 5
 def leaves_doubt(
     error: BaseException, named: tuple[type[BaseException], ...] | None, outer: BaseException | None
 ) -> bool:
-    """`named` is what `in_doubt_on` names, or None for the default rule."""
+    """Says whether the step may have had its effect in spite of the error.
+
+    `named` holds the types in `in_doubt_on`, or is None for the default rule.
+    """
     if not isinstance(error, Exception):
         return True
     has_default_rule = named is None or config().STRICT
@@ -37,7 +41,7 @@ def leaves_doubt(
 
 
 def is_outage(error: BaseException, outer: BaseException | None) -> bool:
-    """Whether the other side is down or overloaded, as opposed to having answered."""
+    """Says whether the error means that the provider is down or overloaded, and has not given an answer."""
     chain = list(causes(error, outer))
     statuses = {status for each in chain if (status := status_of(each)) is not None}
     if 429 in statuses or any(isinstance(each, StepTimeout) for each in chain):
@@ -90,12 +94,15 @@ class ErrorChain:
             if isinstance(each, BaseExceptionGroup):
                 frontier += each.exceptions
             elif link is not None and not self._is_own(each):
-                frontier.append(link)  # Even after `from None`, which clients write to shorten tracebacks.
+                frontier.append(link)  # `from None` is ignored, as clients use it only to shorten tracebacks.
             elif link is not None and through_own and (each.__cause__ or not each.__suppress_context__):
                 frontier.append(link)
 
     def is_retried(self, error: BaseException, policy: Retry) -> bool:
-        """An error of the step's own may mean "do not retry", so its causes are not followed."""
+        """Says whether the policy retries the error.
+
+        The causes of an error that the step's own code raised are not followed, because it may mean "do not retry".
+        """
         if not isinstance(policy.on, type | tuple):
             return isinstance(error, Exception) and bool(policy.on(error))
         kinds = policy.on if isinstance(policy.on, tuple) else (policy.on,)
@@ -104,7 +111,7 @@ class ErrorChain:
         return any(is_kind(each, kinds) for each in self._chain(error, through_own=False))
 
     def describe(self, error: BaseException) -> str:
-        """Its first line goes on to name the causes at the bottom, unless it does so already."""
+        """Returns the error's text, and adds to its first line the deepest causes that it does not yet name."""
         text = describe_exception(error)
         if isinstance(error, StepTimeout):
             return text

@@ -1,4 +1,4 @@
-"""The event loop that the async steps of a process share, so that one client can serve them all."""
+"""Runs the async steps of a process on one shared event loop, so that one client can serve them all."""
 
 import asyncio
 import os
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class _SharedLoop:
-    """Started on first use, on a thread of its own, and again in a forked child."""
+    """Starts the loop on a thread of its own at its first use. A forked child starts a new one."""
 
     def __init__(self) -> None:
         self._forget()
@@ -79,6 +79,9 @@ def clear_running_loop() -> bool:
 
 
 def _is_under_gevent() -> bool:
-    """There all "threads" share one real thread, and a loop that ran for ever would count as running in each."""
+    """Says whether gevent has patched the threads.
+
+    They then share one real thread, so a loop that ran for ever would count as running in each of them.
+    """
     monkey = sys.modules.get("gevent.monkey")
     return monkey is not None and bool(monkey.is_module_patched("threading"))

@@ -1,4 +1,4 @@
-"""The user code of a group: making its children's contexts, and collecting their results."""
+"""Calls the user code of a group, which makes its children's contexts and collects their results."""
 
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -35,7 +35,7 @@ class _OfGroup(Attempt):
         return self.unusable(f"{self.progress.step} returned Result.pending(), which a group cannot.")
 
     def result(self, outcome: Outcome, word: HistoryEntry.Outcome, **fields: Any) -> AttemptResult:
-        """A success is the group's own bookkeeping, and no attempt at a step."""
+        """Records a success as a join with no direction, so that nothing counts it as an attempt at a step."""
         if isinstance(outcome, Succeeded):
             word, fields["direction"] = HistoryEntry.Outcome.JOINED, ""
         return super().result(outcome, word, **fields)
@@ -88,9 +88,9 @@ class Fork(_OfGroup):
 
 
 class Join(_OfGroup):
-    """Takes what the parent needs from its children. On the way back, it takes what a group's branches stored."""
+    """Collects the children's results for the parent. After an undo, it merges what the branches stored."""
 
-    #: Reads the children.
+    #: This function reads the children's rows.
     children: Callable[[], list[SagaInstance]]
     _merged: Document | merging.Conflict | None
     _contexts: list[Any] | None
@@ -101,7 +101,7 @@ class Join(_OfGroup):
                 return self._merge_back()
             self._load_children()
         except (InvalidContext, UnknownSagaType) as error:
-            # In a rolling deploy, a worker with other code can do it.
+            # The saga is handed back, because during a deploy a worker with other code may be able to join them.
             cause = storable(f"This worker's code cannot join the children of {self.progress.step}. {error}")
             log(logging.WARNING, self.input.row, self.progress, "handed back. %s", cause)
             return AttemptResult(Stalled(cause))
@@ -142,11 +142,11 @@ class Join(_OfGroup):
         return result
 
     def _merge_back(self) -> AttemptResult:
-        """It cannot fail, since every undo of the group has succeeded."""
+        """Merges the contexts of undone branches. This cannot fail, since all of the group's undos have succeeded."""
         branches = [
             (Document.parse(child.input_json), Document.parse(child.context_json))
             for child in reversed(self.children())
-            # An earlier release recalls a branch with no record of the context that the join saw.
+            # A branch that an earlier release turned back is left out, as it has no record of what the join saw.
             if child.reason != Reason.CANCELLED or progress_of(child).as_child.owner_cause is not None
         ]
         current = Document.parse(self.input.row.context_json)

@@ -1,4 +1,7 @@
-"""A clean start for user code. Django keeps the active language and time zone in context variables too."""
+"""Gives each attempt fresh context variables, so that it inherits nothing from an earlier attempt.
+
+That includes the active language and time zone, which Django keeps in context variables.
+"""
 
 import decimal
 from collections.abc import Callable
@@ -12,8 +15,8 @@ T = TypeVar("T")
 
 
 def snapshot() -> Context:
-    """This thread's context variables as they are now, for every later attempt on it to start from."""
-    # Django keeps its cache clients there as well, and each attempt would otherwise connect anew.
+    """Copies this thread's context variables, so that every later attempt on the thread can start from them."""
+    # Django keeps its cache clients in context variables. They are made first, or each attempt would connect anew.
     for alias in caches:
         with suppress(Exception):
             caches[alias]
@@ -25,5 +28,5 @@ def isolated(start: Context, function: Callable[..., T], *args: Any) -> T:
 
 
 def _enter(function: Callable[..., T], args: tuple[Any, ...]) -> T:
-    decimal.setcontext(decimal.getcontext().copy())  # People change this one in place.
+    decimal.setcontext(decimal.getcontext().copy())  # It is copied, because user code changes it in place.
     return function(*args)

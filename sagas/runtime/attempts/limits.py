@@ -1,4 +1,4 @@
-"""The user code that says where a saga has to queue: `locks`, and a gate's `per`."""
+"""Calls a saga's `locks` and a gate's `per`, which name the locks and limits that the saga has to wait for."""
 
 from collections.abc import Iterable, Mapping
 from itertools import islice
@@ -13,12 +13,12 @@ from sagas.models import HistoryEntry
 from sagas.runtime.attempts.attempt import Attempt
 from sagas.runtime.attempts.records import AttemptResult
 
-#: Of names, counting repeats, after which an iterable is taken to be endless.
+#: At most this many names are read from `locks`, including repeats, because the iterable may be endless.
 _MOST_READ = 100 * MAX_LOCKS
 
 
 class _LimitCall(Attempt):
-    """It is no attempt at the step: nothing is retried, and nothing is in doubt."""
+    """Calls `locks` or `per`. That is not an attempt at the step, so it is not retried and leaves no doubt."""
 
     what = ""
 
@@ -43,7 +43,7 @@ class _LimitCall(Attempt):
 
 class GetLocks(_LimitCall):
     what = "locks()"
-    #: For a child, its root's.
+    #: If the saga is a child, this is its root's progress, which names the locks that the child may ask for.
     root: Progress | None = None
 
     def _answer(self) -> AttemptResult:

@@ -27,7 +27,7 @@ class Question(Attempt):
             for interceptor in reversed(self.input.blueprint.question_interceptors):
                 proceed = partial(interceptor, context, proceed)
             answer = proceed()
-            # A found payment, or an empty list of them, looks like an answer. Money depends on it, so it is refused.
+            # A payment or an empty list could pass for True or False. It is refused, because money depends on this.
             if answer is not None and type(answer) is not bool:
                 kind = type(answer).__name__
                 raise TypeError(

@@ -1,4 +1,4 @@
-"""What an attempt is given."""
+"""Defines what an attempt is given, and what it returns."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from sagas.serialization.document import Document, changes
 
 
 class WorkerId(NamedTuple):
-    """Who runs attempts, for the history."""
+    """Names the worker and the RQ job that run an attempt, so that the history can record them."""
 
     worker: str
     job_id: str = ""
@@ -32,11 +32,11 @@ class StoredContext:
         self._model = model
         self._text: str | None = None
         self._stored = self._seen = Document("", {})
-        #: Loaded from what is stored, and not yet given to anyone.
+        #: This context is already loaded and no attempt has had it yet, so `fresh` need not load another.
         self._spare: SagaContext | None = None
 
     def follow(self, row: SagaInstance) -> None:
-        """Raises `InvalidContext` unless this code can load the row's context."""
+        """Loads the row's context if it has changed. Raises `InvalidContext` if this code cannot load it."""
         if self._text != row.context_json:
             stored = Document.parse(row.context_json)
             loaded = codec.load(self._model, stored)
@@ -45,12 +45,12 @@ class StoredContext:
             self._seen, self._spare = (stored, loaded) if seen == stored else (seen, None)
 
     def fresh(self) -> SagaContext:
-        """With none of the changes of any attempt since."""
+        """Returns a copy of the stored context, so that no attempt sees the unsaved changes of another."""
         context, self._spare = self._spare, None
         return codec.load(self._model, self._seen) if context is None else context
 
     def round_trip(self, context: SagaContext) -> tuple[Document, SagaContext]:
-        """The stored form of a context that `fresh` gave out, and a copy that was loaded from it."""
+        """Returns the stored form of a context that `fresh` gave out, and a copy that was loaded from that form."""
         return codec.round_trip(context, self._seen)
 
     def describe_changes(self, after: Document) -> str:
@@ -63,13 +63,16 @@ class StoredContext:
         return {"context_json": codec.merge(self._model, self._stored, self._seen, after).text}
 
     def adopt(self, row: SagaInstance, after: Document | None, loaded: SagaContext | None) -> None:
-        """The row now holds `after`. Saves loading it again, unless it has fields that this code lacks."""
+        """Takes note that the row now holds `after`, so that the next attempt need not load it again.
+
+        It does nothing if the stored context has fields that this code lacks.
+        """
         if after is not None and loaded is not None and self._stored is self._seen:
             self._text, self._stored, self._seen, self._spare = row.context_json, after, after, loaded
 
 
 class AttemptInput(NamedTuple):
-    """A saga as it stands at the start of one action."""
+    """Holds the saga as it stands at the start of one action."""
 
     row: SagaInstance
     progress: Progress
@@ -88,7 +91,7 @@ class AttemptInput(NamedTuple):
 
 @dataclass(frozen=True, slots=True, repr=False)
 class ChildSpec:
-    """A child that is to be made."""
+    """Describes a child saga that the next checkpoint is to store."""
 
     input_json: str
     key: str | None = None
@@ -96,16 +99,16 @@ class ChildSpec:
 
 @dataclass(slots=True, repr=False)
 class AttemptResult:
-    """What came of one action: the outcome for the engine, and what to store with it."""
+    """Holds the outcome of one action for the engine, and what the checkpoint is to store with it."""
 
     outcome: Outcome
     entry: Entry | None = None
-    #: The context to store, and a copy that was loaded from that.
+    #: `context` is the context to store, and `loaded` is a copy that was loaded from it.
     context: Document | None = None
     loaded: SagaContext | None = None
     child_specs: Sequence[ChildSpec] = ()
     event: HandledEvent | None = None
-    #: It rests only on what was read, so it is void if the saga has moved since.
+    #: A provisional result rests only on what was read, so it is dropped if the saga has changed since.
     provisional: bool = False
     #: False keeps the entry out of the history, unless the action finished late.
     recorded: bool = True

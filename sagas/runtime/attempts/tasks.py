@@ -1,4 +1,4 @@
-"""Tracks the tasks and the threads' work that an async attempt starts. Left running, they could act after its undo.
+"""Tracks the tasks and the threads' work that an async attempt starts, so that none of it acts after the undo.
 
 Two hooks go on whichever event loop runs the attempt: a task factory, and a wrapper of `run_in_executor`. Outside an
 attempt, both only pass the call on.
@@ -30,7 +30,10 @@ _tracked_loops: "weakref.WeakSet[asyncio.AbstractEventLoop]" = weakref.WeakSet()
 
 
 class SpawnedTasks:
-    """Create this inside the attempt's task. `sessions` are those of the attempt's own thread, in a worker."""
+    """Collects what one async attempt starts. It must be created inside that attempt's task.
+
+    In a worker, `sessions` are the database sessions of the attempt's own thread.
+    """
 
     def __init__(self, sessions: Sessions | None) -> None:
         self.sessions = sessions
@@ -40,14 +43,14 @@ class SpawnedTasks:
         self._token = _current.set(self)
 
     async def finish(self, *, cancel: bool) -> None:
-        """Work on a thread cannot be cancelled, so it is waited for."""
+        """Cancels the tasks if `cancel` is set. It always waits for work on threads, which cannot be cancelled."""
         while cancel and (tasks := [task for task in self.tasks if not task.done()]):
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
         if work := [asyncio.wrap_future(each) for each in self.work.copy() if not each.done()]:
             await asyncio.gather(*work, return_exceptions=True)
-        # asgiref copies the task's variables back to the thread that waits for it.
+        # The variable is reset, because asgiref copies the task's variables back to the thread that waits for it.
         _current.set(None if self._token.old_value is self._token.MISSING else self._token.old_value)
 
 
@@ -72,7 +75,10 @@ def _make_task(factory: Any, loop: asyncio.AbstractEventLoop, coroutine: Any, **
 
 
 def _is_started_by_a_client(frame: FrameType | None) -> bool:
-    """A known client's own task may serve other attempts too. The nearest coroutine outside asyncio started it."""
+    """Says whether a known client started the task, in which case the task may serve other attempts too.
+
+    The nearest coroutine outside asyncio counts as the one that started it.
+    """
     while frame is not None:
         if frame.f_code.co_flags & inspect.CO_COROUTINE and not module_of(frame).startswith("asyncio."):
             return keeps_its_own_tasks(module_of(frame))
@@ -106,5 +112,8 @@ def _work_for_attempt(sessions: Sessions | None, function: Callable[..., Any], a
 
 @cache
 def _threads(pid: int) -> ThreadPoolExecutor:
-    """Threads start as they are needed. A loop's default few would be shared by all attempts, for DNS too."""
+    """Returns this process's thread pool for async attempts, whose threads start as they are needed.
+
+    A loop's default pool has too few threads, because all attempts would share them, even for DNS lookups.
+    """
     return ThreadPoolExecutor(MAX_CONCURRENCY, "sagas-async")

@@ -1,4 +1,4 @@
-"""Calling user code, plain or async, within a time limit."""
+"""Calls user code, plain or async, within a time limit."""
 
 import asyncio
 import inspect
@@ -26,7 +26,7 @@ class Cancelled(RuntimeError):
 
 
 class Stopwatch:
-    """The time that counts toward an attempt's timeout. Any thread may read it."""
+    """Measures the time that counts toward an attempt's timeout. Any thread may read it."""
 
     __slots__ = ("_began", "_paused_at", "_pauses", "interrupts_at", "on_loop")
 
@@ -34,9 +34,9 @@ class Stopwatch:
         self._began = time.monotonic()
         self._paused_at: float | None = None
         self._pauses = 0
-        #: The reading at which the call that is under way is interrupted, if it can be.
+        #: The current call is interrupted at this reading. It is None if the call cannot be interrupted.
         self.interrupts_at: float | None = None
-        #: The attempt is running on the event loop.
+        #: This is True while the attempt runs on the event loop.
         self.on_loop = False
 
     def read(self) -> float:
@@ -61,10 +61,10 @@ class Stopwatch:
 
 
 def call_within(seconds: float, watch: Stopwatch, label: object, function: Callable[..., Any], *args: Any) -> Any:
-    """Raises `StepTimeout` if the time ran out, whatever the function made of that.
+    """Calls the function, and raises `StepTimeout` if it was interrupted, even if it caught the interruption.
 
     Only the main thread gets signals, so elsewhere a plain function runs to its end and its result stands.
-    `label` names the task of an async one.
+    `label` names the task of an async function.
     """
     ends = watch.read() + seconds
     try:

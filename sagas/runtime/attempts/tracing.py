@@ -1,4 +1,4 @@
-"""OpenTelemetry spans, when the `TRACING` setting is on."""
+"""Makes OpenTelemetry spans when the `TRACING` setting is on."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -27,7 +27,7 @@ def require() -> None:
 
 
 def flush() -> None:
-    """Send the spans that wait in a batch."""
+    """Sends the spans that wait in a batch, so that they are not lost when the process ends."""
     if config().TRACING and available and (force := getattr(trace.get_tracer_provider(), "force_flush", None)):
         force(_FLUSH_MILLISECONDS)
 
@@ -37,20 +37,20 @@ def _attributes(row: SagaInstance) -> dict[str, str]:
 
 
 def start_trace(row: SagaInstance) -> str:
-    """Mark the start in the current trace, and return what later attempts need to join that trace."""
+    """Marks the start in the current trace, and returns what later attempts need to join that trace."""
     require()
     carrier: dict[str, str] = {}
     with trace.get_tracer("sagas").start_as_current_span(
         f"start {row.saga_type}", kind=trace.SpanKind.PRODUCER, attributes=_attributes(row)
     ):
-        # The trace's identity alone: baggage may hold anything, and would be stored.
+        # Only the trace's identity is taken. Baggage is left out, because it may hold anything and would be stored.
         TraceContextTextMapPropagator().inject(carrier)
     return to_json(carrier) if carrier else ""
 
 
 @contextmanager
 def attempt_span(row: SagaInstance, p: Progress) -> Iterator[Callable[[str, str], None]]:
-    """Yields a function that takes the attempt's outcome and error."""
+    """Opens a span for one attempt, and yields a function that records the attempt's outcome and error on it."""
     require()
     with trace.get_tracer("sagas").start_as_current_span(
         f"{p.direction} {p.action_name}",

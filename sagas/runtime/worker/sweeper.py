@@ -1,4 +1,4 @@
-"""Waking the queues that have due work. Any number of sweeps can run at once."""
+"""Wakes the queues that have due work. Any number of sweeps can run at once."""
 
 import threading
 import time
@@ -26,7 +26,7 @@ _SHORTEST_PAUSE = 0.01
 
 
 def sweep(send: Callable[[str], None] = wake) -> tuple[list[str], float]:
-    """Returns the queues that it woke, and the seconds until the next sweep should be."""
+    """Wakes each queue that has due work. Returns those queues, and the seconds until the next sweep is needed."""
     if _clock.is_stale() and not database.is_writable():
         raise OperationalError("The database is read-only, so it may be a standby that lags or is cut off.")
     with database.guarded():
@@ -50,16 +50,19 @@ def sweep(send: Callable[[str], None] = wake) -> tuple[list[str], float]:
 
 
 def sweep_once() -> list[str]:
-    """The queues that it woke. Raises if a wake-up fails, as no later sweep will make up for that."""
+    """Sweeps once, and returns the queues that it woke. A failed wake-up raises, because no later sweep follows."""
     return sweep(wake_or_raise)[0]
 
 
 class Sweeper:
-    """Sweeps each `SWEEP_INTERVAL`, at each timer that it sees, and at those that it is told of meanwhile."""
+    """Sweeps every `SWEEP_INTERVAL`, and sooner if work falls due before then.
+
+    Each sweep reads the next due time from the database. Due times that are set between sweeps arrive through Redis.
+    """
 
     def __init__(self) -> None:
         self._timers: Queue[float] = Queue()
-        #: The monotonic time by which it will have come round again, unless it is hung.
+        #: The next sweep begins by this monotonic time, unless the sweeper is hung.
         self.expected_by = time.monotonic()
 
     def run(self) -> None:
@@ -89,7 +92,7 @@ class Sweeper:
 
 
 def _one_for_each_redis() -> list[str]:
-    """Of the queues that sagas use."""
+    """Returns one of the sagas' queues for each distinct Redis configuration, so that each gets one listener."""
     configured: Any = settings.RQ_QUEUES
     used = [queue for queue in registry.queues() if queue in configured]
     return list({repr(configured[queue]): queue for queue in used}.values())
