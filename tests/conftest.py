@@ -16,6 +16,14 @@ def _own_sagas_and_journal(tmp_path, monkeypatch):
     monkeypatch.setattr(registry, "blueprints", dict(registry.blueprints))
 
 
+@pytest.fixture(autouse=True)
+def _defaults_as_marked(request, monkeypatch):
+    if "LAB_DEFAULTS" in os.environ and request.node.get_closest_marker("without_defaults"):
+        monkeypatch.delenv("LAB_DEFAULTS")
+        settings = request.getfixturevalue("settings")
+        settings.SAGAS = {name: value for name, value in settings.SAGAS.items() if name != "DEFAULTS"}
+
+
 @pytest.fixture
 def configure(settings):
     """Sets keys of SAGAS."""

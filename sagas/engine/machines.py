@@ -10,6 +10,9 @@ from sagas.engine.update import ProgressUpdate, Remark
 
 T = TypeVar("T")
 
+#: An undo can bounce after a commit. So the plan keeps this many undone visits that a recheck can ask about.
+MOST_UNDOS_KEPT = 12
+
 
 def commit_is_due(p: Progress) -> bool:
     """Says whether a committing transition has nothing left to do, so that a cancel can no longer come before it.
@@ -41,20 +44,26 @@ def complete_transition(update: ProgressUpdate, rules: SagaRules) -> None:
 
 
 def _commit(update: ProgressUpdate, rules: SagaRules) -> None:
-    """Drops every visit from the plan, except those that still need their clean-up."""
+    """Drops every visit from the plan, except those that still need their clean-up, and the latest refunds."""
     p, machine, recheck = update.progress, update.progress.machine, update.progress.recheck
     cleaned = {name for name, step in rules.steps.items() if step.always_undo}
     standing = [index for index in range(len(p.plan)) if p.mark(index) in OWED]
-    kept = {old: new for new, old in enumerate(index for index in standing if p.plan[index] in cleaned)}
+    asked = {name for name, step in rules.steps.items() if step.verifies_compensate}
+    undone = [index for index, name in enumerate(p.plan) if p.mark(index) == Mark.UNDONE and name in asked]
+    to_keep = [*(index for index in standing if p.plan[index] in cleaned), *undone[-MOST_UNDOS_KEPT:]]
+    kept = {old: new for new, old in enumerate(sorted(to_keep))}
     final = [p.plan[i] for i in standing if i not in kept and p.shape.node_at(i).kind is not Kind.IF]
 
     def moved(by_index: dict[int, T]) -> dict[int, T]:
         return {kept[index]: value for index, value in by_index.items() if index in kept}
 
     for finding in recheck.findings:  # What needs attention must not disappear with its step.
-        if not finding.is_dismissed:
+        if not finding.is_dismissed and finding.index not in kept:
             recheck.warning = recheck.warning or finding.kind.describe(p.plan[finding.index])
-    recheck.findings = recheck.reopened = recheck.only = recheck.unanswered = ()
+    recheck.findings = tuple(each._replace(index=kept[each.index]) for each in recheck.findings if each.index in kept)
+    recheck.reopened = tuple(kept[index] for index in recheck.reopened if index in kept)
+    recheck.marked_done = tuple(each for each in recheck.marked_done if p.index_of(each[1]) in kept)
+    recheck.only = recheck.unanswered = ()
     recheck.cursor = None if recheck.cursor is None else 0
 
     machine.kept, machine.had_groups = tuple(map(p.number_of, kept)), p.has_groups

@@ -220,7 +220,7 @@ class Machine:
     committed_steps: tuple[str, ...] = ()
     #: How many visits have been dropped.
     dropped: int = 0
-    #: The numbers of the visits that were kept because they still need a clean-up. They are the first in the plan.
+    #: The numbers of the visits that were kept for a clean-up or a recheck. They are the first in the plan.
     kept: tuple[int, ...] = ()
     #: A dropped visit was a group, so the machine has descendants although its shape may show none.
     had_groups: bool = False

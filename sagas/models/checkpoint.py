@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple, TypeAlias
 
 from sagas._text import storable
@@ -67,6 +67,8 @@ class Checkpoint:
             checkpoint.frees_events = bool(row.holds_key and (blueprint is None or blueprint.event_types))
             if blueprint is not None and blueprint.recheck_after and _has_undo_to_ask_about(update.progress, blueprint):
                 checkpoint.rechecks = [update.now + delay for delay in blueprint.recheck_after]
+        elif before.optional.resume_index is not None and before.phase:
+            checkpoint.rechecks = [update.now + delay for delay in _rechecks_of_undo(row, before, update.progress)]
         return checkpoint
 
     def release(self, due_at: datetime | None) -> None:
@@ -135,6 +137,15 @@ def _has_moved(before: Progress, after: Progress) -> bool:
 def _has_undo_to_ask_about(p: Progress, blueprint: Blueprint) -> bool:
     undone = {name for name, mark in zip(p.plan, p.marks, strict=False) if mark == Mark.UNDONE}
     return any(step.verifies_compensate for name, step in blueprint.rules.steps.items() if name in undone)
+
+
+def _rechecks_of_undo(row: SagaInstance, before: Progress, after: Progress) -> tuple[timedelta, ...]:
+    """A state machine may not end for years, so an undo on its way is asked about from the moment that it succeeds."""
+    blueprint, index = registry.blueprints.get(row.saga_type), after.index_of(before.number)
+    if blueprint is None or index is None or after.cleaning_up or after.mark(index) != Mark.UNDONE:
+        return ()
+    step = blueprint.rules.steps.get(before.step)
+    return blueprint.recheck_after if step is not None and step.verifies_compensate else ()
 
 
 def _notes(update: ProgressUpdate) -> Iterable[Entry]:

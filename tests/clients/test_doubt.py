@@ -8,6 +8,8 @@ from tests.clients.steps import charge, purchase
 from tests.lab.journal import ran
 from tests.support.sagas import outcomes
 
+pytestmark = pytest.mark.without_defaults
+
 #: The client raises nothing, and the error that follows is the step's own.
 UNKNOWABLE = [
     *(("urllib", fault) for fault in UNREADABLE),

@@ -77,15 +77,18 @@ def grpc_call():
         lambda: minidom.parseString("<payment><id>"),
     ],
 )
+@pytest.mark.without_defaults
 def test_a_reply_that_cannot_be_read_leaves_doubt(call):
     assert attempts_at(call) == ["in_doubt"]
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.without_defaults
 def test_a_lost_reply_from_a_broker_leaves_doubt(hanging_up):
     assert attempts_at(lambda: pika.BlockingConnection(pika.ConnectionParameters(HOST, hanging_up))) == ["in_doubt"]
 
 
+@pytest.mark.without_defaults
 def test_a_lost_reply_from_another_database_leaves_doubt(hanging_up, django_db_blocker):
     given = {"ENGINE": "django.db.backends.postgresql", "NAME": "ledger", "HOST": HOST, "PORT": hanging_up}
     settings = connections.configure_settings({"default": {**given, "OPTIONS": {"sslmode": "disable"}}})["default"]
@@ -109,6 +112,7 @@ def test_mariadbs_limits_on_connections_are_trouble_that_passes(code):
 @pytest.mark.parametrize(
     ("status", "expected"), [("UNAVAILABLE", ["in_doubt"] * 2), ("INTERNAL", ["in_doubt"]), ("NOT_FOUND", ["failed"])]
 )
+@pytest.mark.without_defaults
 def test_grpcs_codes_are_judged_as_http_statuses(grpc_call, status, expected):
     assert attempts_at(grpc_call(status), retry=Retry(attempts=2, delay=0, on=ConnectionError)) == expected
 

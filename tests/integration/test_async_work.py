@@ -29,6 +29,7 @@ def run(declared, how):
 
 @ways
 @pytest.mark.parametrize("pool", [None, ThreadPoolExecutor(1)], ids=["default executor", "own executor"])
+@pytest.mark.without_defaults
 def test_work_on_a_thread_ends_before_the_undo(how, pool):
     happened = []
 
@@ -50,6 +51,7 @@ def test_work_on_a_thread_ends_before_the_undo(how, pool):
 
 @ways
 @pytest.mark.parametrize("instrumented", [False, True])
+@pytest.mark.without_defaults
 def test_a_steps_tasks_are_cancelled_when_it_raises_unless_it_has_detached_them(how, instrumented, request):
     tasks = {}
     if instrumented:

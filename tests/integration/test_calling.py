@@ -66,6 +66,7 @@ class Status(Exception):
         (SystemExit(), None, None, (), True),
     ],
 )
+@pytest.mark.without_defaults
 def test_the_nearest_in_doubt_on_counts(configure, error, setting, of_saga, of_step, undone):
     configure(IN_DOUBT_ON=setting)
     step = Does(raising(error), **{} if of_step is None else {"in_doubt_on": of_step})
@@ -73,6 +74,7 @@ def test_the_nearest_in_doubt_on_counts(configure, error, setting, of_saga, of_s
     assert ran("k") == ["undo A"] * undone
 
 
+@pytest.mark.without_defaults
 def test_the_safe_policy_is_checked_and_recommended(configure):
     def recommended():
         return "sagas.W012" in [each.id for each in checks.run_checks(tags=["sagas"], include_deployment_checks=True)]
@@ -88,6 +90,7 @@ def test_the_safe_policy_is_checked_and_recommended(configure):
 @pytest.mark.parametrize(
     ("script", "warned"), [("raise", True), ("raise fail", True), ("fail", False), ("reset", False)]
 )
+@pytest.mark.without_defaults
 def test_a_step_that_raised_and_was_not_undone_is_never_called_undone(admin_client, command, script, warned):
     saga = declare(Scripted("A"), Scripted("B", retry=Retry(attempts=2, delay=0))).run(scripted(B=script))
     for shown in text(admin_client.get(url(saga))), command("show", saga.pk):
@@ -123,6 +126,7 @@ def test_a_base_exception_is_one_attempt_in_doubt(act, said):
     assert said in saga.original_error
 
 
+@pytest.mark.without_defaults
 def test_so_it_is_from_applies_a_hook_and_a_receiver():
     def leave(*args, **kwargs):
         sys.exit("why")
@@ -284,6 +288,7 @@ def test_arun_and_await_saga_use_the_callers_loop(monkeypatch):
 
 
 @pytest.mark.parametrize("how", ["thread", "task"])
+@pytest.mark.without_defaults
 def test_nothing_that_a_failed_async_step_set_off_outlives_it(how):
     began, running = threading.Event(), set()
 

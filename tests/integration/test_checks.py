@@ -13,6 +13,8 @@ from tests.lab.script import Final, Scripted
 from tests.support.database import only_on, sql
 from tests.support.sagas import declare
 
+pytestmark = pytest.mark.without_defaults
+
 
 def messages():
     return [f"{message.id} {message.msg} {message.hint}" for message in checks.run_checks(tags=["sagas"])]

@@ -64,6 +64,7 @@ def test_a_first_step_that_fails_undoes_nothing(run):
 
 
 @pytest.mark.parametrize(("word", "error"), [("fail", "C says no"), ("raise", "ValueError: C broke")])
+@pytest.mark.without_defaults
 def test_a_failed_step_is_not_undone_and_the_others_are_in_reverse(run, word, error):
     saga = run(Plain, C=word)
     assert ran("k") == ["A", "B", "C", "undo B", "undo A"]
@@ -84,6 +85,7 @@ def test_a_failed_step_is_not_undone_and_the_others_are_in_reverse(run, word, er
         ("spoil", "B left a context that cannot be stored. Script: done"),
     ],
 )
+@pytest.mark.without_defaults
 def test_a_step_in_doubt_is_undone_first(run, word, error):
     saga = run(Plain, B=word)
     assert ran("k") == ["A", "B", "undo B", "undo A"]
@@ -175,6 +177,7 @@ def test_applies_is_not_asked_again_for_a_retry(run):
     assert ran("k") == ["applies A", "A", "A"]
 
 
+@pytest.mark.without_defaults
 def test_an_applies_that_raises_fails_its_step_with_no_doubt(run):
     run(declare(Scripted("A"), Conditional("B")), applies_B="reset")
     assert ran("k") == ["A", "applies B", "undo A"]
@@ -235,6 +238,7 @@ def test_astart(db):
     assert async_to_sync(Plain.astart)({}, key="k") == SagaInstance.objects.get()
 
 
+@pytest.mark.without_defaults
 def test_middleware_wraps_each_attempt_outermost_first(run, configure):
     seen = []
 
@@ -311,6 +315,7 @@ def test_what_an_undo_can_see(run):
 
 
 @pytest.mark.parametrize("word", ["fail", "raise", "reset", "false", "swallow"])
+@pytest.mark.without_defaults
 def test_an_atomic_step_that_does_not_succeed_leaves_no_write_and_no_doubt(durably, word):
     saga = durably(declare(Scripted("A", atomic=True), Scripted("B", atomic=True, timeout=0.2)), B=word)
     assert (saga.state, writes("k"), ran("k")) == ("compensated", ["A", "undo A"], ["A", "B", "undo A"])
@@ -332,6 +337,7 @@ def test_a_cancel_lets_the_attempt_settle_and_then_unwinds(durably):
     assert (saga.state, saga.reason, ran("k")) == ("compensated", "cancelled", ["A", "B", "undo B", "undo A"])
 
 
+@pytest.mark.without_defaults
 def test_expiry_cuts_a_backoff_short_but_never_an_unwinding(db):
     slowly = Retry(delay=1000, max_delay=1000, jitter=False)
     declared = declare(Scripted("A"), Scripted("B"), timeout=100, retry=slowly, compensation_retry=slowly)
@@ -354,6 +360,7 @@ def test_an_irreversible_step_that_fails_cleanly_unwinds(run, one_way):
 
 
 @pytest.mark.parametrize(("script", "again"), [({"C": "fail ok"}, ["C"]), ({"B": "reset ok"}, ["B", "C"])])
+@pytest.mark.without_defaults
 def test_past_the_point_of_no_return_a_retry_goes_forward(durably, one_way, script, again):
     saga = durably(one_way, **script)
     assert (saga.state, saga.reason) == ("failed", None)
@@ -375,6 +382,7 @@ def test_a_cancel_after_an_irreversible_step_is_refused(durably, one_way):
         operations.cancel(durably(one_way, C="fail"), note="please")
 
 
+@pytest.mark.without_defaults
 def test_an_operator_can_rule_that_an_irreversible_step_in_doubt_never_happened(durably, one_way):
     saga = durably(one_way, B="reset")
     with pytest.raises(ValueError, match="with a note"):

@@ -51,6 +51,7 @@ def holders():
     return {lock.name: keys[lock.saga_id] for lock in Lock.objects.filter(held=True)}
 
 
+@pytest.mark.without_defaults
 def test_a_saga_takes_all_of_its_locks_or_none_in_the_order_in_which_it_fell_due():
     declared = waits()
     start(declared, "1x", "2xy", "3y", "4z", "5")
@@ -96,6 +97,7 @@ def test_they_are_freed_before_the_hook_and_even_if_that_is_given_up():
     assert (ran("2x")[0], holders()) == ("A", {})
 
 
+@pytest.mark.without_defaults
 def test_a_waiting_saga_can_be_cancelled_and_expires_on_time():
     start(waits(), "1x")
     (cancelled,) = start(waits(name="test.other"), "2xy")
@@ -282,6 +284,7 @@ def test_a_lock_can_be_named_by_a_number_as_a_key_can():
 
 
 @pytest.mark.parametrize("hears_of_it", ["at the pause", "when it is called"])
+@pytest.mark.without_defaults
 def test_a_paused_saga_takes_no_lock_and_keeps_nobody_waiting(hears_of_it, monkeypatch):
     if hears_of_it == "when it is called":
         monkeypatch.setattr(maintenance, "PART", 0)

@@ -71,6 +71,7 @@ def started(declared, **script):
 
 
 @pytest.mark.parametrize("shape", ["plain", "branch", "each"])
+@pytest.mark.without_defaults
 def test_a_failure_undoes_nothing_that_is_committed_and_keys_never_repeat(shape):
     child = declare(Undoable("A"), name="test.child", context=Item)
     step = {"plain": Undoable("A"), "branch": Parallel(Undoable("A")), "each": Each(child, count=1)}[shape]
@@ -329,3 +330,21 @@ def test_explore_finds_a_loop_that_refunds_its_past_and_shows_its_progress(monke
     with pytest.raises(AssertionError, match="Case: no fault"):
         explore(declared, dict, lambda saga: "undo A" not in ran(saga.key), rounds=2)
     assert "Exploring test.machine: 1 cases" in capsys.readouterr().err
+
+
+def test_a_refund_that_bounces_after_later_commits_is_found_without_a_webhook():
+    bank = Provider()
+    bank.will(execute="lose_reply", verify_execute="raise")
+    step = Pay(bank, retry=Retry(attempts=1))
+    declared = machine(
+        Transition(Phase.ON, on=Go, step=step, to=Phase.ON, on_failure=Phase.ON, commit=True), context=Order
+    )
+    declared.start({}, key="k")
+    saga = go(declared, 3)
+    ((refunded, _),) = bank.refunds
+    bank.bounce()
+    drain(advance=601)
+    assert (bank.standing(), bank.standing(refunded), fresh(saga).state) == (2, 0, "waiting")
+    bank.bounce()
+    drain(advance=DAY)
+    assert (bank.standing(refunded), list(SagaInstance.objects.needs_attention())) == (1, [saga])

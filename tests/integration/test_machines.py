@@ -140,6 +140,7 @@ def test_compensation_unwinds_each_visit_of_a_loop_under_its_own_key(play, last,
     assert keys[0] != keys[1]
 
 
+@pytest.mark.without_defaults
 def test_a_guarded_timer(play):
     assert play(Opened(), advance=80, eager="ok").state == "waiting"
     assert play(advance=21).state == "completed"

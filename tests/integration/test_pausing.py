@@ -44,6 +44,7 @@ def test_a_paused_type_stores_starts_and_events_and_resumes_in_order():
 @pytest.mark.parametrize(
     ("script", "rest"), [({}, ["B", "on_completed"]), ({"A": "reset"}, ["undo A", "on_compensated"])]
 )
+@pytest.mark.without_defaults
 def test_an_attempt_under_way_ends_and_no_other_begins(script, rest):
     declared = declare(Meanwhile("A", meanwhile=lambda ctx: operations.pause(declared)), Scripted("B"), bases=[Hooks])
     declared.run(scripted(**script), key="k")

@@ -44,6 +44,7 @@ def found(value):
 
 
 @pytest.mark.parametrize("step", [Pay(), Parallel(Pay())], ids=["plain", "branch"])
+@pytest.mark.without_defaults
 def test_a_root_is_found_by_every_value_that_its_tree_has_held(step):
     declared, reference = declare(step, context=Order, search_fields=FIELDS), uuid4()
     given = {"email": "Ünï@Example.com", "number": 7, "reference": reference, "lines": [{"sku": "mug"}, {"sku": "cup"}]}

@@ -29,6 +29,7 @@ def test_a_new_saga():
     assert list(SagaInstance.objects.active().order_by("id")) == [first, second]
 
 
+@pytest.mark.without_defaults
 def test_a_second_start_returns_the_holder_whatever_its_state_or_input():
     first = Plain.start({}, key=7)
     drain()
@@ -160,6 +161,7 @@ def test_wait_gives_up():
 
 @committing
 @pytest.mark.parametrize("atomic", [True, False])
+@pytest.mark.without_defaults
 def test_a_violated_constraint_is_the_steps_error_even_at_commit(atomic):
     saga = declare(Scripted("A"), Scripted("B", atomic=atomic)).run(scripted(B="orphan"), key="k")
     assert (saga.state, ran("k"), writes("k")) == ("compensated", ["A", "B", "undo A"], [])
@@ -190,6 +192,7 @@ def test_an_atomic_step_that_swallows_a_database_error_fails():
     assert "swallowed a database error" in saga.original_error
 
 
+@pytest.mark.without_defaults
 def test_start_many_returns_the_holders_in_order_with_few_statements(django_assert_max_num_queries):
     held = Plain.start({}, key="7")
     contexts = [{"done": [str(number)]} for number in [*range(2100, 0, -1), 5]]

@@ -90,6 +90,7 @@ def test_groups_nest_and_may_be_empty(run):
     assert (saga.state, len(calls("k", "undo S"))) == ("compensated", 1)
 
 
+@pytest.mark.without_defaults
 def test_tolerated_failures_stop_nothing(run):
     saga = run(around(Each(child(), tolerate_failures=True)), R2="reset")
     assert (saga.state, saga.context.done) == ("completed", ["A", "R1", "R3", "Z"])
@@ -412,11 +413,13 @@ def test_an_if_asks_once_and_stays_in_the_plan(run, script, taken):
 
 
 @pytest.mark.parametrize(("script", "undone"), [("fail", []), ("reset", ["undo B"])])
+@pytest.mark.without_defaults
 def test_an_optional_step_is_undone_if_in_doubt_even_when_sealed_and_the_saga_goes_on(run, script, undone):
     saga = run(declare(Act("A", irreversible=True), Undoable("B", optional=True), Act("Z")), B=script)
     assert (saga.state, saga.last_error, ran("k")) == ("completed", "", ["A", "B", *undone, "Z"])
 
 
+@pytest.mark.without_defaults
 def test_if_that_undo_fails_a_retry_undoes_it_and_goes_forward():
     saga = play(around(Undoable("B", optional=True)), B="reset", undo_B="fail ok")
     assert (saga.state, after(operations.retry, saga).state) == ("failed", "completed")

@@ -100,6 +100,7 @@ def test_a_renamed_field_does_not_undo_a_steps_change():
     assert Document.parse(fresh(saga).context_json).data == {"amount": 80, "other": 1}
 
 
+@pytest.mark.without_defaults
 def test_the_exception_that_a_caller_of_run_is_handling_leaves_no_doubt():
     try:
         raise ConnectionError

@@ -83,6 +83,7 @@ WORDS = {
     "effect": lambda ctx: journal.note(ctx.saga.key, "effect"),
     "disconnect": lambda ctx: drop_connection(),
     "query": lambda ctx: Write.objects.exists() and None,
+    "pin": lambda ctx: connection.cursor().close(),
     "orphan": lambda ctx: Write.objects.create(key=ctx.saga.key, action="orphan", parent_id=10**9) and None,
 }
 

@@ -66,6 +66,7 @@ def test_sigterm_with_256_attempts_under_way_loses_none(cluster):
     assert list(HistoryEntry.objects.values_list("outcome", flat=True)) == ["succeeded"] * 900
 
 
+@pytest.mark.without_defaults
 def test_async_steps_overlap_on_one_loop_are_cancelled_and_a_blocker_is_named(cluster):
     cluster.worker()
     assert outcomes(ended(ImpatientlyAsynchronous.start(scripted(A="wait"))), "A") == ["timed_out", "succeeded"]

@@ -37,7 +37,7 @@ def test_one_event_is_one_approval(worker):
 
 def occupy_the_only_connection(worker):
     worker("--concurrency", "16", "--connections", "1")
-    Plain.start(scripted(A="query+hold"), key="first")
+    Plain.start(scripted(A="pin+hold"), key="first")
     eventually(lambda: journal.calls("first"))
     # Its query follows its entry in the journal. A second saga that gets no connection shows that it has been made.
     while True:

@@ -7,11 +7,12 @@ from sagas._links import admin_link
 from sagas.db import database
 from sagas.definition import registry
 from sagas.definition.blueprint import asks_providers
-from sagas.errors import InvalidArgument
+from sagas.errors import InvalidArgument, NotApplicable
 from sagas.management.progress import ProgressBar
 from sagas.management.verbs.base import Verb, duration, find_saga
 from sagas.management.verbs.repairing import Repair, login
 from sagas.models import SagaInstance
+from sagas.models.erased import is_erased
 from sagas.models.ids import id_at
 from sagas.operations._rechecks import begin_audit
 from sagas.reporting import export
@@ -34,7 +35,9 @@ class Recheck(Verb):
     def run(self) -> None:
         options, actor = self.options, self.options.actor or login()
         if options.saga is not None and options.saga_type is None and options.since is None:
-            row = operations.recheck(find_saga(options.saga), actor=actor, note=options.note)
+            if is_erased(row := find_saga(options.saga)):
+                raise NotApplicable(f"Cannot recheck {row}: its data has been erased.")
+            row = operations.recheck(row, actor=actor, note=options.note)
             self.answer(export.brief(row), f"Workers will recheck {row} ({row.pk}).")
         elif options.saga is None and options.saga_type is not None and options.since is not None:
             self._audit(actor)
