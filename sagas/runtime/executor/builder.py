@@ -109,7 +109,7 @@ def build_checkpoint(
     elif action.do is not Do.RELEASE and not policy.runs_queue(saga.queue_for(p)):
         action = Action(Do.RELEASE, update.now)
 
-    # A saga that is handed back between two steps keeps the place in the queue that its waiting had earned.
+    # A saga that is handed back between two steps is made due in the past, so that it keeps its place in the queue.
     must_stop = action.do is not Do.RELEASE and not p.action.is_alone and policy.should_release()
     hand_back = Action(Do.RELEASE, update.now - saga.waited) if must_stop else None
     plan = AdmissionPlan(saga, update, result.outcome if result else None, policy.paused_types.names)

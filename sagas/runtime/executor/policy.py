@@ -76,7 +76,7 @@ class SharedThread(Protocol):
 
 @dataclass
 class ExecutionPolicy:
-    """The defaults suit a caller of `run()` or `drain()`."""
+    """The collaborators and limits of an executor. A caller of `run()` or `drain()` uses the default values."""
 
     worker_id: WorkerId = field(default_factory=this_process)
     #: Only the steps of this queue are run. None runs those of every queue.
@@ -120,7 +120,7 @@ class ExecutionPolicy:
             self.process.retire(why)
 
     def report_deadline(self, lease: Lease | None) -> None:
-        """Tells the supervisor by when this process must have got on. A threaded worker's watchdog does that itself."""
+        """Tells the supervisor when this process is to count as hung. A threaded worker's watchdog does that itself."""
         if self.process is not None and self.thread is None:
             self.process.expect_within(None if lease is None else lease.time_left())
 

@@ -90,7 +90,7 @@ class BatchWriter:
         self._writes: deque[_Request] = deque()
         #: These writes asked for locks before a saga that is ahead of them, and are offered again in the next round.
         self._early: deque[_Request] = deque()
-        #: These children simply end. Siblings among them share one commit, so that their parent is advanced once.
+        #: These are the last checkpoints of children. Siblings share one commit, so that their parent advances once.
         self._ends: deque[_Request] = deque()
         self._has_work = threading.Event()
         self._renew_at = self._quiet_until = 0.0
