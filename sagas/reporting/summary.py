@@ -1,7 +1,7 @@
 """Summarizes a saga in a few sentences: what happened, what is still in effect, and what comes next."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from django.db.models import Q
@@ -62,11 +62,8 @@ def summarize(row: SagaInstance, p: Progress, steps: list[StepView]) -> Summary:
 
 def _with_erased_errors(before: Progress) -> Progress:
     """Returns a copy with a word in the place of each error that a sentence quotes in brackets."""
-    p = before.copy()
-    p.last_error = p.last_error or _("error erased")
-    if p.reason == Reason.STEP_FAILED:
-        p.original_error = p.original_error or _("error erased")
-    return p
+    original_error = before.original_error or (_("error erased") if before.reason == Reason.STEP_FAILED else "")
+    return replace(before, last_error=before.last_error or _("error erased"), original_error=original_error)
 
 
 def _mismatches(row: SagaInstance, p: Progress) -> tuple[str, ...]:
