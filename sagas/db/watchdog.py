@@ -16,7 +16,7 @@ from django.db.backends.signals import connection_created
 from django.dispatch import receiver
 
 from sagas._conf import config
-from sagas.db.cancelling import CONNECT_TIMEOUT, abort, copy_of, note_identity, raw_connection
+from sagas.db.cancelling import CONNECT_TIMEOUT, abort, copy_of, end_session, note_identity, raw_connection
 
 #: The seconds for which a statement is waited for before the server is asked about it.
 PATIENCE = 3.0
@@ -77,6 +77,22 @@ class Watched:
         self.since, self.denials = time.monotonic(), 0
         return execute(*args)
 
+    def give_up(self) -> None:
+        abort(raw_connection(self.db))
+
+
+class WatchedStep(Watched):
+    """Enter this around a step that uses its caller's connection. Its session is ended once it runs past `limit`.
+
+    A worker has a supervisor for this. Under `run()`, nothing else can end a driver's wait in C code.
+    """
+
+    def give_up(self) -> None:
+        """Unlike ours, a step's statement must not commit later. Making sure of that can take some seconds."""
+        raw = raw_connection(self.db)
+        if raw is not None:
+            threading.Thread(target=end_session, args=[self.db, raw], name="sagas-cancel", daemon=True).start()
+
 
 def _connect(db: Any) -> None:
     """Connects with a deadline if the project has set none. The settings are shared with other threads."""
@@ -123,7 +139,7 @@ class _ConnectionWatchdog:
         with self._lock:
             if watched in self._watched:
                 self._watched.discard(watched)
-                abort(raw_connection(watched.db))
+                watched.give_up()
 
     def _run(self) -> None:
         while True:

@@ -1,10 +1,12 @@
 """Chooses the user code that an action calls: a step, a condition, a wait, a group, `locks` or a gate's `per`."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
+from sagas._conf import config
 from sagas.db import database
+from sagas.db.watchdog import WatchedStep
 from sagas.engine.actions import Action, Do
 from sagas.errors import DefinitionError, InvalidContext
 from sagas.models.progress import progress_of
@@ -44,8 +46,15 @@ def prepare(
     )
     read = partial(policy.read, lease=saga.lease)
     event, sent_by = current_event(given, read) if action.do is Do.EXECUTE else (None, "")
-    guard = database.as_if_autocommit if is_in_test else nullcontext
-    attempt = _CLASSES.get(action.do, Attempt)(given, guard, policy.escapes)
+
+    def guard() -> AbstractContextManager[None]:
+        if is_in_test:
+            return database.as_if_autocommit()
+        if policy.sessions is None and policy.is_durable:
+            return WatchedStep(database.connection(), limit=attempt.timeout + config().LEASE.total_seconds())
+        return nullcontext()
+
+    attempt: Attempt = _CLASSES.get(action.do, Attempt)(given, guard, policy.escapes)
     attempt.sent_by = sent_by
 
     if isinstance(attempt, Join):
