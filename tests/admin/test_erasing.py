@@ -129,7 +129,7 @@ def test_a_search_is_not_stored_but_a_repeat_still_returns_to_it(admin_client):
 
 def test_a_mail_that_is_still_owed_loses_the_note(configure):
     """No commit is made here, so each mail stays owed until a worker sends it."""
-    configure(ESCALATION_EMAILS=["ops@example.com"])
+    configure(ESCALATION_EMAILS=["ops@example.com"], ALERTS=[])
     saga, other, bystander = stuck("saga", "other", "bystander")
     operations.escalate(saga, actor="ann", note=marked("alone"))
     operations.escalate(bystander, actor="ann", note="Shared")
