@@ -12,7 +12,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 from uuid import UUID
 
-from django.db.models import F, Q
+from django.db.models import BigIntegerField, F, Q, Value
 
 from sagas._conf import config
 from sagas.definition.states import SagaState
@@ -145,7 +145,7 @@ def _move_in_lines(saga_ids: Collection[UUID], yielded: dict[UUID, set[str]]) ->
         if (is_yielded := lock.name in yielded.get(lock.saga_id, ())) != (lock.turn > _AT_THE_BACK // 2):
             moves[_AT_THE_BACK if is_yielded else -_AT_THE_BACK][lock.pk] = lock.name
     for distance, locks in moves.items():
-        Lock.objects.filter(pk__in=list(locks)).update(turn=F("turn") + distance)
+        Lock.objects.filter(pk__in=list(locks)).update(turn=F("turn") + Value(distance, BigIntegerField()))
     return {name for locks in moves.values() for name in locks.values()}
 
 

@@ -6,7 +6,7 @@ import statistics
 import time
 
 from sagas import Event, Result, Saga, SagaContext, StateMachine, Step, Transition, operations
-from sagas.models import SagaInstance
+from sagas.models import HistoryEntry, SagaInstance
 from tests.benchmarks import producer
 from tests.benchmarks.figures import report, verdict
 from tests.benchmarks.sites import worker
@@ -77,6 +77,7 @@ def transfers_around_a_held_account(count):
     finished = completed.count()
     operations.retry(holder, context={"is_wrong": False})
     producer.await_true(lambda: completed.count() == len(ids), pause=0.2)
+    assert not HistoryEntry.objects.filter(outcome="lost").exists()
     first = completed.filter(pk__in=waiting).earliest("completed_at")
     return len(ids) - len(waiting), finished, first.pk == waiting[0]
 

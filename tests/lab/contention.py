@@ -3,6 +3,7 @@
 from sagas import Event, Gate, Parallel, Saga, Step, WaitFor
 from tests.lab import journal
 from tests.lab.models import Write
+from tests.lab.sagas import Await
 from tests.lab.script import Script, Scripted
 
 
@@ -51,3 +52,13 @@ class Touch(Step[Script]):
 class Touching(Saga[Script]):
     name = "lab.touching"
     steps = [Touch()]
+
+
+class Holding(Saga[Script]):
+    """The key "1xy" locks x and y until it is approved."""
+
+    name = "contention.holding"
+    steps = [Await()]
+
+    def locks(self, ctx):
+        return list(ctx.saga.key[1:])

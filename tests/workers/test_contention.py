@@ -7,12 +7,13 @@ from django.db import transaction
 
 from sagas import operations
 from sagas.models import SagaEvent, SagaInstance
+from sagas.models.limits import Lock
 from tests.lab import journal
-from tests.lab.contention import LEDGER, Approve, Booking, GatedBooking, Touching, TwoApprovals
+from tests.lab.contention import LEDGER, Approve, Booking, GatedBooking, Holding, Touching, TwoApprovals
 from tests.lab.models import Write
-from tests.lab.sagas import Plain
+from tests.lab.sagas import Go, Plain
 from tests.support.database import only_on, sql
-from tests.support.sagas import ended, fresh, scripted
+from tests.support.sagas import ended, fresh, outcomes, scripted
 from tests.support.threads import in_threads
 from tests.support.waiting import eventually
 
@@ -120,3 +121,21 @@ def test_a_saga_that_is_being_cancelled_can_still_be_named_by_a_foreign_key(tran
     with transaction.atomic():
         operations.cancel(saga)
         assert in_threads(check_as_a_foreign_key_does, 1) == [[(saga.pk,)]]
+
+
+def test_a_saga_moves_between_the_lines_of_idle_holders(cluster, worker):
+    """A worker binds its values on the server, which `drain` does not."""
+    cluster.settings["ORDERED_LOCKS"] = False
+    worker("--concurrency", "4")
+
+    def has_its_locks(key):
+        return Holding.find(key).state == "waiting"
+
+    for key in "1x", "2xy", "3y", "4x":
+        saga = Holding.start({}, key=key)
+        eventually(lambda saga=saga: Lock.objects.filter(saga_id=saga.pk).exists() and fresh(saga).token is None)
+    Holding.send("1x", Go())
+    eventually(lambda: has_its_locks("4x"))
+    for key in "3y", "4x", "2xy":
+        Holding.send(key, Go())
+    assert outcomes(ended(Holding.find("2xy"))) == ["consumed", "succeeded"]
