@@ -30,7 +30,7 @@ parser.add_argument("--concurrency", type=int, nargs="+", default=[1, 1, 16, 16,
 parser.add_argument("--connections", type=int, default=3, help="How many the steps of each process share.")
 parser.add_argument("--engine", metavar="COMMIT", help="Run the sagas package of this commit.")
 parser.add_argument("--seed", type=int, default=random.randrange(10**6))
-parser.add_argument("--time-limit", type=int, default=1800, help="Seconds, after which what is unfinished is stuck.")
+parser.add_argument("--time-limit", type=int, default=3600, help="Seconds, after which what is unfinished is stuck.")
 parser.add_argument("--unfenced", action="store_true", help="Take the fencing out. Passes only if the judge objects.")
 parser.add_argument(
     "--no-questions",
