@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import gc
 import json
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from opentelemetry.instrumentation.asyncio import AsyncioInstrumentor
 
 from sagas import Step
 from sagas.models import SagaInstance
+from sagas.runtime.attempts.attempt import Attempt
 from tests.lab.script import Script
 from tests.support.cluster import ROOT
 from tests.support.sagas import declare
@@ -135,3 +137,30 @@ def test_async_steps_run_under_gevent(tmp_path):
         [sys.executable, "-c", UNDER_GEVENT], cwd=ROOT, env=environment, capture_output=True, timeout=60
     )
     assert json.loads(result.stdout or "null") == ["completed"] * 2, result.stderr.decode()
+
+
+@pytest.mark.parametrize("is_async", [False, True], ids=["plain", "async"])
+def test_a_successful_attempt_leaves_nothing_for_the_garbage_collector(is_async):
+    """With a reference cycle in each attempt, a busy worker would spend a tenth of its time collecting them."""
+
+    async def nothing():
+        pass
+
+    class Quick(Step[Script]):
+        irreversible = True
+
+        def execute(self, ctx):
+            return nothing() if is_async else None
+
+    def attempts():
+        return sum(type(each) is Attempt for each in gc.get_objects())
+
+    declared = declare(Quick())
+    gc.collect()
+    gc.disable()
+    try:
+        before = attempts()
+        assert [declared.run({}).state for _ in range(10)] == ["completed"] * 10
+        assert attempts() - before <= 1  # The event loop's thread may still hold the last one.
+    finally:
+        gc.enable()

@@ -52,14 +52,14 @@ class _Unusable(Exception):
 class Attempt:
     """One try at a saga's current action.
 
-    `guard` makes a context manager that is entered around user code. The exceptions in `escapes` reach the caller and
-    are not recorded, as if this process had died.
+    `guard` is given the timeout, and makes a context manager that is entered around user code. The exceptions in
+    `escapes` reach the caller and are not recorded, as if this process had died.
     """
 
     def __init__(
         self,
         input: AttemptInput,
-        guard: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        guard: Callable[[float], AbstractContextManager[Any]] = nullcontext,
         escapes: tuple[type[BaseException], ...] = (KeyboardInterrupt,),
     ) -> None:
         self.input = input
@@ -84,7 +84,7 @@ class Attempt:
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         try:
-            with self._guard():
+            with self._guard(self.timeout):
                 return self._contained(call_within, self.timeout, self.watch, self, function, *args)
         except StepTimeout:
             self.timed_out = True

@@ -119,37 +119,45 @@ def _call_with_alarm(seconds: float, function: Callable[..., Any], args: tuple[A
     return returned
 
 
+class _TaskTimer:
+    """Cancels a task when it has no time left."""
+
+    def __init__(self, task: asyncio.Task[Any], left: Callable[[], float]) -> None:
+        self.has_expired = False
+        self._task, self._left = task, left
+        self._handle = task.get_loop().call_later(left(), self._check)
+
+    def _check(self) -> None:
+        if (remaining := self._left()) > 0:  # The stopwatch was paused meanwhile.
+            self._handle = self._task.get_loop().call_later(max(remaining, 0.01), self._check)
+        else:
+            self.has_expired = True
+            self._task.cancel()
+
+    def cancel(self) -> None:
+        self._handle.cancel()
+
+
 async def _await_within(
     awaitable: Awaitable[Any], left: Callable[[], float], seconds: float, label: object, own: sessions.Sessions | None
 ) -> Any:
-    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    task = asyncio.current_task()
     assert task is not None
     task.set_name(label)
-    expired = False
-    timer: asyncio.TimerHandle
-
-    def check() -> None:
-        nonlocal expired, timer
-        if (remaining := left()) > 0:  # The stopwatch was paused meanwhile.
-            timer = loop.call_later(max(remaining, 0.01), check)
-        else:
-            expired = True
-            task.cancel()
-
-    timer = loop.call_later(left(), check)
+    timer = _TaskTimer(task, left)
     spawned = SpawnedTasks(own)
     try:
         returned = await awaitable
     except BaseException as error:
         timer.cancel()
         await spawned.finish(cancel=True)
-        if expired:
+        if timer.has_expired:
             raise timed_out(seconds) from error
         if isinstance(error, asyncio.CancelledError):
             raise Cancelled("The step's coroutine was cancelled.") from error
         raise
     timer.cancel()
-    await spawned.finish(cancel=expired)
-    if expired:
+    await spawned.finish(cancel=timer.has_expired)
+    if timer.has_expired:
         raise timed_out(seconds)
     return returned

@@ -47,11 +47,11 @@ def prepare(
     read = partial(policy.read, lease=saga.lease)
     event, sent_by = current_event(given, read) if action.do is Do.EXECUTE else (None, "")
 
-    def guard() -> AbstractContextManager[None]:
+    def guard(timeout: float) -> AbstractContextManager[None]:
         if is_in_test:
             return database.as_if_autocommit()
         if policy.sessions is None and policy.is_durable:
-            return WatchedStep(database.connection(), limit=attempt.timeout + config().LEASE.total_seconds())
+            return WatchedStep(database.connection(), limit=timeout + config().LEASE.total_seconds())
         return nullcontext()
 
     attempt: Attempt = _CLASSES.get(action.do, Attempt)(given, guard, policy.escapes)
