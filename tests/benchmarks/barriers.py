@@ -17,11 +17,7 @@ RUN = 1200
 
 
 def _sites(bench, *commands):
-    sites = bench.sites(*[None] * len(commands))
-    for site, command in zip(sites, commands, strict=True):
-        site.cluster.environment["LAB_IMPORT"] += f" {gated.__name__}"
-        site.work(command)
-    return sites
+    return bench.sites(*commands, declared_in=gated.__name__)
 
 
 class Provider(ThreadingHTTPServer):

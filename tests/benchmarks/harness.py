@@ -67,13 +67,18 @@ class Bench:
         shutil.copytree(ROOT / "tests/benchmarks", root / "tests/benchmarks")
         return root
 
-    def sites(self, *commands, other=(), server=None, **settings):
-        """A site for each worker's command, or with no worker for None. Those of the other commit come last."""
+    def sites(self, *commands, other=(), server=None, declared_in=None, **settings):
+        """A site for each worker's command, or with no worker for None. Those of the other commit come last.
+
+        `declared_in` names a module with more sagas, which the workers import too.
+        """
 
         def open_site(root, command):
             site = self.stack.enter_context(
                 Site.opened(root, self.database(server or self.postgresql), self.log, settings)
             )
+            if declared_in:
+                site.cluster.environment["LAB_IMPORT"] += f" {declared_in}"
             if command:
                 site.work(command)
             return site

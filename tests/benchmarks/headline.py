@@ -1,11 +1,12 @@
 """One process with many steps at once: against DBOS, with a large context, and with steps that use the ORM."""
 
 import os
+from collections import defaultdict
 from functools import partial
 
 from tests.benchmarks import dbos_peer, with_orm
-from tests.benchmarks.figures import report_all, report_best, verdict
-from tests.benchmarks.meters import MIB, Connections
+from tests.benchmarks.figures import report, report_all, report_best, verdict
+from tests.benchmarks.meters import MIB, Connections, Cpu
 from tests.benchmarks.remote import Remote
 from tests.benchmarks.sites import worker
 from tests.benchmarks.with_orm import CONNECTIONS
@@ -88,6 +89,32 @@ def context(bench):
     verdict("a 2 KB context against a small one", large / small, least=0.6)
 
 
+class CpuCosts:
+    """Measures rates, and keeps the CPU time that each contender's Python processes and PostgreSQL spent on a saga."""
+
+    def __init__(self, bench):
+        self.server, self.milliseconds = bench.postgresql.process, defaultdict(lambda: defaultdict(list))
+
+    def in_worker(self, name, site, saga, count):
+        meter = Cpu({"the worker": site.worker, "starting": site.producer, "PostgreSQL": self.server})
+        return self.keep(name, meter, count, site.rate(saga, count, meter=meter))
+
+    def in_process(self, name, site, way, count, wait):
+        with Cpu({"its process": site.producer, "PostgreSQL": self.server}) as meter:
+            rate = site.call(with_orm.rate, way, count, wait)
+        return self.keep(name, meter, count, rate)
+
+    def keep(self, name, meter, count, rate):
+        for part, seconds in meter.seconds.items():
+            self.milliseconds[name][part].append(1000 * seconds / count)
+        return rate
+
+    def report(self):
+        for name, parts in self.milliseconds.items():
+            for part, figures in parts.items():
+                report(f"  {name}, {part}", figures, "ms of CPU a saga")
+
+
 def orm(bench):
     """Ours have `SHARE_CONNECTIONS`. Every side has 20 connections for its steps."""
     pool = f"--connections={CONNECTIONS}"
@@ -100,18 +127,20 @@ def orm(bench):
 
     def compare(name, count, wait, threads, ours):
         """Returns the median of each of our contenders as a multiple of DBOS's best, and as a share of the limit."""
-        size = bench.size(count)
+        size, costs = bench.size(count), CpuCosts(bench)
         ways = {
             "start_workflow": with_orm.dbos_started,
             f"called on {threads} threads": partial(with_orm.dbos_called, threads),
         }
-        theirs = {way: partial(dbos.call, with_orm.rate, run, size * 2 // 3, wait) for way, run in ways.items()}
-        limit = {threads: partial(bare.call, with_orm.rate, partial(with_orm.alone, threads), size, wait)}
-        contenders = {label: partial(site.rate, saga, size) for label, (site, saga) in ours.items()}
+        theirs = {way: partial(costs.in_process, way, dbos, run, size * 2 // 3, wait) for way, run in ways.items()}
+        limit = {threads: partial(costs.in_process, "alone", bare, partial(with_orm.alone, threads), size, wait)}
+        contenders = {label: partial(costs.in_worker, label, site, saga, size) for label, (site, saga) in ours.items()}
         theirs, limit, figures = bench.best_ways((theirs, 1), (limit, 1), (contenders, len(contenders)))
         _, peer = report_best(f"{name}, DBOS, {{}}", theirs)
         _, most = report_best(f"{name}, the steps alone on {{}} threads", limit)
-        return [(rate / peer, rate / most) for rate in report_all({f"{name}, {way}": figures[way] for way in ours})]
+        rates = report_all({f"{name}, {way}": figures[way] for way in ours})
+        costs.report()
+        return [(rate / peer, rate / most) for rate in rates]
 
     ours = {"plain": (some, Orm), "async": (some, OrmAsync), "plain, two processes": (two, Orm)}
     plain, asynchronous, _ = compare("a wait of 100 ms", 750, WAIT, 96, ours)

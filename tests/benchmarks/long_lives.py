@@ -58,9 +58,7 @@ class Growing(Committing):
 
 
 def _site(bench, **settings):
-    [site] = bench.sites(None, **settings)
-    site.cluster.environment["LAB_IMPORT"] += f" {__name__}"
-    site.work(worker(64))
+    [site] = bench.sites(worker(64), declared_in=__name__, **settings)
     return site
 
 

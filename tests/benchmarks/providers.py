@@ -21,11 +21,7 @@ SEARCHES = {
 
 
 def _sites(bench, *commands):
-    sites = bench.sites(*[None] * len(commands))
-    for site, command in zip(sites, commands, strict=True):
-        site.cluster.environment["LAB_IMPORT"] += f" {asking.__name__}"
-        site.work(command)
-    return sites
+    return bench.sites(*commands, declared_in=asking.__name__)
 
 
 def webhook(bench):

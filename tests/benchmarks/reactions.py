@@ -40,8 +40,8 @@ def reactions(bench):
 
     def idle(site):
         with Cpu({"all": site.worker}) as meter:
-            time.sleep(3)
-        return meter.seconds["all"] / 4 * 100
+            time.sleep(seconds := 4)
+        return meter.seconds["all"] / seconds * 100
 
     def hanging():
         site.cluster.valkey.process.send_signal(signal.SIGSTOP)

@@ -6,9 +6,7 @@ from tests.benchmarks.sites import worker
 
 
 def trees(bench):
-    [site] = bench.sites(None)
-    site.cluster.environment["LAB_IMPORT"] += f" {families.__name__}"
-    site.work(worker(256))
+    [site] = bench.sites(worker(256), declared_in=families.__name__)
     site.call(families.three_at_once)
     spans = [site.call(families.three_at_once) for _ in range(3 * bench.rounds)]
     name = "three parallel steps of 200 ms, start to completed"
