@@ -18,7 +18,7 @@ from pydantic import ValidationError
 from sagas._text import describe_exception
 from sagas.admin import _display
 from sagas.admin._forms import NoteForm
-from sagas.admin._inputs import REMOVE, SECRET, VALUE, Inputs, Part, checksum
+from sagas.admin._inputs import REMOVE, SECRET, VALUE, FormValue, Inputs, checksum
 from sagas.definition import registry
 from sagas.definition.blueprint import event_type_of, permission_of
 from sagas.definition.step import WaitFor
@@ -95,7 +95,7 @@ class EditForm(NoteForm):
     def context_parts(self) -> list[dict[str, Any]]:
         return [self._bound(part) for part in self._inputs.parts] if self._inputs else []
 
-    def _bound(self, part: Part) -> dict[str, Any]:
+    def _bound(self, part: FormValue) -> dict[str, Any]:
         return {
             "label": part.label,
             "field": self[part.field] if part.field else None,

@@ -40,12 +40,12 @@ _UNTOUCHED: Any = object()
 
 
 @dataclasses.dataclass
-class Part:
+class FormValue:
     """One value in the form: an input, a group of parts, or neither if the form cannot show it."""
 
     label: str
     field: str = ""
-    parts: "list[Part] | None" = None
+    parts: "list[FormValue] | None" = None
     #: The name of the checkbox that removes the value.
     remove: str = ""
 
@@ -99,7 +99,7 @@ class Inputs:
         #: The new value of each of the context's own fields that was touched.
         self.values: dict[str, Any] = changed
 
-    def _fields_of(self, model: type[BaseModel], place: _Place) -> tuple[list[Part], dict[str, Any]]:
+    def _fields_of(self, model: type[BaseModel], place: _Place) -> tuple[list[FormValue], dict[str, Any]]:
         parts, changed = [], {}
         data, loaded = (place.data, parts_of(place.loaded)) if isinstance(place.data, dict) else ({}, {})
         for name, info in model.model_fields.items():
@@ -114,7 +114,7 @@ class Inputs:
                     changed[name] = value
         return parts, changed
 
-    def _visit(self, place: _Place) -> tuple[Part, Any]:
+    def _visit(self, place: _Place) -> tuple[FormValue, Any]:
         kind, is_optional = _unwrapped(place.annotation)
         if isinstance(place.loaded, BaseModel) and isinstance(place.data, dict):
             kind = type(place.loaded)  # The annotation may be a union of models.
@@ -124,7 +124,7 @@ class Inputs:
         if self._only is not None and not any(place.path[: len(each)] == each for each in self._only):
             # Only some fields inside this value may be edited.
             is_open = is_model and isinstance(place.data, dict) and place.path not in self._secrets
-            return self._model(kind, place) if is_open else (Part(place.label), _UNTOUCHED)
+            return self._model(kind, place) if is_open else (FormValue(place.label), _UNTOUCHED)
         fits = _size(place.data) <= self._room and place.new_depth < _DEEPEST_NEW
         if place.path in self._secrets or _is_a(origin, (SecretStr, SecretBytes, Secret)):
             part, value = self._secret(place)
@@ -142,17 +142,17 @@ class Inputs:
             return part, None
         return part, value
 
-    def _offer_removal(self, part: Part, place: _Place) -> bool:
+    def _offer_removal(self, part: FormValue, place: _Place) -> bool:
         """Adds the checkbox, and returns whether it is ticked."""
         part.remove = REMOVE + dotted(place.path)
         self.fields[part.remove] = forms.BooleanField(label=_("Remove"), required=False)
         return part.remove in self._typed
 
-    def _model(self, model: type[BaseModel], place: _Place) -> tuple[Part, Any]:
+    def _model(self, model: type[BaseModel], place: _Place) -> tuple[FormValue, Any]:
         is_new = not isinstance(place.data, dict)
         parts, changed = self._fields_of(model, dataclasses.replace(place, new_depth=place.new_depth + is_new))
         if not changed:
-            return Part(place.label, parts=parts), _UNTOUCHED
+            return FormValue(place.label, parts=parts), _UNTOUCHED
         if is_new:
             fields = model.model_fields.items()
             rest = {name: None for name, info in fields if info.is_required() and _unwrapped(info.annotation)[1]}
@@ -160,13 +160,13 @@ class Inputs:
             rest = dict(parts_of(place.loaded))
         else:
             rest = {name: item for name, item in place.data.items() if name in model.model_fields}
-        return Part(place.label, parts=parts), {**rest, **changed}
+        return FormValue(place.label, parts=parts), {**rest, **changed}
 
-    def _list(self, item_type: Any, place: _Place) -> tuple[Part, Any]:
+    def _list(self, item_type: Any, place: _Place) -> tuple[FormValue, Any]:
         data = [] if _is_empty(place.data) else place.data
         # The items of a set are stored in another order than it has them.
         loaded = place.loaded if isinstance(place.loaded, list | tuple) and len(place.loaded) == len(data) else data
-        parts, items, is_touched = list[Part](), list[Any](), False
+        parts, items, is_touched = list[FormValue](), list[Any](), False
         while True:
             is_new = (index := len(parts)) >= len(data)
             label = _("New item") if is_new else _("Item %(number)d") % {"number": index + 1}
@@ -176,7 +176,7 @@ class Inputs:
             part, value = self._visit(inner)
             parts.append(part)
             if is_new and value is _UNTOUCHED and not self._is_typed_at((*place.path, index + 1)):
-                return Part(place.label, parts=parts), items if is_touched else _UNTOUCHED
+                return FormValue(place.label, parts=parts), items if is_touched else _UNTOUCHED
             if not is_new and self._offer_removal(part, inner):
                 is_touched = True
             elif value is not _UNTOUCHED:
@@ -197,20 +197,20 @@ class Inputs:
         self.names[place.new_path] = name
         self._room -= place.data is not ABSENT
         text = _with_newlines(self._typed.get(name, shown))
-        return Part(place.label, name), _UNTOUCHED if text == _with_newlines(shown) else text
+        return FormValue(place.label, name), _UNTOUCHED if text == _with_newlines(shown) else text
 
-    def _secret(self, place: _Place) -> tuple[Part, Any]:
+    def _secret(self, place: _Place) -> tuple[FormValue, Any]:
         if isinstance(place.data, dict | list):
-            return Part(place.label), _UNTOUCHED
+            return FormValue(place.label), _UNTOUCHED
         # The input shows only what the operator has typed, which has to survive the review of the difference.
         widget = forms.PasswordInput({"autocomplete": "new-password"}, render_value=True)
         part, text = self._input(place, widget, "", _("It is a secret. Leave this empty to keep it."), SECRET)
         return part, text
 
-    def _json(self, place: _Place) -> tuple[Part, Any]:
+    def _json(self, place: _Place) -> tuple[FormValue, Any]:
         shown = "" if place.data is ABSENT else json.dumps(place.data, ensure_ascii=False, indent=2)
         if len(shown) > _LONGEST_TEXT or any(each[: len(place.path)] == place.path for each in self._secrets):
-            return Part(place.label), _UNTOUCHED
+            return FormValue(place.label), _UNTOUCHED
         widget = forms.Textarea({"rows": min(shown.count("\n") + 1, 10), "class": "saga-json"})
         part, text = self._input(place, widget, shown, _("As JSON."))
         try:
@@ -219,10 +219,10 @@ class Inputs:
             self.errors[part.field] = _("Enter valid JSON.")
             return part, None
 
-    def _scalar(self, kind: Any, place: _Place, *, is_optional: bool) -> tuple[Part, Any]:
+    def _scalar(self, kind: Any, place: _Place, *, is_optional: bool) -> tuple[FormValue, Any]:
         shown = "" if _is_empty(place.data) else place.data if isinstance(place.data, str) else json.dumps(place.data)
         if len(shown) > _LONGEST_TEXT or not is_storable(shown):
-            return Part(place.label), _UNTOUCHED
+            return FormValue(place.label), _UNTOUCHED
         choices, is_time = choices_of(kind), kind in (datetime, AwareDatetime)
         hint = _("For example, 2030-12-31 09:30. That is in %(zone)s unless you add an offset.") if is_time else ""
         widget = _widget(kind, shown, choices, is_optional=is_optional)

@@ -33,7 +33,7 @@ _EXCEPTION = re.compile(r"(?:\w+\.)*((?:[A-Z]\w*)?(?:Error|Exception|Timeout|Doe
 _STATUS = re.compile(r"\bHTTP(?:/[\d.]+)? ([45]\d\d)\b|\b([45]\d\d) (?:Client|Server) Error\b|\berror '([45]\d\d) ")
 
 
-class Words(NamedTuple):
+class CauseText(NamedTuple):
     title: str
     advice: str
     url: str
@@ -42,7 +42,7 @@ class Words(NamedTuple):
 #: Each cause's key, and the function that makes its alert. That may take a query, so it is called only to deliver one.
 #: It returns None if the cause has ended meanwhile.
 Causes: TypeAlias = dict[str, Callable[[], Alert | None]]
-_Found: TypeAlias = Iterator[tuple[str, int, Callable[[], Words | None]]]
+_Found: TypeAlias = Iterator[tuple[str, int, Callable[[], CauseText | None]]]
 
 
 def find_causes(raised: Collection[str]) -> Causes:
@@ -61,7 +61,7 @@ def find_causes(raised: Collection[str]) -> Causes:
     return {key: partial(_alert, key, count, describe) for key, count, describe in found}
 
 
-def _alert(key: str, count: int, describe: Callable[[], Words | None]) -> Alert | None:
+def _alert(key: str, count: int, describe: Callable[[], CauseText | None]) -> Alert | None:
     if (words := describe()) is None:
         return None
     text = _("Affected: %(count)s.") % {"count": f"{count:,}"}
@@ -84,17 +84,17 @@ def _counts(rows: QuerySet[Any], column: str) -> Counter[str]:
     return Counter(dict(rows.order_by().values_list(column).annotate(size=Count("*"))))
 
 
-def _by_name(kind: str, describe: Callable[[str], Words], counts: Counter[str]) -> _Found:
+def _by_name(kind: str, describe: Callable[[str], CauseText], counts: Counter[str]) -> _Found:
     for name, count in counts.items():
         yield _key(kind, name), count, partial(describe, name)
 
 
 def _by_digest(
-    sagas: QuerySet[SagaInstance], column: str, describe: Callable[[SagaInstance], Words], raised: Collection[str]
+    sagas: QuerySet[SagaInstance], column: str, describe: Callable[[SagaInstance], CauseText], raised: Collection[str]
 ) -> _Found:
     """A cause that has an alert keeps it when larger ones appear, because it would otherwise get a false all-clear."""
 
-    def describe_example(digest: str) -> Words | None:
+    def describe_example(digest: str) -> CauseText | None:
         examples = sagas.filter(**{column: digest}).only("saga_type", column, *PROGRESS_COLUMNS)[:1]
         return next(map(describe, examples), None)
 
@@ -148,83 +148,83 @@ def _kind_of(error: str) -> str:
     return f" ({', '.join(parts)})" if parts else ""
 
 
-def _failure(row: SagaInstance) -> Words:
+def _failure(row: SagaInstance) -> CauseText:
     p = progress_of(row)
     step, error = blocker(p) or ("", "")
     if p.state != SagaState.FAILED:
         title = _("%(saga)s gave up on its hook %(step)s")
     else:
         title = _("%(saga)s failed to undo %(step)s") if p.undoing and step else _("%(saga)s failed at %(step)s")
-    return Words(
+    return CauseText(
         title % {"saga": row.saga_type, "step": step or _("its last checkpoint")} + _kind_of(error),
         _("Nothing more happens until an operator acts. The admin shows the error."),
         _link(failure=str(row.failure)),
     )
 
 
-def _mismatch(row: SagaInstance) -> Words:
+def _mismatch(row: SagaInstance) -> CauseText:
     sentence = (progress_of(row).mismatch or ("", ""))[1]
-    return Words(
+    return CauseText(
         f"{row.saga_type}: {sentence.rstrip('.')}",
         _("Put it right, and then recheck or dismiss the sagas."),
         _link(mismatch=str(row.mismatch)),
     )
 
 
-def _others() -> Words:
-    return Words(
+def _others() -> CauseText:
+    return CauseText(
         _("Sagas need attention for more than %(most)d causes") % {"most": MOST_CAUSES},
         _("This alert stands for the causes that have no alert of their own."),
         _link(attention="needed"),
     )
 
 
-def _late(saga_type: str) -> Words:
-    return Words(
+def _late(saga_type: str) -> CauseText:
+    return CauseText(
         _("%(saga)s is late") % {"saga": saga_type},
         _("The sagas are past their expected_within. They go on, and nothing is undone."),
         _link(attention="needed", saga_type=saga_type),
     )
 
 
-def _stuck(saga_type: str) -> Words:
-    return Words(
+def _stuck(saga_type: str) -> CauseText:
+    return CauseText(
         _("%(saga)s is stuck in an attempt") % {"saga": saga_type},
         _("An attempt has run far past its timeout. It holds its saga until its worker process has exited."),
         _link(attention="needed", saga_type=saga_type),
     )
 
 
-def _overdue(queue: str) -> Words:
-    return Words(
+def _overdue(queue: str) -> CauseText:
+    return CauseText(
         _("Work is overdue on the queue %(queue)s") % {"queue": queue},
         _("No worker has taken it within OVERDUE_AFTER. Check Redis and the workers of that queue."),
         _link("sagainstance_overview"),
     )
 
 
-def _unhandled(event: str) -> Words:
-    return Words(
+def _unhandled(event: str) -> CauseText:
+    return CauseText(
         _("No saga handled the event %(event)s") % {"event": event},
         _("The events had to be handled, but were ignored or are dead. Deal with them, and then dismiss them."),
         _link("sagaevent_changelist", unhandled=event),
     )
 
 
-def _held(hold: holds.Hold) -> Words:
+def _held(hold: holds.Hold) -> CauseText:
     if hold.state == "paused":
         title = _("The gate %(name)s is paused") if hold.kind == "gate" else _("The saga type %(name)s is paused")
-        return Words(title % vars(hold), _("Sagas wait until an operator resumes it."), _link("sagainstance_gates"))
+        return CauseText(title % vars(hold), _("Sagas wait until an operator resumes it."), _link("sagainstance_gates"))
     title = _("The gate %(name)s has tripped") if hold.value is None else _("The gate %(name)s has tripped in part")
-    return Words(
+    return CauseText(
         title % vars(hold) + _kind_of(hold.why),
         _("Sagas wait at it. It opens by itself once a probe gets an answer."),
         _link("sagainstance_gates"),
     )
 
 
-def _lock(saga_type: str) -> Words:
-    return Words(
+def _lock(saga_type: str) -> CauseText:
+    return CauseText(
         _("A lock that %(saga)s holds keeps sagas waiting") % {"saga": saga_type},
         _("They have waited for longer than OVERDUE_AFTER. The admin names the lock and its holder."),
         _link("sagainstance_gates"),

@@ -59,7 +59,7 @@ async def _awaited(result: Awaitable[object]) -> None:
     await result
 
 
-class Call:
+class AlertCall:
     """One call of a function with an alert. Whatever the function raises is kept in `error`."""
 
     def __init__(self, entry: Any, alert: Alert) -> None:

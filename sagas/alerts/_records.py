@@ -17,7 +17,7 @@ from sagas import _clock
 from sagas._conf import config
 from sagas.alerts import Alert
 from sagas.alerts._causes import Causes, find_causes
-from sagas.models.alert import AlertRecord, Stage
+from sagas.models.alert import AlertRecord, AlertStage
 
 _REMIND_AFTER = timedelta(hours=1)
 #: A cause that comes back within this time of its all-clear must then stay away for `_CALM_AFTER` to get another.
@@ -40,7 +40,7 @@ class Delivery:
     alert: Alert
 
     def succeeded(self) -> None:
-        now, stage = _clock.now(), Stage.CLEARED if self.alert.resolved else Stage.RAISED
+        now, stage = _clock.now(), AlertStage.CLEARED if self.alert.resolved else AlertStage.RAISED
         record = AlertRecord.objects.filter(pk=self.record.pk)
         done = {"attempts": 0, "not_before": now, "version": F("version") + 1}
         # The stage differs if the cause has come back during its all-clear. A new alert is then owed at once.
@@ -53,7 +53,7 @@ class Delivery:
         still_leased.update(not_before=_clock.now() + pause, version=F("version") + 1)
 
 
-class Look:
+class AlertScan:
     """One look at what needs attention. Making it brings the records of the named functions up to date.
 
     An all-clear is owed once its cause has stayed away for `patience`.
@@ -81,10 +81,10 @@ class Look:
         if record.key not in self._causes:
             if record.ended_at is None:
                 _change(record, ended_at=now)
-            elif record.stage == Stage.CLEARED and record.not_before < now - _REMEMBER_FOR:
+            elif record.stage == AlertStage.CLEARED and record.not_before < now - _REMEMBER_FOR:
                 _as_read(record).delete()
-        elif record.stage in (Stage.CLEARING, Stage.CLEARED):
-            _change(record, stage=Stage.NEW.value, ended_at=None, has_returned=True)
+        elif record.stage in (AlertStage.CLEARING, AlertStage.CLEARED):
+            _change(record, stage=AlertStage.NEW.value, ended_at=None, has_returned=True)
         elif record.ended_at is not None:
             _change(record, ended_at=None)
 
@@ -107,33 +107,35 @@ class Look:
             self._owed.remove(record)
             make_alert = self._causes.get(record.key)
             alert = (make_alert and make_alert()) or Alert(**json.loads(record.alert_json))
-            is_all_clear = record.ended_at is not None and record.stage != Stage.NEW
+            is_all_clear = record.ended_at is not None and record.stage != AlertStage.NEW
             if _change(
                 record,
-                stage=Stage.CLEARING.value if is_all_clear else record.stage,
+                stage=AlertStage.CLEARING.value if is_all_clear else record.stage,
                 alert_json=_json(alert),
                 not_before=_clock.now() + config().LEASE,
                 attempts=record.attempts + 1,
             ):
-                return Delivery(record, _worded_for(Stage(record.stage), alert))
+                return Delivery(record, _worded_for(AlertStage(record.stage), alert))
         return None
 
 
 def _is_owed(record: AlertRecord, now: datetime, patience: timedelta) -> bool:
-    if record.not_before > now or record.stage == Stage.CLEARED:
+    if record.not_before > now or record.stage == AlertStage.CLEARED:
         return False
-    if record.stage != Stage.RAISED:
+    if record.stage != AlertStage.RAISED:
         return True
     if record.ended_at is not None:
         return record.ended_at <= now - (_CALM_AFTER if record.has_returned else patience)
     return record.delivered_at is None or record.delivered_at <= now - _REMIND_AFTER
 
 
-def _worded_for(stage: Stage, alert: Alert) -> Alert:
-    if stage == Stage.CLEARING:
+def _worded_for(stage: AlertStage, alert: Alert) -> Alert:
+    if stage == AlertStage.CLEARING:
         title = _("All clear: %(title)s") % {"title": alert.title}
         return replace(alert, title=title, text=_("This needs no more attention."), count=0, resolved=True)
-    return replace(alert, text=f"{_('This still needs attention.')} {alert.text}") if stage == Stage.RAISED else alert
+    return (
+        replace(alert, text=f"{_('This still needs attention.')} {alert.text}") if stage == AlertStage.RAISED else alert
+    )
 
 
 def _json(alert: Alert) -> str:

@@ -11,8 +11,8 @@ from datetime import timedelta
 from django.db import Error, reset_queries
 
 from sagas._tracebacks import scrub
-from sagas.alerts._functions import Call, entries
-from sagas.alerts._records import Delivery, Look, look_interval
+from sagas.alerts._functions import AlertCall, entries
+from sagas.alerts._records import AlertScan, Delivery, look_interval
 from sagas.db import database
 from sagas.runtime.logs import logger
 
@@ -23,10 +23,10 @@ _MOST_HUNG = 10
 class _Sender:
     def __init__(self, most_hung: int) -> None:
         self._entries, self._most_hung = entries(), most_hung
-        self._look: Look | None = None
+        self._scan: AlertScan | None = None
         #: The calls whose results have not been recorded yet.
-        self._calls: dict[Call, Delivery] = {}
-        self._hung: set[Call] = set()
+        self._calls: dict[AlertCall, Delivery] = {}
+        self._hung: set[AlertCall] = set()
         self._has_news = threading.Event()
 
     def run(self) -> None:
@@ -48,17 +48,17 @@ class _Sender:
         database.sync_clock()
         with database.guarded():
             self._record_results()
-            self._look = Look(self._entries, patience=look_interval())
+            self._scan = AlertScan(self._entries, patience=look_interval())
 
     def advance(self) -> bool:
         """Gives each function that is free its next alert. Returns whether any call is still worth waiting for."""
-        assert self._look is not None
+        assert self._scan is not None
         with database.guarded():
             self._record_results()
             for name, entry in self._entries.items():
                 calls = {call for call, delivery in self._calls.items() if delivery.record.function == name}
-                if calls <= self._hung and len(calls) < self._most_hung and (delivery := self._look.take(name)):
-                    call = Call(entry, delivery.alert)
+                if calls <= self._hung and len(calls) < self._most_hung and (delivery := self._scan.take(name)):
+                    call = AlertCall(entry, delivery.alert)
                     call.start(self._has_news.set)
                     self._calls[call] = delivery
         return len(self._calls) > len(self._hung)
@@ -80,7 +80,7 @@ class _Sender:
                 logger.error("The alert function %s hangs, and will be called again.", delivery.record.function)
 
 
-def _record(call: Call, delivery: Delivery) -> None:
+def _record(call: AlertCall, delivery: Delivery) -> None:
     if call.error is None:
         delivery.succeeded()
         return
@@ -108,8 +108,8 @@ def send_once() -> None:
 def send_on_this_thread() -> None:
     """Delivers what is owed now, inside a test's transaction. An all-clear does not wait for a second look."""
     if functions := entries():
-        look = Look(functions, patience=timedelta())
+        scan = AlertScan(functions, patience=timedelta())
         for name, entry in functions.items():
-            while delivery := look.take(name):
-                (call := Call(entry, delivery.alert)).run()
+            while delivery := scan.take(name):
+                (call := AlertCall(entry, delivery.alert)).run()
                 _record(call, delivery)

@@ -9,7 +9,7 @@ from sagas.models.fields import ExactCharField, ExactTextField
 from sagas.models.routing import PrimaryQuerySet
 
 
-class Stage(IntEnum):
+class AlertStage(IntEnum):
     """What a function has been told about a cause. The values are stored."""
 
     NEW = 0
@@ -24,7 +24,7 @@ class AlertRecord(models.Model):
 
     key = ExactCharField(max_length=32)
     function = ExactCharField(max_length=MAX_NAME_LENGTH)
-    stage = models.IntegerField(default=Stage.NEW.value)
+    stage = models.IntegerField(default=AlertStage.NEW.value)
     version = models.BigIntegerField(default=0)
     #: The alert is stored, because it is still owed if its cause ends before it could be delivered.
     alert_json = ExactTextField()

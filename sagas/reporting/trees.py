@@ -68,14 +68,14 @@ def _steps_below(row: SagaInstance, p: Progress) -> Counter[tuple[str, Status]]:
 class StepSequence:
     """A sequence of steps: a plan, an arm of an `If`, or a branch."""
 
-    parts: "list[Part]"
+    parts: "list[DrawnStep]"
     #: The branch's row, once the branch has been created.
     row: SagaInstance | None = None
     arm: str = ""
 
 
 @dataclass
-class Part:
+class DrawnStep:
     """One step in the drawing, with whatever is nested in it."""
 
     step: StepView
@@ -114,10 +114,10 @@ class Drawing:
         for parent, index, state, size in children.values_list("parent", "parent_index", "state").annotate(Count("pk")):
             self._counts[parent, index][state] = size
 
-    def _nest(self, row: SagaInstance | None, steps: list[StepView], p: Progress) -> list[Part]:
+    def _nest(self, row: SagaInstance | None, steps: list[StepView], p: Progress) -> list[DrawnStep]:
         parts, at = [], 0
         while at < len(steps):
-            parts.append(part := Part(step := steps[at]))
+            parts.append(part := DrawnStep(step := steps[at]))
             number = p.number_of(step.index)
             middle = at + 1 + step.node.then
             if step.node.kind is Kind.IF:

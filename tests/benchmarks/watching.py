@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 
-from sagas.models.alert import AlertRecord, Stage
+from sagas.models.alert import AlertRecord, AlertStage
 from tests.benchmarks import producer, stored
 from tests.benchmarks.figures import report, verdict
 from tests.benchmarks.meters import MIB, Cpu
@@ -20,7 +20,7 @@ def ignore(alert):
 
 
 def await_alert():
-    producer.await_true(AlertRecord.objects.filter(stage=Stage.RAISED.value).exists)
+    producer.await_true(AlertRecord.objects.filter(stage=AlertStage.RAISED.value).exists)
 
 
 def idle_share(bench, site):

@@ -15,7 +15,7 @@ from django.test.utils import CaptureQueriesContext
 from sagaproject.processes import HOST
 from sagas import Gate, Parallel, Result, _clock, operations
 from sagas.alerts import Alert, _causes, mail
-from sagas.alerts._records import Look
+from sagas.alerts._records import AlertScan
 from sagas.models.alert import AlertRecord
 from sagas.testing import drain
 from sagas.testing._time import move_on
@@ -237,7 +237,7 @@ def test_too_many_causes_share_an_alert_and_none_is_cleared_for_a_larger_one(pag
 
 
 def look():
-    return Look(["f"], patience=timedelta())
+    return AlertScan(["f"], patience=timedelta())
 
 
 def test_of_two_workers_that_find_a_cause_one_delivers_and_a_lost_delivery_is_repeated():

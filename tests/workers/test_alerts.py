@@ -13,7 +13,7 @@ from sagaproject.processes import HOST
 from sagas import operations
 from sagas.definition import registry
 from sagas.models import SagaInstance
-from sagas.models.alert import AlertRecord, Stage
+from sagas.models.alert import AlertRecord, AlertStage
 from sagas.testing.factories import SagaInstanceFactory
 from tests.lab.journal import ran, reached
 from tests.support.sagas import ended
@@ -81,7 +81,7 @@ def test_a_thousand_failures_give_one_alert_and_one_all_clear_through_an_outage_
     cluster.worker()
     for saga in failed:
         operations.resolve(saga, note="Refunded by hand.")
-    eventually(lambda: AlertRecord.objects.get().stage == Stage.CLEARED, pause=0.1)
+    eventually(lambda: AlertRecord.objects.get().stage == AlertStage.CLEARED, pause=0.1)
     title = "lab.undeliverable failed at Ship (HTTP 422)"
     assert [message["Subject"] for message in smtp.messages] == [title, f"All clear: {title}"]
     body = smtp.messages[0].get_content()
@@ -95,7 +95,7 @@ def test_an_alert_whose_worker_is_killed_during_the_call_comes_from_another(clus
     assert reached("alerts", "alert")["pid"] == first.pid
     cluster.kill(first)
     cluster.worker()
-    eventually(lambda: AlertRecord.objects.get().stage == Stage.RAISED)
+    eventually(lambda: AlertRecord.objects.get().stage == AlertStage.RAISED)
     assert ran("alerts") == ["alert"] * 2
 
 

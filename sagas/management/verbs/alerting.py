@@ -8,7 +8,7 @@ from django.core.management.base import CommandError
 from sagas._links import admin_link
 from sagas._text import describe_exception, printable
 from sagas.alerts._causes import find_causes
-from sagas.alerts._functions import NO_RECIPIENTS, SAMPLE, Call, entries, mails_nobody
+from sagas.alerts._functions import NO_RECIPIENTS, SAMPLE, AlertCall, entries, mails_nobody
 from sagas.db import database
 from sagas.errors import ConfigurationError
 from sagas.management.verbs.base import Verb, table
@@ -36,7 +36,7 @@ class Alerts(Verb):
         if not (functions := entries()):
             raise ConfigurationError("SAGAS['ALERTS'] is empty, so nobody is told. Add 'sagas.alerts.mail' to it.")
         sample = replace(SAMPLE, url=admin_link("sagainstance_overview"))
-        calls = {name: Call(entry, sample) for name, entry in functions.items() if not mails_nobody(entry)}
+        calls = {name: AlertCall(entry, sample) for name, entry in functions.items() if not mails_nobody(entry)}
         for call in calls.values():
             call.start()
         errors = {name: _error_of(calls[name]) if name in calls else NO_RECIPIENTS for name in functions}
@@ -48,7 +48,7 @@ class Alerts(Verb):
             raise CommandError(printable(f"The sample did not get through {', '.join(failed)}."))
 
 
-def _error_of(call: Call) -> str | None:
+def _error_of(call: AlertCall) -> str | None:
     call.wait()
     if not call.ended.is_set():
         return "It did not return within LEASE."
