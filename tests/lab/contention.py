@@ -3,7 +3,6 @@
 from sagas import Event, Gate, Parallel, Saga, Step, WaitFor
 from tests.lab import journal
 from tests.lab.models import Write
-from tests.lab.sagas import Await
 from tests.lab.script import Script, Scripted
 
 
@@ -58,7 +57,7 @@ class Holding(Saga[Script]):
     """The key "1xy" locks x and y until it is approved."""
 
     name = "contention.holding"
-    steps = [Await()]
+    steps = [Approval()]
 
     def locks(self, ctx):
         return list(ctx.saga.key[1:])

@@ -11,7 +11,7 @@ from sagas.models.limits import Lock
 from tests.lab import journal
 from tests.lab.contention import LEDGER, Approve, Booking, GatedBooking, Holding, Touching, TwoApprovals
 from tests.lab.models import Write
-from tests.lab.sagas import Go, Plain
+from tests.lab.sagas import Plain
 from tests.support.database import only_on, sql
 from tests.support.sagas import ended, fresh, outcomes, scripted
 from tests.support.threads import in_threads
@@ -134,8 +134,8 @@ def test_a_saga_moves_between_the_lines_of_idle_holders(cluster, worker):
     for key in "1x", "2xy", "3y", "4x":
         saga = Holding.start({}, key=key)
         eventually(lambda saga=saga: Lock.objects.filter(saga_id=saga.pk).exists() and fresh(saga).token is None)
-    Holding.send("1x", Go())
+    Holding.send("1x", Approve())
     eventually(lambda: has_its_locks("4x"))
     for key in "3y", "4x", "2xy":
-        Holding.send(key, Go())
+        Holding.send(key, Approve())
     assert outcomes(ended(Holding.find("2xy"))) == ["consumed", "succeeded"]
