@@ -5,6 +5,9 @@ from dataclasses import replace
 from sagas.definition.states import ENDED, SagaState
 from sagas.engine.progress import Progress, Recheck
 
+#: A recheck may be about to find that a refund has bounced, and the new refund would need the data.
+BEING_RECHECKED = "is being rechecked with its provider. Try again when that has ended"
+
 
 def why_not_erase(p: Progress) -> str:
     """Returns why this saga may still need its data, or an empty string if it does not."""
@@ -17,13 +20,15 @@ def why_not_erase(p: Progress) -> str:
         return "has yet to free its locks"
     if p.recheck.is_refuted:
         return "owes an undo again"
+    if p.recheck.cursor is not None:
+        return BEING_RECHECKED
     if p.mismatch is not None:
         return "needs attention, which has to be settled or dismissed first"
     return ""
 
 
 def erased(before: Progress) -> Progress:
-    """Returns the progress without any text that came from user code, and without the recheck that was under way."""
+    """Returns the progress without any text that came from user code, and without what rechecks have found."""
     p = before.copy()
     p.last_error = p.original_error = p.hook.error = p.children.first_error = ""
     p.recheck = Recheck()

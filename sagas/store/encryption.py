@@ -103,6 +103,14 @@ def outdated(model: type[Model]) -> QuerySet[Any]:
     return model._base_manager.filter(reduce(or_, conditions)).order_by("pk")
 
 
+def has_unreadable_search_values() -> bool:
+    """Says whether any search value is under a key that this process lacks. This reads their whole table."""
+    values = SearchValue.objects.filter(digest__startswith=DIGEST.beginning)
+    for key in filter(None, config().ENCRYPTION_KEYS):
+        values = values.exclude(digest__startswith=DIGEST.beginning_with(key))
+    return values.exists()
+
+
 def rotate(model: type[Model]) -> Iterator[Rotated]:
     """Rewrites the outdated rows of one table, and yields after each transaction.
 

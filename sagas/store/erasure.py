@@ -8,6 +8,7 @@ from django.apps import apps
 from django.db.models import Exists, F, OuterRef, Q, QuerySet, Value
 from django.db.models.functions import Left, StrIndex
 
+from sagas import _clock
 from sagas._text import storable
 from sagas.db import database
 from sagas.definition import registry
@@ -53,7 +54,14 @@ def why_not_erase(root: SagaInstance, p: Progress, *, lock: bool = False) -> str
                 return f"it {why_not}" if row is root else f"its child {row.pk} {why_not}"
         if name := events_of(rows).unhandled().values_list("name", flat=True).first():
             return f"its event {name} was not handled, which has to be dismissed first"
-    return ""
+    return f"it {erasure.BEING_RECHECKED}" if _is_recheck_about_to_begin(root) else ""
+
+
+def _is_recheck_about_to_begin(root: SagaInstance) -> bool:
+    """A request, as from a webhook, always counts. A scheduled recheck or an audit counts only once it is due."""
+    has_not_reached_all = Q(began_at=None) | Q(told_up_to__isnull=False)
+    is_wanted_now = Q(undos_of=None, audit=None) | Q(due_at__lte=_clock.now())
+    return owed_rechecks_of(root).filter(has_not_reached_all, is_wanted_now).exists()
 
 
 def events_of(rows: Sequence[SagaInstance]) -> Any:

@@ -11,7 +11,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 from django.urls import reverse
 
-from sagas import ForEach, operations
+from sagas import ForEach, Parallel, Sleep, operations
 from sagas.definition import registry
 from sagas.engine.actions import Succeeded
 from sagas.errors import InvalidContext, NotApplicable, StaleVersion
@@ -152,10 +152,7 @@ def test_owed_rechecks_are_dropped_and_new_ones_ask_nothing(command):
     bank = provider.Provider()
     saga = declare(provider.Pay(bank), provider.Refuses(), context=provider.Order).start({"email": "a"})
     drain()
-    bank.will(verify_compensate=[None])
-    operations.recheck(saga)
-    drain()
-    assert (describe_erasure(saga).rechecks, fresh(saga).due_at is None) == (3, False)
+    assert describe_erasure(saga).rechecks == 2
     saga = operations.erase(saga)
     assert (Recheck.objects.count(), saga.due_at) == (0, None)
     bank.calls.clear()
@@ -164,6 +161,37 @@ def test_owed_rechecks_are_dropped_and_new_ones_ask_nothing(command):
     assert (bank.calls, Recheck.objects.count(), outcomes(saga)[-1]) == ([], 0, "erase")
     assert not SagaInstance.objects.needs_attention().exists()
     assert json.loads(command("recheck", "--type", "test.saga", "--since", "30d", "--json"))["sagas"] == 0
+
+
+@pytest.mark.parametrize("in_a_branch", [False, True])
+def test_erasing_waits_for_a_recheck_that_may_find_a_bounced_refund(in_a_branch):
+    bank = provider.Provider()
+    pay = Parallel(provider.Pay(bank), Sleep(0)) if in_a_branch else provider.Pay(bank)
+    saga = declare(pay, provider.Refuses(), context=provider.Order).start({"email": "a"})
+    drain()
+    bank.bounce()
+    operations.recheck(saga)
+    with pytest.raises(NotApplicable, match="is being rechecked"):  # No worker has seen the request yet.
+        operations.erase(saga)
+    drain()
+    with pytest.raises(NotApplicable, match="is being rechecked"):  # The denial does not count before `settle_time`.
+        operations.erase(saga)
+    drain(advance=timedelta(minutes=5))
+    assert (is_erased(operations.erase(saga)), bank.standing()) == (True, 0)
+
+
+def test_a_search_that_lacks_a_key_says_that_it_may_have_missed_sagas(configure, command):
+    old, new = new_key(), new_key()
+    configure(ENCRYPTION_KEYS=[old], CARRY=[carrier])
+    saga, search = start_order("k", "Ship"), ("erase", "--search", marked("input"), "--noinput")
+    drain()
+    for keys in [], [new]:
+        configure(ENCRYPTION_KEYS=keys)
+        with pytest.raises(CommandError, match="may have missed sagas"):
+            command(*search)
+    configure(ENCRYPTION_KEYS=[new, old])
+    assert "Erased 1 of 1" in command(*search)
+    assert is_erased(fresh(saga))
 
 
 def test_a_late_result_that_reopens_an_erased_saga_needs_an_operator():

@@ -162,5 +162,10 @@ class Erase(Verb):
             self.say("The search finds no saga.")
         else:
             self.say(f"{'Would erase' if dry_run else 'Erased'} {erased:,} of {self.listed:,} sagas.")
+        if self.options.search is not None and encryption.has_unreadable_search_values():
+            raise CommandError(
+                "The search may have missed sagas, because some search values are encrypted with a key that is not in "
+                "SAGAS['ENCRYPTION_KEYS']. Add that key, and run this again."
+            )
         if self.refused and not dry_run:
             raise CommandError(f"{self.refused:,} of {self.listed:,} sagas were refused, and still hold their data.")
