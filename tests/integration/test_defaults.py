@@ -3,6 +3,7 @@
 import random
 from datetime import timedelta
 from decimal import Decimal
+from types import SimpleNamespace
 from uuid import UUID, uuid4
 
 import pytest
@@ -214,7 +215,9 @@ def test_wait_returns_once_its_condition_holds():
 @pytest.mark.slow
 def test_the_readmes_example_is_safe_as_written(monkeypatch):
     readme, charges, voided = run_examples(monkeypatch, ROOT / "README.md"), set(), set()
+    readme.place(SimpleNamespace(pk=7, total=20, address="7 Elm Street"))
     drain()
+    assert readme.OrderSaga.find(7).state == "completed"
     readme.payments.charge = lambda amount, key, **_: charges.add(key)
     readme.payments.refund = lambda charge_key, key: voided.add(charge_key)
     readme.payments.is_charged = lambda key: key in charges - voided

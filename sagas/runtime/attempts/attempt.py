@@ -140,7 +140,8 @@ class Attempt:
             if step_result.is_pending:
                 return self._pending(step_result, context)
             if not step_result.ok:
-                log(logging.WARNING, input.row, p, "%s %s reported a failure", p.direction, p.action_name)
+                said = "reported a failure" if step_result.operator_fields is None else "asked for an operator"
+                log(logging.WARNING, input.row, p, "%s %s %s", p.direction, p.action_name, said)
                 return self._refused(step_result, context)
             if self.step is None:
                 return self.result(Succeeded(), _Outcome.SUCCEEDED)
