@@ -137,6 +137,15 @@ def opened(guide, key="cart-7"):
     return saga, fresh(saga).context.client_secret.get_secret_value()
 
 
+def test_a_cart_whose_saga_was_erased_is_not_paid_again(transactional_db, load, provider, settings, monkeypatch):
+    shop = Shop(load("checkout.md"), settings, monkeypatch)
+    saga, secret = opened(shop.guide, "cart-7-try-1")
+    pay(provider, secret)
+    drain(advance=3600)
+    assert operations.erase(saga).state == "completed"
+    assert (shop.press_pay(), provider.totals()) == ((410, None), (1, 0))
+
+
 def test_a_customer_who_leaves_cannot_pay_after_an_hour(guide, provider, proxy):
     proxy.once(OPEN, lose_reply)
     saga, secret = opened(guide)
