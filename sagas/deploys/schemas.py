@@ -13,7 +13,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 
 _LOWER = ("minimum", "exclusive_minimum", "min_length", "min_items", "min_properties")
 _UPPER = ("maximum", "exclusive_maximum", "max_length", "max_items", "max_properties", "max_digits", "decimal_places")
-_EXACT = ("format", "pattern", "multiple_of", "time_zone")
+_EXACT = ("format", "pattern", "multiple_of", "time_zone", "bounds")
 _TYPES = {str: "string", int: "integer", float: "number", bool: "boolean", type(None): "null"}
 
 
@@ -36,6 +36,8 @@ class Schema(BaseModel):
     format: str | None = None
     pattern: str | None = None
     time_zone: str | None = None
+    #: The bounds of a date, a time or a duration, as text. Any change to them counts as accepting less.
+    bounds: str | None = None
     multiple_of: int | float | None = None
     minimum: int | float | None = None
     exclusive_minimum: int | float | None = None
@@ -113,6 +115,11 @@ def _users_function(schema: Any) -> str:
     return "" if is_built_in else getattr(function, "__name__", type(function).__name__)
 
 
+def _bounds(schema: Any) -> JsonSchemaValue:
+    bounds = [f"{name}={schema[name]}" for name in ("gt", "ge", "lt", "le", "now_op") if name in schema]
+    return {"bounds": ", ".join(bounds)} if bounds else {}
+
+
 class _Generator(GenerateJsonSchema):
     def function_before_schema(self, schema: Any) -> JsonSchemaValue:
         return self._converting(schema, self.generate_inner(schema["schema"]))
@@ -140,12 +147,31 @@ class _Generator(GenerateJsonSchema):
     def decimal_schema(self, schema: Any) -> JsonSchemaValue:
         """pydantic's own schema for a decimal differs between its versions."""
         bounds = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+        bounds["multiple_of"] = "multipleOf"
         digits = {to_camel(name): schema[name] for name in ("max_digits", "decimal_places") if name in schema}
         return {"type": "decimal", **digits, **{bounds[name]: float(schema[name]) for name in bounds if name in schema}}
 
     def datetime_schema(self, schema: Any) -> JsonSchemaValue:
         zone = {"timeZone": str(schema["tz_constraint"])} if "tz_constraint" in schema else {}
-        return {**super().datetime_schema(schema), **zone}
+        return {**super().datetime_schema(schema), **zone, **_bounds(schema)}
+
+    def date_schema(self, schema: Any) -> JsonSchemaValue:
+        return {**super().date_schema(schema), **_bounds(schema)}
+
+    def time_schema(self, schema: Any) -> JsonSchemaValue:
+        return {**super().time_schema(schema), **_bounds(schema)}
+
+    def timedelta_schema(self, schema: Any) -> JsonSchemaValue:
+        return {**super().timedelta_schema(schema), **_bounds(schema)}
+
+    def dict_schema(self, schema: Any) -> JsonSchemaValue:
+        """pydantic's own schema leaves out the type of the keys. A key of any type is stored as text."""
+        keys, values = (
+            self.generate_inner(schema[name]) if name in schema else {} for name in ("keys_schema", "values_schema")
+        )
+        described = {"type": "object", "additionalProperties": values or True}
+        self.update_with_validations(described, schema, self.ValidationsMapping.object)
+        return described if keys in ({}, {"type": "string"}) else {**described, "propertyNames": keys}
 
     def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> JsonSchemaValue:
         return {"type": "custom"}
@@ -250,7 +276,9 @@ class _Comparison:
             for value in before.values() if old.properties else [_or_any(old.additional_properties)]:
                 yield from self.compare(value, _or_any(new.additional_properties), f"{path}[]")
             if new.property_names is not None:
-                yield from self.compare(old.property_names or Schema(), new.property_names, f"{path} (a key)")
+                yield from self.compare(
+                    old.property_names or Schema(type="string"), new.property_names, f"{path} (a key)"
+                )
         for name, schema in after.items():
             if name in before:
                 yield from self.compare(before[name], schema, prefix + name)

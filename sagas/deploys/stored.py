@@ -3,7 +3,7 @@
 A saga is held to every way that it may still go. So it needs a step that it has done, because it may have to undo it.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -32,7 +32,7 @@ from sagas.models.recheck import Recheck
 from sagas.runtime.attempts.carriers import carrying
 from sagas.serialization import codec
 from sagas.serialization.document import Document
-from sagas.serialization.encryption import CARRIED, ERASED, Unreadable
+from sagas.serialization.encryption import CARRIED, DOCUMENT, ERASED, Unreadable
 
 M = TypeVar("M", bound=Model)
 
@@ -56,10 +56,26 @@ def needed_steps(p: Progress) -> Iterator[tuple[str, Kind]]:
     for index, name in enumerate(p.plan):
         node, mark = p.shape.node_at(index), p.mark(index)
         is_ahead = not p.backward and (index >= first or index == p.index) and index not in passed_over
-        may_be_undone = mark in _UNDOABLE and node.kind is not Kind.IF and not p.is_past_irreversible
+        may_be_undone = node.kind is not Kind.IF and _may_undo(p, index)
         needs_clean_up = name in p.optional.clean_ups and mark in OWED
         if is_ahead or may_be_undone or needs_clean_up or index in p.optional.pending_undos:
             yield from _with_branches(name, node)
+
+
+def _may_undo(p: Progress, index: int) -> bool:
+    """An irreversible step ends the way back, but not if an operator can still rule that it had no effect.
+
+    Nor does it stop the undo of an optional step, or of the steps of a transition with `on_failure`.
+    """
+    if p.mark(index) not in _UNDOABLE:
+        return False
+    if p.irreversible_index is None or not p.is_past_irreversible or p.backward:
+        return True
+    is_in_doubt = p.mark(p.irreversible_index) == Mark.IN_DOUBT and not p.irreversible_confirmed
+    is_undone_alone = index in p.optional.pending_undos or (
+        index == p.index and (p.undoing or p.shape.node_at(index).optional)
+    )
+    return is_in_doubt or is_undone_alone or (bool(p.transition.failure_phase) and index >= p.transition.first_index)
 
 
 def _with_branches(name: str, node: Node) -> Iterator[tuple[str, Kind]]:
@@ -77,21 +93,38 @@ def needed_phases(p: Progress) -> list[str]:
     return [phase for phase in (target, p.transition.failure_phase) if phase]
 
 
-def _plan_problems(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
-    for name, kind in needed_steps(p):
+def _undone_groups(p: Progress) -> list[tuple[str, Kind]]:
+    """If a child's refund bounces, its parent reopens at one of these."""
+    undone = [(name, p.shape.node_at(index)) for index, name in enumerate(p.plan) if p.mark(index) == Mark.UNDONE]
+    return [(name, node.kind) for name, node in undone if node.is_group]
+
+
+def _step_problems(blueprint: Blueprint, needed: Iterable[tuple[str, Kind]]) -> Iterator[Problem]:
+    for name, kind in needed:
         if (rules := blueprint.rules.steps.get(name)) is None:
             yield problems.missing_step(blueprint.name, name)
         elif rules.kind != kind:
             yield problems.changed_kind(blueprint.name, name, kind.value, rules.kind.value)
+
+
+def _plan_problems(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
+    yield from _step_problems(blueprint, needed_steps(p))
     for phase in needed_phases(p):
         if phase not in blueprint.rules.phases:
             yield problems.missing_phase(blueprint.name, phase)
 
 
 def _unasked_steps(blueprint: Blueprint, p: Progress) -> Iterator[Problem]:
-    """A recheck passes over a step that is gone. Nothing stored says whether that step had a question."""
+    """A recheck passes over a step that is gone.
+
+    A commit keeps an undone visit only if it has a question. Of other steps, nothing stored says whether they had one.
+    """
     for index, name in enumerate(p.plan):
-        if name not in blueprint.steps and p.mark(index) in (Mark.DONE, Mark.UNDONE):
+        if name in blueprint.steps:
+            continue
+        if p.mark(index) == Mark.UNDONE and index < len(p.machine.kept):
+            yield problems.missing_step(blueprint.name, name)
+        elif p.mark(index) in (Mark.DONE, Mark.UNDONE):
             cause = f"The step {name!r} of {blueprint.name} is gone, so a recheck that is owed cannot ask about it."
             yield Problem("step", cause, "If it had a question, keep it in `retired_steps`.", is_warning=True)
 
@@ -119,13 +152,14 @@ def _loading_problems(kind: str, what: str, model: type[BaseModel], text: str) -
         yield Problem(kind, cause, problems.RENAME_FIX, is_warning=True)
 
 
-def _context_problems(blueprint: Blueprint, row: SagaInstance) -> list[Problem]:
+def _context_problems(blueprint: Blueprint, row: SagaInstance, *, of_input: bool = False) -> list[Problem]:
     """A worker loads a context with its carriers restored, because a validator may need them."""
+    what, text = ("input", row.input_json) if of_input else ("context", row.context_json)
     try:
         CARRIED.decrypt(row.carried_json or "")  # A missing key is not the carrier's fault.
+        DOCUMENT.decrypt(row.input_json)  # It is never written again, so it may need an older key than the context.
         with carrying(row):
-            what = f"context of {blueprint.name}"
-            return list(_loading_problems("context", what, blueprint.context_type, row.context_json))
+            return list(_loading_problems("context", f"{what} of {blueprint.name}", blueprint.context_type, text))
     except Unreadable as error:
         return [problems.unreadable(error)]
     except SagaError as error:
@@ -157,9 +191,12 @@ class _Batch:
         self._events = SagaEvent.objects.in_bulk(taken)
         #: The queues of the owed rechecks, by the id of the tree or of the one saga that they ask about.
         self._rechecks: dict[Any, set[str]] = {}
+        #: For each tree, the sagas that its scheduled rechecks ask about. None stands for a recheck of all of them.
+        self._asked: dict[Any, set[Any]] = {}
         owed = Recheck.objects.filter(saga__in={row.root_id or row.pk for row in rows}, due_at__isnull=False)
         for root, only, queue in owed.values_list("saga", "undos_of", "queue").distinct():
             self._rechecks.setdefault(("saga", only) if only else ("tree", root), set()).add(queue)
+            self._asked.setdefault(root, set()).add(only)
 
     def problems_of(self, row: SagaInstance) -> Iterator[Problem]:
         p, blueprint = self._progress[row.pk] or progress_of(row), registry.blueprints.get(row.saga_type)
@@ -168,30 +205,52 @@ class _Batch:
         may_run = p.state not in ENDED or self._may_be_undone(row, p)
         owes_work = p.state not in ENDED or bool(p.hook.name or row.due_at or row.barrier)
         collector = self._collector_of(row, p)
-        # A child that has yet to begin, or that is recalled, is put on the queue that the code names then.
-        is_on_queue = owes_work and (row.due_at is not None or p.state != SagaState.PENDING)
-        for queue in recheck_queues | ({row.queue} if is_on_queue else set()):
+        is_merged, may_be_replaced = self._is_yet_to_be_merged(row, p), self._may_be_replaced(row, p)
+        groups = _undone_groups(p) if self._asked.get(row.root_id or row.pk, set()) - {row.pk} else []
+        for queue in recheck_queues | ({row.queue} if owes_work else set()):
             yield from problems.queue_problems(queue, self._served)
         if is_erased(row):  # None of its code runs again, whatever is deployed.
             if p.state not in ENDED:
                 yield problems.erased_saga(row.saga_type)
             return
         if blueprint is None:
-            if may_run or owes_work or collector or recheck_queues:
+            if may_run or owes_work or collector or recheck_queues or may_be_replaced or groups:
                 yield problems.missing_saga(row.saga_type)
             return
         is_asked = bool(recheck_queues) and blueprint.rules.has_questions
         if may_run:
             yield from _plan_problems(blueprint, p)
             yield from self._taken_event_problems(blueprint, p)
-        elif recheck_queues and p.needs_new_worker:
+        if recheck_queues and p.needs_new_worker:
             yield from _unasked_steps(blueprint, p)
+        yield from _step_problems(blueprint, groups)
         if collector is not None:
             parent, step = collector
             if (child := child_of(step)) and not issubclass(blueprint.context_type, child.context_type):
                 yield problems.changed_child(parent, step.name, row.saga_type, child.name)
-        if may_run or is_asked or collector or p.hook.name in blueprint.rules.hooks:
+        if may_run or is_asked or collector or is_merged or groups or p.hook.name in blueprint.rules.hooks:
             yield from _context_problems(blueprint, row)
+        if may_be_replaced:
+            yield from _context_problems(blueprint, row, of_input=True)
+
+    def _running_parent(self, row: SagaInstance) -> Progress | None:
+        """Returns the progress of a child's parent, unless that has ended or has replaced the child."""
+        parent = self._ancestors.get(str(row.parent_id))
+        return None if parent is None or parent.progress.state in ENDED or row.position is None else parent.progress
+
+    def _is_yet_to_be_merged(self, row: SagaInstance, p: Progress) -> bool:
+        """A branch's context is merged into its parent's when the group is joined, and again when it is undone."""
+        if not p.is_branch or (above := self._running_parent(row)) is None or row.parent_index is None:
+            return False
+        return (index := above.index_of(row.parent_index)) is not None and (
+            index == above.index or _may_undo(above, index)
+        )
+
+    def _may_be_replaced(self, row: SagaInstance, p: Progress) -> bool:
+        """A parent that cannot turn back is retried with a new child, which is made from the failed child's input."""
+        if p.state == SagaState.COMPLETED or (above := self._running_parent(row)) is None:
+            return False
+        return above.is_past_irreversible and not above.undoing and above.number == row.parent_index
 
     def _may_be_undone(self, row: SagaInstance, p: Progress) -> bool:
         """A child that has completed is undone if a saga above it turns back, or cleans up."""
@@ -206,7 +265,7 @@ class _Batch:
             blueprint = registry.blueprints.get(saga_type)
             group = blueprint.rules.steps.get(above.plan[index]) if blueprint else None
             cleans_up = group is not None and (group.always_undo or group.holds_clean_up)
-            if above.state not in ENDED and (cleans_up or not above.is_past_irreversible):
+            if above.state not in ENDED and (cleans_up or _may_undo(above, index)):
                 return True
         return False
 
@@ -292,7 +351,7 @@ class Preflight:
     def run(self) -> Iterator[int]:
         """Yields the number of sagas and events examined so far."""
         for selection in _sagas_to_examine():
-            for rows in _in_batches(selection, "input_json", "trace_json"):
+            for rows in _in_batches(selection, "trace_json"):
                 batch = _Batch(rows, self.served)
                 for row in rows:
                     self._record(partial(batch.problems_of, row), str(row.pk))
