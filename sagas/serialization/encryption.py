@@ -78,6 +78,12 @@ class Format:
             "which is not in this process's SAGAS['ENCRYPTION_KEYS']. Add that key."
         )
 
+    def are_equal(self, one: str, other: str) -> bool:
+        """Says whether two stored texts hold the same value. A rotation changes the text, but not the value."""
+        with suppress(Unreadable):
+            return one == other or self.decrypt(one) == self.decrypt(other)
+        return False
+
     def _associated(self, nonce: bytes) -> list[bytes]:
         return [self.purpose, nonce] if self.nonce_size else [self.purpose]
 

@@ -12,6 +12,7 @@ from sagas import _clock
 from sagas._text import storable
 from sagas.db import database
 from sagas.definition import registry
+from sagas.definition.states import SagaState
 from sagas.engine import erasure
 from sagas.engine.progress import Progress
 from sagas.engine.repairs import only_for_roots
@@ -24,6 +25,7 @@ from sagas.models.recheck import Recheck, SearchValue
 from sagas.serialization.encryption import ERASED, ERASED_CARRIED, erased_document
 from sagas.store import portable
 from sagas.store import sagas as store
+from sagas.store.trees import superseded_at
 
 _PART = 200
 #: This replaces a text that a page needs, or that other sagas share.
@@ -54,6 +56,9 @@ def why_not_erase(root: SagaInstance, p: Progress, *, lock: bool = False) -> str
                 return f"it {why_not}" if row is root else f"its child {row.pk} {why_not}"
         if name := events_of(rows).unhandled().values_list("name", flat=True).first():
             return f"its event {name} was not handled, which has to be dismissed first"
+        waiting = events_of(rows).filter(must_be_handled=True, state=SagaEvent.State.PENDING)
+        if name := waiting.values_list("name", flat=True).first():
+            return f"its event {name} must be handled, and is still pending"
     return f"it {erasure.BEING_RECHECKED}" if _is_recheck_about_to_begin(root) else ""
 
 
@@ -65,12 +70,23 @@ def _is_recheck_about_to_begin(root: SagaInstance) -> bool:
 
 
 def events_of(rows: Sequence[SagaInstance]) -> Any:
-    """Returns the events of these sagas, and those that were sent to their keys and belong to no saga."""
+    """Returns the events of these sagas, and those that were sent to their keys and belong to no saga.
+
+    A pending event that is kept for a restart's new child is left out.
+    """
     which = Q(saga__in=[row.pk for row in rows])
     for saga_type in {row.saga_type for row in rows if row.holds_key}:
         keys = [row.key for row in rows if row.holds_key and row.saga_type == saga_type]
         which |= Q(saga=None, saga_type=saga_type, key__in=keys)
-    return SagaEvent.objects.filter(which).order_by()
+    events = SagaEvent.objects.filter(which).order_by()
+    if undone_children := [row for row in rows if row.parent_id and row.state == SagaState.COMPENSATED]:
+        pending = set(events.filter(state=SagaEvent.State.PENDING).values_list("saga_type", "key"))
+        for row in undone_children:
+            if (row.saga_type, row.key) in pending and (since := superseded_at(row)) is not None:
+                events = events.exclude(
+                    state=SagaEvent.State.PENDING, saga_type=row.saga_type, key=row.key, created_at__gte=since
+                )
+    return events
 
 
 def entries_of(rows: Sequence[SagaInstance]) -> QuerySet[HistoryEntry]:

@@ -48,6 +48,7 @@ from sagas.runtime.executor.builder import ClaimedSaga, Decide, Draft, build_che
 from sagas.runtime.executor.policy import ExecutionPolicy
 from sagas.runtime.logs import log
 from sagas.runtime.trees import commits, late_results, retrying
+from sagas.serialization.encryption import DOCUMENT
 from sagas.store import sagas as store
 from sagas.store.trees import KeyHeld, RowUnavailable
 
@@ -278,7 +279,12 @@ class SagaExecutor:
         """Finds out why a write was refused or got no answer. Returns None if the result should be written again."""
         saga, writer = self.saga, self.policy.writer
         version, row = saga.row.version, writer.read(partial(store.read, saga.row.id))
-        if result and row and began.recheck.question and row.context_json != saga.row.context_json:
+        if (
+            result
+            and row
+            and began.recheck.question
+            and not DOCUMENT.are_equal(row.context_json, saga.row.context_json)
+        ):
             result.context = result.loaded = None  # An operator's edit must not be overwritten by a recheck's answer.
         if row is not None and row.version == version:  # The row is locked.
             wait_for_lock()
