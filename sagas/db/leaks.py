@@ -13,6 +13,12 @@ from sagas.db import sessions
 from sagas.db.cancelling import raw_connection
 from sagas.db.wrapper import PooledWrapper
 
+LEFT_OPEN = "It left a database transaction open, which was rolled back."
+
+
+class TransactionLeftOpen(Exception):
+    """Work that an async step gave to another thread has left a transaction open there, which was rolled back."""
+
 
 class Depth(NamedTuple):
     """How far a connection is inside a transaction."""

@@ -164,3 +164,15 @@ def test_a_successful_attempt_leaves_nothing_for_the_garbage_collector(is_async)
         assert attempts() - before <= 1  # The event loop's thread may still hold the last one.
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(("is_strict", "state"), [(False, "completed"), (True, "compensated")])
+def test_only_a_strict_atomic_step_is_refused_a_query_on_another_thread(configure, is_strict, state):
+    class Reads(Step[Script]):
+        atomic = True
+
+        async def execute(self, ctx):
+            await asyncio.to_thread(SagaInstance.objects.count)
+
+    configure(STRICT=is_strict)
+    assert declare(Reads()).run({}).state == state

@@ -94,11 +94,13 @@ class Attempt:
         before, had_loop = leaks.open_transactions(), is_running_here()
         try:
             returned = function(*args)
+        except leaks.TransactionLeftOpen as error:
+            raise _Unusable(str(error)) from error
         finally:
             self.left_loop_running |= not had_loop and clear_running_loop()
             leaked = leaks.discard_since(before)
         if leaked:
-            raise _Unusable("It left a database transaction open, which was rolled back.")
+            raise _Unusable(leaks.LEFT_OPEN)
         return returned
 
     def question(self, function: Callable[..., Any], *args: Any) -> bool:

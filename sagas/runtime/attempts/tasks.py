@@ -9,23 +9,26 @@ import inspect
 import os
 import sys
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import Context, ContextVar
 from functools import cache, partial
 from types import FrameType
-from typing import Any
+from typing import Any, NoReturn
 
 from asgiref.current_thread_executor import CurrentThreadExecutor
 from django.db import connections
+from django.db.transaction import TransactionManagementError
 
 from sagas._conf import MAX_CONCURRENCY
 from sagas._tracebacks import module_of
+from sagas.db import leaks
 from sagas.db.sessions import Sessions
 from sagas.runtime.attempts.clients import keeps_its_own_tasks
 
 _current: ContextVar["SpawnedTasks | None"] = ContextVar("spawned_tasks", default=None)
+_atomic_alias: ContextVar[str | None] = ContextVar("atomic_alias", default=None)
 _tracked_loops: "weakref.WeakSet[asyncio.AbstractEventLoop]" = weakref.WeakSet()
 
 
@@ -92,7 +95,8 @@ def _run_in_executor(usual: Any, executor: Executor | None, function: Callable[.
         return usual(executor, function, *args)
     if executor is None:
         # From Python 3.14, a new thread may inherit the context variables of whichever attempt caused it to start.
-        future = _threads(os.getpid()).submit(Context().run, _work_for_attempt, spawned.sessions, function, args)
+        work = partial(_work_for_attempt, spawned.sessions, _atomic_alias.get(), partial(function, *args))
+        future = _threads(os.getpid()).submit(Context().run, work)
     else:
         future = executor.submit(function, *args)
     spawned.work.add(future)
@@ -100,14 +104,35 @@ def _run_in_executor(usual: Any, executor: Executor | None, function: Callable[.
     return asyncio.wrap_future(future)
 
 
-def _work_for_attempt(sessions: Sessions | None, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    if sessions is not None:
-        with sessions.on_helper_thread():
-            return function(*args)
+def _work_for_attempt(sessions: Sessions | None, atomic_alias: str | None, function: Callable[[], Any]) -> Any:
+    with ExitStack() as stack:
+        if sessions is None:
+            stack.callback(connections.close_all)
+        else:
+            stack.enter_context(sessions.on_helper_thread())
+        if atomic_alias is not None:
+            stack.enter_context(connections[atomic_alias].execute_wrapper(_refuse_query))
+        returned = function()
+        if leaks.discard_since({}):
+            raise leaks.TransactionLeftOpen(leaks.LEFT_OPEN)
+        return returned
+
+
+@contextmanager
+def refusing_queries_on_other_threads(alias: str) -> Iterator[None]:
+    """Enter this around an atomic step. What another thread writes would not be rolled back with the step."""
+    token = _atomic_alias.set(alias)
     try:
-        return function(*args)
+        yield
     finally:
-        connections.close_all()
+        _atomic_alias.reset(token)
+
+
+def _refuse_query(*args: Any) -> NoReturn:
+    raise TransactionManagementError(
+        "An atomic step cannot query on another thread, because that is outside its transaction. "
+        "Use the async ORM or sync_to_async() in place of asyncio.to_thread()."
+    )
 
 
 @cache

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from django.db import Error
 from django.db.backends.base.base import BaseDatabaseWrapper
 
+from sagas._conf import config
 from sagas._text import describe_exception, storable
 from sagas.db import database, sqlite
 from sagas.db import errors as db_errors
@@ -15,6 +16,7 @@ from sagas.engine.actions import Stalled, Succeeded
 from sagas.models import HistoryEntry
 from sagas.runtime.attempts.attempt import Attempt
 from sagas.runtime.attempts.records import AttemptResult
+from sagas.runtime.attempts.tasks import refusing_queries_on_other_threads
 from sagas.runtime.executor.builder import Draft
 from sagas.runtime.executor.leases import Lease
 from sagas.runtime.executor.policy import ExecutionPolicy
@@ -55,7 +57,8 @@ def run(
             with sqlite.step_transaction(_off_the_clock(policy, lease)):
                 if is_outermost:
                     db.on_commit(on_commit)  # This runs before any callback that the step registers.
-                result = call()
+                with refusing_queries_on_other_threads(db.alias) if config().STRICT else nullcontext():
+                    result = call()
                 if not end_attempt() or not isinstance(result.outcome, Succeeded):
                     db.set_rollback(True)
                 elif db.needs_rollback:
