@@ -3,7 +3,8 @@
 A description is the part of pydantic's JSON Schema that decides whether a value loads, plus the user's validators.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +14,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 
 _LOWER = ("minimum", "exclusive_minimum", "min_length", "min_items", "min_properties")
 _UPPER = ("maximum", "exclusive_maximum", "max_length", "max_items", "max_properties", "max_digits", "decimal_places")
-_EXACT = ("format", "pattern", "multiple_of", "time_zone", "bounds")
+_EXACT = ("format", "pattern", "time_zone")
 _TYPES = {str: "string", int: "integer", float: "number", bool: "boolean", type(None): "null"}
 
 
@@ -36,8 +37,8 @@ class Schema(BaseModel):
     format: str | None = None
     pattern: str | None = None
     time_zone: str | None = None
-    #: The bounds of a date, a time or a duration, as text. Any change to them counts as accepting less.
-    bounds: str | None = None
+    #: The limits that JSON Schema has no word for, such as a date's bounds. Any new or changed one accepts less.
+    constraints: list[str] = []
     multiple_of: int | float | None = None
     minimum: int | float | None = None
     exclusive_minimum: int | float | None = None
@@ -115,9 +116,10 @@ def _users_function(schema: Any) -> str:
     return "" if is_built_in else getattr(function, "__name__", type(function).__name__)
 
 
-def _bounds(schema: Any) -> JsonSchemaValue:
-    bounds = [f"{name}={schema[name]}" for name in ("gt", "ge", "lt", "le", "now_op") if name in schema]
-    return {"bounds": ", ".join(bounds)} if bounds else {}
+def _constraints(given: Any, earlier: Iterable[str] = ()) -> JsonSchemaValue:
+    names = "gt", "ge", "lt", "le", "now_op", "allowed_schemes"
+    constraints = [*earlier, *(f"{name}={given[name]}" for name in names if name in given)]
+    return {"constraints": constraints} if constraints else {}
 
 
 class _Generator(GenerateJsonSchema):
@@ -135,11 +137,14 @@ class _Generator(GenerateJsonSchema):
 
     def function_after_schema(self, schema: Any) -> JsonSchemaValue:
         inner = self.generate_inner(schema["schema"])
-        return (
-            {**inner, "validators": [*inner.get("validators", ()), name]}
-            if (name := _users_function(schema))
-            else inner
-        )
+        if name := _users_function(schema):
+            return {**inner, "validators": [*inner.get("validators", ()), name]}
+        # pydantic applies a bound through a function of its own if it follows a validator, or is on a union.
+        bounds = getattr(schema["function"]["function"], "keywords", {})
+        return {**inner, **_constraints(bounds, inner.get("constraints", ()))}
+
+    def url_schema(self, schema: Any) -> JsonSchemaValue:
+        return {**super().url_schema(schema), **_constraints(schema)}
 
     def default_schema(self, schema: Any) -> JsonSchemaValue:
         return self.generate_inner(schema["schema"])
@@ -153,16 +158,16 @@ class _Generator(GenerateJsonSchema):
 
     def datetime_schema(self, schema: Any) -> JsonSchemaValue:
         zone = {"timeZone": str(schema["tz_constraint"])} if "tz_constraint" in schema else {}
-        return {**super().datetime_schema(schema), **zone, **_bounds(schema)}
+        return {**super().datetime_schema(schema), **zone, **_constraints(schema)}
 
     def date_schema(self, schema: Any) -> JsonSchemaValue:
-        return {**super().date_schema(schema), **_bounds(schema)}
+        return {**super().date_schema(schema), **_constraints(schema)}
 
     def time_schema(self, schema: Any) -> JsonSchemaValue:
-        return {**super().time_schema(schema), **_bounds(schema)}
+        return {**super().time_schema(schema), **_constraints(schema)}
 
     def timedelta_schema(self, schema: Any) -> JsonSchemaValue:
-        return {**super().timedelta_schema(schema), **_bounds(schema)}
+        return {**super().timedelta_schema(schema), **_constraints(schema)}
 
     def dict_schema(self, schema: Any) -> JsonSchemaValue:
         """pydantic's own schema leaves out the type of the keys. A key of any type is stored as text."""
@@ -233,10 +238,15 @@ class _Comparison:
             if name not in old.validators:
                 yield Change(path, f"has the new validator {name}, which may refuse a stored value", is_warning=True)
         if old.any_of:
-            checked = new.model_copy(update={"validators": []})
+            left = [each for each in new.constraints if each not in old.constraints]
+            checked = new.model_copy(update={"validators": [], "constraints": left})
             for member in old.any_of:
                 yield from self.compare(member, checked, path)
-        elif new.any_of:
+            return
+        for constraint in new.constraints:
+            if constraint not in old.constraints:
+                yield Change(path, f"now has the constraint {constraint}")
+        if new.any_of:
             yield from self._compare_with_union(old, new, path)
         elif new.enum is not None and old.enum is not None:
             if lost := [value for value in old.enum if value not in new.enum]:
@@ -275,10 +285,11 @@ class _Comparison:
         if new.properties is None:  # It is a dict.
             for value in before.values() if old.properties else [_or_any(old.additional_properties)]:
                 yield from self.compare(value, _or_any(new.additional_properties), f"{path}[]")
-            if new.property_names is not None:
-                yield from self.compare(
-                    old.property_names or Schema(type="string"), new.property_names, f"{path} (a key)"
-                )
+            if (keys := new.property_names) is not None:
+                old_keys = self._old.resolve(old.property_names or Schema(type="string"))
+                if keys.type == "string":  # A key of any type is stored as text.
+                    old_keys = old_keys.model_copy(update={"type": "string", "any_of": []})
+                yield from self.compare(old_keys, keys, f"{path} (a key)")
         for name, schema in after.items():
             if name in before:
                 yield from self.compare(before[name], schema, prefix + name)
@@ -317,3 +328,12 @@ def _tighter_limits(old: Schema, new: Schema, path: str) -> Iterator[Change]:
         )
         if not is_kept:
             yield Change(path, f"now has the {name.replace('_', ' ')} {now!r}")
+    if new.multiple_of and not (old.multiple_of and Decimal(str(old.multiple_of)) % Decimal(str(new.multiple_of)) == 0):
+        yield Change(path, f"now has to be a multiple of {new.multiple_of!r}")
+    was, now = _whole_digits(old), _whole_digits(new)
+    if was is not None and now is not None and now < was and old.decimal_places != new.decimal_places:
+        yield Change(path, f"now has at most {now} digits before the decimal point")
+
+
+def _whole_digits(schema: Schema) -> int | None:
+    return None if schema.max_digits is None else schema.max_digits - (schema.decimal_places or 0)

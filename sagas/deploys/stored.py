@@ -93,12 +93,6 @@ def needed_phases(p: Progress) -> list[str]:
     return [phase for phase in (target, p.transition.failure_phase) if phase]
 
 
-def _undone_groups(p: Progress) -> list[tuple[str, Kind]]:
-    """If a child's refund bounces, its parent reopens at one of these."""
-    undone = [(name, p.shape.node_at(index)) for index, name in enumerate(p.plan) if p.mark(index) == Mark.UNDONE]
-    return [(name, node.kind) for name, node in undone if node.is_group]
-
-
 def _step_problems(blueprint: Blueprint, needed: Iterable[tuple[str, Kind]]) -> Iterator[Problem]:
     for name, kind in needed:
         if (rules := blueprint.rules.steps.get(name)) is None:
@@ -206,7 +200,8 @@ class _Batch:
         owes_work = p.state not in ENDED or bool(p.hook.name or row.due_at or row.barrier)
         collector = self._collector_of(row, p)
         is_merged, may_be_replaced = self._is_yet_to_be_merged(row, p), self._may_be_replaced(row, p)
-        groups = _undone_groups(p) if self._asked.get(row.root_id or row.pk, set()) - {row.pk} else []
+        is_other_asked = bool(self._asked.get(row.root_id or row.pk, set()) - {row.pk})
+        may_reopen = is_other_asked and p.has_groups and Mark.UNDONE in p.marks
         for queue in recheck_queues | ({row.queue} if owes_work else set()):
             yield from problems.queue_problems(queue, self._served)
         if is_erased(row):  # None of its code runs again, whatever is deployed.
@@ -214,7 +209,7 @@ class _Batch:
                 yield problems.erased_saga(row.saga_type)
             return
         if blueprint is None:
-            if may_run or owes_work or collector or recheck_queues or may_be_replaced or groups:
+            if may_run or owes_work or collector or recheck_queues or may_be_replaced or may_reopen:
                 yield problems.missing_saga(row.saga_type)
             return
         is_asked = bool(recheck_queues) and blueprint.rules.has_questions
@@ -223,15 +218,30 @@ class _Batch:
             yield from self._taken_event_problems(blueprint, p)
         if recheck_queues and p.needs_new_worker:
             yield from _unasked_steps(blueprint, p)
-        yield from _step_problems(blueprint, groups)
+        if is_asked and Mark.UNDONE in p.marks:
+            yield from self._problems_above(p)
         if collector is not None:
             parent, step = collector
             if (child := child_of(step)) and not issubclass(blueprint.context_type, child.context_type):
                 yield problems.changed_child(parent, step.name, row.saga_type, child.name)
-        if may_run or is_asked or collector or is_merged or groups or p.hook.name in blueprint.rules.hooks:
+        if may_run or is_asked or collector or is_merged or may_reopen or p.hook.name in blueprint.rules.hooks:
             yield from _context_problems(blueprint, row)
         if may_be_replaced:
             yield from _context_problems(blueprint, row, of_input=True)
+
+    def _groups_above(self, p: Progress) -> Iterator[tuple[_Ancestor, int]]:
+        """Yields each ancestor, from the parent up, with the index of its group. It stops at one that is gone."""
+        path = zip(p.ancestry.ancestors, p.ancestry.path, strict=True) if p.ancestry else ()
+        for pk, (number, _) in reversed(list(path)):
+            if (above := self._ancestors.get(pk)) is None or (index := above.progress.index_of(number)) is None:
+                return
+            yield above, index
+
+    def _problems_above(self, p: Progress) -> Iterator[Problem]:
+        """If a child's refund bounces, each saga above it reopens at the group that leads to it."""
+        for (saga_type, above), index in self._groups_above(p):
+            if (blueprint := registry.blueprints.get(saga_type)) is not None:
+                yield from _step_problems(blueprint, [(above.plan[index], above.shape.node_at(index).kind)])
 
     def _running_parent(self, row: SagaInstance) -> Progress | None:
         """Returns the progress of a child's parent, unless that has ended or has replaced the child."""
@@ -256,11 +266,8 @@ class _Batch:
         """A child that has completed is undone if a saga above it turns back, or cleans up."""
         if p.state != SagaState.COMPLETED or p.ancestry is None or row.position is None:
             return False
-        for pk, (number, _) in reversed(list(zip(p.ancestry.ancestors, p.ancestry.path, strict=True))):
-            if pk not in self._ancestors:
-                return False
-            saga_type, above = self._ancestors[pk]
-            if (index := above.index_of(number)) is None or above.mark(index) not in _UNDOABLE:
+        for (saga_type, above), index in self._groups_above(p):
+            if above.mark(index) not in _UNDOABLE:
                 return False
             blueprint = registry.blueprints.get(saga_type)
             group = blueprint.rules.steps.get(above.plan[index]) if blueprint else None
