@@ -9,6 +9,7 @@ from django.core.management.base import CommandError
 from prometheus_client import CollectorRegistry
 
 from sagas import Gate, Sleep, operations
+from sagas.definition import registry
 from sagas.models import SagaInstance
 from sagas.prometheus import SagaCollector
 from sagas.testing import drain
@@ -49,6 +50,7 @@ def test_a_closed_gate_says_since_when_why_and_who_waits(admin_client):
 
 
 def test_pausing_takes_its_own_permission_a_confirmation_and_a_note(staff):
+    registry.blueprints.clear()  # The first button on the page must be this gate's.
     declared = declare(Provider(Gate("pay")))
     client = staff("view", "retry")
     assert ("Pause " in text(client.get(GATES)), client.post(PAUSE).status_code) == (False, 403)
