@@ -62,7 +62,9 @@ def _commit(update: ProgressUpdate, rules: SagaRules) -> None:
             recheck.warning = recheck.warning or finding.kind.describe(p.plan[finding.index])
     recheck.findings = tuple(each._replace(index=kept[each.index]) for each in recheck.findings if each.index in kept)
     recheck.reopened = tuple(kept[index] for index in recheck.reopened if index in kept)
-    recheck.marked_done = tuple(each for each in recheck.marked_done if p.index_of(each[1]) in kept)
+    # The latest of each action stays too. With none left, a recheck would go by the history, and skip every visit.
+    latest = {(each[0], each[2]): each for each in recheck.marked_done}.values()
+    recheck.marked_done = tuple(each for each in recheck.marked_done if each in latest or p.index_of(each[1]) in kept)
     recheck.only = recheck.unanswered = ()
     recheck.cursor = None if recheck.cursor is None else 0
 

@@ -136,14 +136,14 @@ def succeed(update: ProgressUpdate, step: StepRules | None) -> None:
     p = update.progress
     if p.hook.name:
         update.drop_hook()
-    elif p.undoing:
+        return
+    if findings := p.recheck.findings:
+        p.recheck.findings = tuple(each for each in findings if each[:2] != (p.index, Mismatch.STILL_STANDING))
+    if p.undoing:
         if p.children.joining:
             p.children.merged_back = (*p.children.merged_back, p.index)
         p.set_mark(p.index, Mark.UNDONE)
         update.forget_undo_doubt(p.index)
-        p.recheck.findings = tuple(
-            each for each in p.recheck.findings if each[:2] != (p.index, Mismatch.STILL_STANDING)
-        )
         update.go_to_next_undo() if p.optional.resume_index is None else update.end_optional_undo()
     else:
         if step is not None and step.irreversible and p.irreversible_index is None:

@@ -7,7 +7,7 @@ becomes a `Finding`, which needs an operator's attention.
 
 from datetime import datetime
 
-from sagas.definition.rules import SagaRules
+from sagas.definition.rules import SagaRules, StepRules
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine import questions, repairs
 from sagas.engine.actions import Action, Do, Failed, LaneNamed, Outcome, Refused, Stalled, Verified
@@ -82,7 +82,16 @@ def apply_answer(update: ProgressUpdate, rules: SagaRules, outcome: Outcome) -> 
         return Action(Do.REOPEN)
     else:
         _find(update, index, Mismatch.NOT_STANDING if p.mark(index) == Mark.DONE else Mismatch.STILL_STANDING)
+        if p.state == SagaState.FAILED and index == p.index and p.mark(index) == Mark.FAILED and not p.undoing:
+            _put_in_doubt(p, step)
     return _go_on(update, rules)
+
+
+def _put_in_doubt(p: Progress, step: StepRules) -> None:
+    """The step at which the saga is stuck was refused, and has taken effect after all. A retry must not repeat it."""
+    p.set_mark(p.index, Mark.IN_DOUBT)
+    if step.irreversible and p.irreversible_index is None:
+        p.irreversible_index = p.index
 
 
 def reopen(update: ProgressUpdate, rules: SagaRules, *, is_superseded: bool) -> None:
@@ -108,8 +117,10 @@ def reopen(update: ProgressUpdate, rules: SagaRules, *, is_superseded: bool) -> 
     _set_result(p, RecheckResult.FLAGGED if is_second_time or was_failed else RecheckResult.MENDED)
     if p.state == SagaState.WAITING and p.node.is_group:  # The undo has to wait for the children, which may never end.
         _find(update, index, Mismatch.STILL_STANDING)
-    elif is_second_time and was_failed:
-        p.set_mark(index, Mark.STUCK)
+    elif was_failed:  # The undo has to wait for an operator, who may resolve the saga for its other failure.
+        _find(update, index, Mismatch.STILL_STANDING)
+        if is_second_time:
+            p.set_mark(index, Mark.STUCK)
     elif is_second_time and p.state in ACTIVE:
         if p.backward:
             update.go_to(index)

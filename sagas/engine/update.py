@@ -34,7 +34,7 @@ class Note:
 class ProgressUpdate:
     """An update works on a copy, so the progress that it starts from is never changed."""
 
-    __slots__ = ("notes", "now", "progress", "states")
+    __slots__ = ("dropped_event", "notes", "now", "progress", "states")
 
     def __init__(self, progress: Progress, now: datetime) -> None:
         self.progress = progress.copy()
@@ -42,6 +42,8 @@ class ProgressUpdate:
         #: The states that the saga has passed through, beginning with the one that it started in.
         self.states = [progress.state]
         self.notes: list[Note] = []
+        #: The id of an event that the saga had consumed, if it has turned back before its step had dealt with it.
+        self.dropped_event: int | None = None
 
     def note(self, remark: Remark, text: str = "", step: str | None = None) -> None:
         self.notes.append(Note(remark, self.progress.action_name if step is None else step, text))
@@ -139,6 +141,8 @@ class ProgressUpdate:
         p = self.progress
         if p.optional.resume_index is not None and p.mark(p.index) == Mark.STUCK:
             p.set_mark(p.index, Mark.IN_DOUBT)
+        if p.step and p.mark(p.index) == Mark.NOT_REACHED:
+            self.dropped_event = p.wait.event
         p.backward, p.cancel_requested, p.optional.pending_undos, p.optional.hook_has_run = True, False, (), False
         p.reason, p.cleaning_up, p.optional.interrupted_wait = reason, False, None
         p.last_error = p.original_error = error
@@ -212,7 +216,7 @@ class ProgressUpdate:
     def held_back(self, *, for_locks: bool, stays_pending: bool) -> "ProgressUpdate":
         """Returns the update to store instead of this one if the next action is not admitted."""
         held = ProgressUpdate(self.progress, self.now)
-        held.states, held.notes = self.states, self.notes
+        held.states, held.notes, held.dropped_event = self.states, self.notes, self.dropped_event
         held.progress.action.exposure = Exposure.NONE
         held.stop_running_alone()
         if for_locks:

@@ -13,6 +13,7 @@ from sagas.engine.progress import Progress
 from sagas.models import SagaEvent, SagaInstance
 from sagas.models.checkpoint import HandledEvent
 from sagas.models.routing import write_alias
+from sagas.store.rechecks import new_request
 
 PENDING = SagaEvent.State.PENDING
 
@@ -70,8 +71,16 @@ def mark_handled(event: HandledEvent, saga_id: UUID | None, now: datetime) -> bo
     return bool(_close(SagaEvent.objects.filter(pk=event.id), event.state, event.reason, saga_id, now))
 
 
+def mark_dropped(event_id: int) -> bool:
+    """Marks a consumed event as dead if it must be handled, because its step will never get it. Says whether it did."""
+    rows = SagaEvent.objects.filter(pk=event_id, must_be_handled=True, state=SagaEvent.State.CONSUMED)
+    return bool(rows.update(state=SagaEvent.State.DEAD, reason="The saga turned back before its step had received it."))
+
+
 def mark_pending_dead(saga: SagaInstance, reason: str, now: datetime, *, sent_before: datetime | None = None) -> None:
     rows = pending_for(saga) if sent_before is None else pending_for(saga).filter(created_at__lt=sent_before)
+    if rows.filter(must_be_handled=True).exists():
+        new_request(saga, now).save(using=write_alias())  # The recheck raises the saga's attention.
     _close(rows, SagaEvent.State.DEAD, reason, saga.pk, now)
 
 

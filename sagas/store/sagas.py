@@ -170,7 +170,7 @@ def _first_conflict(writes: Sequence[Write]) -> int | None:
 def _write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
     db = connection()
     write_rows = postgresql.write if _tuned(db) else portable.write
-    if not any(checkpoint.event or checkpoint.frees_events or checkpoint.rechecks for _, checkpoint in writes):
+    if not any(each.event or each.frees_events or each.rechecks or each.update.dropped_event for _, each in writes):
         return write_rows(db, writes, wait=wait)
     with short_transaction():
         # An event's lock is never waited for, so the order of locking does not matter.
@@ -181,6 +181,8 @@ def _write_many(writes: Sequence[Write], *, wait: bool = False) -> list[bool]:
         for row, checkpoint in written:
             if checkpoint.event:
                 events.mark_handled(checkpoint.event, row.owner_id or row.pk, checkpoint.update.now)
+            if (dropped := checkpoint.update.dropped_event) and events.mark_dropped(dropped):
+                checkpoint.rechecks = [checkpoint.update.now, *checkpoint.rechecks]  # That raises the attention.
         rechecks.schedule(written)
         if ending := [(row, checkpoint) for row, checkpoint in written if checkpoint.frees_events]:
             with_events = events.make_pending_due([row for row, _ in ending], ending[0][1].update.now)

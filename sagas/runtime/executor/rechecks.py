@@ -97,7 +97,7 @@ def _tell_sagas(recheck: Recheck, now: datetime) -> None:
         pause = _WHEN_LOCKED if is_known else SPACING
         _save(recheck, began_at=recheck.began_at, told_up_to=recheck.told_up_to or UUID(int=0), due_at=now + pause)
         return
-    _write(_requests(recheck, [row for row in rows if not is_erased(row)], now))
+    _write(_requests(recheck, rows, now))
     if len(ids) == PART:
         _save(recheck, began_at=recheck.began_at, told_up_to=ids[-1], due_at=now)
     else:
@@ -122,13 +122,17 @@ def _requests(recheck: Recheck, rows: list[SagaInstance], now: datetime) -> list
     writes = []
     for row in rows:
         update, blueprint = ProgressUpdate(before := progress_of(row), now), registry.blueprints.get(row.saga_type)
-        is_due = blueprint is not None and rechecks.request(
-            update,
-            blueprint.rules,
-            is_held=row.token is not None,
-            undos_only=recheck.undos_of is not None,
-            last_attempt_at=ended_at.get(row.pk),
-            done_by_hand=tuple(sorted(by_hand[row.pk])),
+        is_due = (
+            blueprint is not None
+            and not is_erased(row)
+            and rechecks.request(
+                update,
+                blueprint.rules,
+                is_held=row.token is not None,
+                undos_only=recheck.undos_of is not None,
+                last_attempt_at=ended_at.get(row.pk),
+                done_by_hand=tuple(sorted(by_hand[row.pk])),
+            )
         )
         rechecks.note_unhandled_event(update, unhandled.get(row.pk))
         if update.progress != before or is_due:
