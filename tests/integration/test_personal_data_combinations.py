@@ -63,6 +63,7 @@ def test_erasing_keeps_a_pending_event_that_must_be_handled():
 
 
 @pytest.mark.slow
+@pytest.mark.django_db(transaction=True)  # A dump shows only what is committed.
 def test_nothing_is_left_after_locks_corrections_and_a_restart(configure):
     configure(DEFAULTS="0.3", ENCRYPTION_KEYS=[new_key()])
 
@@ -82,11 +83,13 @@ def test_nothing_is_left_after_locks_corrections_and_a_restart(configure):
     drain()
     operations.restart(sagas[0], context={"payment": f"{MARKER} good"}, note=MARKER)
     drain()
+    assert MARKER in dump_database()
     for saga in SagaInstance.objects.search(MARKER):
         operations.erase(saga, forget_key=True)
     assert [line for line in dump_database().splitlines() if MARKER in line] == []
 
 
+@pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("method", ["execute", "verify_execute"])
 def test_erasing_clears_the_outages_of_steps_and_questions_from_a_gate(method):
     bank, count = provider.Provider(), iter(range(99))
@@ -98,6 +101,7 @@ def test_erasing_clears_the_outages_of_steps_and_questions_from_a_gate(method):
     bank.will(**{"execute": ["lose_reply"], method: [down] * 4})
     saga = declare(provider.Pay(bank, gate=gate, settle_time=0), context=provider.Order).start({})
     drain(advance=3 * 3600)
+    assert MARKER in dump_database()
     operations.erase(saga)
     assert [line[:150] for line in dump_database().splitlines() if MARKER in line] == []
 
