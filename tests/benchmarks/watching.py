@@ -1,10 +1,12 @@
 """What it costs to look for alerts among a million sagas, and to check 100,000 before a deploy."""
 
 import json
-import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
+
+import psutil
 
 from sagas.models.alert import AlertRecord, AlertStage
 from tests.benchmarks import producer, stored
@@ -56,10 +58,14 @@ def run_preflight(site):
     """Its seconds with Django's start, the MiB that it held at most, and the sagas that it checked."""
     command, began = [sys.executable, "manage.py", "sagas", "preflight", "--json"], time.monotonic()
     with subprocess.Popen(command, cwd=site.root, env=site.cluster.env(), stdout=subprocess.PIPE) as process:
+        peak = 0
+        while process.poll() is None:  # The system's own count of the peak would include this process's memory.
+            with suppress(psutil.NoSuchProcess):
+                peak = max(peak, psutil.Process(process.pid).memory_info().rss)
+            time.sleep(0.1)
         answer = json.load(process.stdout)
-        usage = os.wait4(process.pid, 0)[2]
     assert answer["ok"], answer
-    return time.monotonic() - began, usage.ru_maxrss * 1024 / MIB, answer["sagas"]
+    return time.monotonic() - began, peak / MIB, answer["sagas"]
 
 
 def preflight(bench):
