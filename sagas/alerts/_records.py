@@ -133,9 +133,9 @@ def _worded_for(stage: AlertStage, alert: Alert) -> Alert:
     if stage == AlertStage.CLEARING:
         title = _("All clear: %(title)s") % {"title": alert.title}
         return replace(alert, title=title, text=_("This needs no more attention."), count=0, resolved=True)
-    return (
-        replace(alert, text=f"{_('This still needs attention.')} {alert.text}") if stage == AlertStage.RAISED else alert
-    )
+    if stage == AlertStage.RAISED:
+        return replace(alert, text=f"{_('This still needs attention.')} {alert.text}")
+    return alert
 
 
 def _json(alert: Alert) -> str:

@@ -183,24 +183,21 @@ class _Batch:
                 self._ancestors[str(each.pk)] = _Ancestor(each.saga_type, p)
         taken = [p.wait.event for p in self._progress.values() if p is not None and p.wait.event is not None]
         self._events = SagaEvent.objects.in_bulk(taken)
-        #: The queues of the owed rechecks, by the id of the tree or of the one saga that they ask about.
-        self._rechecks: dict[Any, set[str]] = {}
-        #: For each tree, the sagas that its scheduled rechecks ask about. None stands for a recheck of all of them.
-        self._asked: dict[Any, set[Any]] = {}
+        #: The queues of each tree's owed rechecks, by the one saga that they ask about. None stands for all its sagas.
+        self._rechecks: dict[Any, dict[Any, set[str]]] = {}
         owed = Recheck.objects.filter(saga__in={row.root_id or row.pk for row in rows}, due_at__isnull=False)
         for root, only, queue in owed.values_list("saga", "undos_of", "queue").distinct():
-            self._rechecks.setdefault(("saga", only) if only else ("tree", root), set()).add(queue)
-            self._asked.setdefault(root, set()).add(only)
+            self._rechecks.setdefault(root, {}).setdefault(only, set()).add(queue)
 
     def problems_of(self, row: SagaInstance) -> Iterator[Problem]:
         p, blueprint = self._progress[row.pk] or progress_of(row), registry.blueprints.get(row.saga_type)
-        keys = ("saga", row.pk), ("tree", row.root_id or row.pk)
-        recheck_queues = {queue for key in keys for queue in self._rechecks.get(key, ())}
+        rechecks = self._rechecks.get(row.root_id or row.pk, {})
+        recheck_queues = {*rechecks.get(row.pk, ()), *rechecks.get(None, ())}
         may_run = p.state not in ENDED or self._may_be_undone(row, p)
         owes_work = p.state not in ENDED or bool(p.hook.name or row.due_at or row.barrier)
         collector = self._collector_of(row, p)
         is_merged, may_be_replaced = self._is_yet_to_be_merged(row, p), self._may_be_replaced(row, p)
-        is_other_asked = bool(self._asked.get(row.root_id or row.pk, set()) - {row.pk})
+        is_other_asked = any(asked != row.pk for asked in rechecks)
         may_reopen = is_other_asked and p.has_groups and Mark.UNDONE in p.marks
         for queue in recheck_queues | ({row.queue} if owes_work else set()):
             yield from problems.queue_problems(queue, self._served)
@@ -243,23 +240,24 @@ class _Batch:
             if (blueprint := registry.blueprints.get(saga_type)) is not None:
                 yield from _step_problems(blueprint, [(above.plan[index], above.shape.node_at(index).kind)])
 
-    def _running_parent(self, row: SagaInstance) -> Progress | None:
-        """Returns the progress of a child's parent, unless that has ended or has replaced the child."""
+    def _running_parent(self, row: SagaInstance) -> _Ancestor | None:
+        """Returns a child's parent, unless that has ended or has replaced the child."""
         parent = self._ancestors.get(str(row.parent_id))
-        return None if parent is None or parent.progress.state in ENDED or row.position is None else parent.progress
+        return None if parent is None or parent.progress.state in ENDED or row.position is None else parent
 
     def _is_yet_to_be_merged(self, row: SagaInstance, p: Progress) -> bool:
         """A branch's context is merged into its parent's when the group is joined, and again when it is undone."""
-        if not p.is_branch or (above := self._running_parent(row)) is None or row.parent_index is None:
+        if not p.is_branch or (parent := self._running_parent(row)) is None or row.parent_index is None:
             return False
-        return (index := above.index_of(row.parent_index)) is not None and (
-            index == above.index or _may_undo(above, index)
-        )
+        above = parent.progress
+        index = above.index_of(row.parent_index)
+        return index is not None and (index == above.index or _may_undo(above, index))
 
     def _may_be_replaced(self, row: SagaInstance, p: Progress) -> bool:
         """A parent that cannot turn back is retried with a new child, which is made from the failed child's input."""
-        if p.state == SagaState.COMPLETED or (above := self._running_parent(row)) is None:
+        if p.state == SagaState.COMPLETED or (parent := self._running_parent(row)) is None:
             return False
+        above = parent.progress
         return above.is_past_irreversible and not above.undoing and above.number == row.parent_index
 
     def _may_be_undone(self, row: SagaInstance, p: Progress) -> bool:
@@ -278,10 +276,10 @@ class _Batch:
 
     def _collector_of(self, row: SagaInstance, p: Progress) -> tuple[str, Any] | None:
         """Returns the parent's type and its step, if that step's `collect` has yet to be given this child."""
-        if (parent := self._ancestors.get(str(row.parent_id))) is None or p.backward or row.position is None:
+        if (parent := self._running_parent(row)) is None or p.backward:
             return None
         above, blueprint = parent.progress, registry.blueprints.get(parent.saga_type)
-        if blueprint is None or above.undoing or above.state in ENDED or above.number != row.parent_index:
+        if blueprint is None or above.undoing or above.number != row.parent_index:
             return None
         step = blueprint.steps.get(above.step)
         collects = any(isinstance(step, kind) and overrides(step, kind, "collect") for kind in (SubSaga, ForEach))

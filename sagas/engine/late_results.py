@@ -51,9 +51,7 @@ def apply_late_result(update: ProgressUpdate, index: int, step: StepRules, *, su
         return _owe_optional(update, index)
     if not p.backward:
         if p.index == index and step.verifies_execute and not p.undoing:  # An earlier False is out of date.
-            p.set_mark(index, Mark.IN_DOUBT)
-            if step.irreversible and p.irreversible_index is None:
-                p.irreversible_index = index
+            update.put_in_doubt(is_irreversible=step.irreversible)
             update.begin_asking()
         p.irreversible_confirmed |= succeeded and step.irreversible
         return False

@@ -7,7 +7,7 @@ becomes a `Finding`, which needs an operator's attention.
 
 from datetime import datetime
 
-from sagas.definition.rules import SagaRules, StepRules
+from sagas.definition.rules import SagaRules
 from sagas.definition.states import ACTIVE, SagaState
 from sagas.engine import questions, repairs
 from sagas.engine.actions import Action, Do, Failed, LaneNamed, Outcome, Refused, Stalled, Verified
@@ -83,15 +83,9 @@ def apply_answer(update: ProgressUpdate, rules: SagaRules, outcome: Outcome) -> 
     else:
         _find(update, index, Mismatch.NOT_STANDING if p.mark(index) == Mark.DONE else Mismatch.STILL_STANDING)
         if p.state == SagaState.FAILED and index == p.index and p.mark(index) == Mark.FAILED and not p.undoing:
-            _put_in_doubt(p, step)
+            # The step was refused, and has taken effect after all. A retry must not repeat it.
+            update.put_in_doubt(is_irreversible=step.irreversible)
     return _go_on(update, rules)
-
-
-def _put_in_doubt(p: Progress, step: StepRules) -> None:
-    """The step at which the saga is stuck was refused, and has taken effect after all. A retry must not repeat it."""
-    p.set_mark(p.index, Mark.IN_DOUBT)
-    if step.irreversible and p.irreversible_index is None:
-        p.irreversible_index = p.index
 
 
 def reopen(update: ProgressUpdate, rules: SagaRules, *, is_superseded: bool) -> None:

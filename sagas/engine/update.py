@@ -107,6 +107,13 @@ class ProgressUpdate:
             return
         self.begin_asking()
 
+    def put_in_doubt(self, *, is_irreversible: bool) -> None:
+        """Records that the current step may have taken effect, on news that did not come from its own attempt."""
+        p = self.progress
+        p.set_mark(p.index, Mark.IN_DOUBT)
+        if is_irreversible and p.irreversible_index is None:
+            p.irreversible_index = p.index
+
     def begin_asking(self) -> None:
         """An attempt at the current action has just left doubt, so its question comes next if it has one."""
         p = self.progress

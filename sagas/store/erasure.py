@@ -54,9 +54,10 @@ def why_not_erase(root: SagaInstance, p: Progress, *, lock: bool = False) -> str
                 why_not = "is held by a worker. Try again in a moment"
             if why_not:
                 return f"it {why_not}" if row is root else f"its child {row.pk} {why_not}"
-        if name := events_of(rows).unhandled().values_list("name", flat=True).first():
+        events = events_of(rows)
+        if name := events.unhandled().values_list("name", flat=True).first():
             return f"its event {name} was not handled, which has to be dismissed first"
-        waiting = events_of(rows).filter(must_be_handled=True, state=SagaEvent.State.PENDING)
+        waiting = events.filter(must_be_handled=True, state=SagaEvent.State.PENDING)
         if name := waiting.values_list("name", flat=True).first():
             return f"its event {name} must be handled, and is still pending"
     return f"it {erasure.BEING_RECHECKED}" if _is_recheck_about_to_begin(root) else ""

@@ -1,6 +1,7 @@
 """What processes use while a block runs."""
 
 import threading
+import time
 from contextlib import suppress
 
 import psutil
@@ -18,6 +19,16 @@ def cpu_seconds(process):
         with suppress(psutil.NoSuchProcess):
             total += sum(member.cpu_times()[:4])
     return total
+
+
+def peak_mib(process):
+    """Waits for the process to end, and returns its most RSS. The system's own count would include its parent's."""
+    peak = 0
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            peak = max(peak, psutil.Process(process.pid).memory_info().rss / MIB)
+        time.sleep(0.05)
+    return peak
 
 
 class Cpu:

@@ -1,15 +1,13 @@
 """What starting costs, with no worker about."""
 
 import time
-from contextlib import suppress
 from functools import partial
 
 import django_rq
-import psutil
 
 from tests.benchmarks import producer
 from tests.benchmarks.figures import report_all, timed, verdict
-from tests.benchmarks.meters import MIB
+from tests.benchmarks.meters import peak_mib
 from tests.benchmarks.workload import Nothing
 from tests.lab.models import Write
 
@@ -43,12 +41,9 @@ def start_file(bench, site, lines):
     site.call(producer.wipe)
     path = bench.directory / "records.jsonl"
     path.write_text("".join(f'{{"a": {number}}}\n' for number in range(lines)))
-    began, peak = time.perf_counter(), 0
+    began = time.perf_counter()
     process = site.spawn(["sagas", "start", Nothing.name, "--file", str(path), "--key-field", "a"])
-    while process.poll() is None:
-        with suppress(psutil.NoSuchProcess):
-            peak = max(peak, psutil.Process(process.pid).memory_info().rss / MIB)
-        time.sleep(0.05)
+    peak = peak_mib(process)
     seconds = time.perf_counter() - began
     assert (process.returncode, site.call(producer.stored)) == (0, lines)
     site.call(producer.wipe)

@@ -4,14 +4,11 @@ import json
 import subprocess
 import sys
 import time
-from contextlib import suppress
-
-import psutil
 
 from sagas.models.alert import AlertRecord, AlertStage
 from tests.benchmarks import producer, stored
 from tests.benchmarks.figures import report, verdict
-from tests.benchmarks.meters import MIB, Cpu
+from tests.benchmarks.meters import Cpu, peak_mib
 from tests.benchmarks.sites import worker
 from tests.benchmarks.workload import ORDER, Large, Nothing
 from tests.support.database import sql
@@ -58,14 +55,10 @@ def run_preflight(site):
     """Its seconds with Django's start, the MiB that it held at most, and the sagas that it checked."""
     command, began = [sys.executable, "manage.py", "sagas", "preflight", "--json"], time.monotonic()
     with subprocess.Popen(command, cwd=site.root, env=site.cluster.env(), stdout=subprocess.PIPE) as process:
-        peak = 0
-        while process.poll() is None:  # The system's own count of the peak would include this process's memory.
-            with suppress(psutil.NoSuchProcess):
-                peak = max(peak, psutil.Process(process.pid).memory_info().rss)
-            time.sleep(0.1)
+        peak = peak_mib(process)
         answer = json.load(process.stdout)
     assert answer["ok"], answer
-    return time.monotonic() - began, peak / MIB, answer["sagas"]
+    return time.monotonic() - began, peak, answer["sagas"]
 
 
 def preflight(bench):

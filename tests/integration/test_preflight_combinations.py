@@ -16,7 +16,7 @@ from sagas.definition import registry
 from sagas.errors import InvalidContext
 from sagas.models import SagaInstance
 from sagas.testing import _draining, drain
-from tests.integration.test_preflight import described, found, preflight  # noqa: F401
+from tests.integration.test_preflight import _only_this_tests_sagas, described, found, preflight  # noqa: F401
 from tests.lab import provider
 from tests.lab.deploys import always, context
 from tests.lab.journal import ran
@@ -28,12 +28,6 @@ from tests.support.sagas import declare, fresh, scripted
 
 pytestmark = [pytest.mark.django_db, pytest.mark.slow]
 ONCE = Retry(attempts=1)
-
-
-@pytest.fixture(autouse=True)
-def _only_this_tests_sagas(configure):
-    configure(STALL_TIMEOUT=1)
-    registry.blueprints.clear()
 
 
 def test_preflight_keeps_the_steps_before_an_irreversible_one_in_doubt():
